@@ -1,0 +1,39 @@
+"""Small things that every layer uses."""
+
+import logging
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+logger = logging.getLogger("pymc.cc")
+
+
+class PseudoPriorWarning(UserWarning):
+    """A pseudo-prior matches its posterior badly, so the chain may mix slowly."""
+
+
+class UnreliableEstimateWarning(UserWarning):
+    """The draws cannot support the estimate or its error bar."""
+
+
+class Shared:
+    """An object that chains share: copying a chain's state does not copy it."""
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return self
+
+
+def log_sum_exp(x: Array, axis: int = -1) -> Array:
+    """Like SciPy's ``logsumexp``, whose fixed cost per call is too high for an inner loop."""
+    top = x.max(axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0.0)
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(np.exp(x - top).sum(axis)) + top.squeeze(axis)
+
+
+def zero_where_undefined(log_values: Array) -> Array:
+    """Treat a NaN or infinite density as zero, as PyMC's own steps do."""
+    return np.where(log_values < np.inf, log_values, -np.inf)

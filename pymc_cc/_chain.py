@@ -1,0 +1,188 @@
+"""One chain's moving parts, and their translation to and from PyMC's points."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from pymc_cc._base import Array, Shared
+from pymc_cc._batch_ops import as_row
+from pymc_cc._kernel import Generator, State
+from pymc_cc._model_checks import bad_start_error
+from pymc_cc._model_graph import Parameter
+from pymc_cc._neighbourhoods import ever_farther
+from pymc_cc._planning import Plan
+from pymc_cc._statistics import COMMON, from_rows
+from pymc_cc._verdict import run_problems
+
+Point = dict[str, Array]
+
+_CHECKPOINTS = (200, 1000)  # draws after tuning; PyMC does not say when a chain ends
+_SHORTEST_CHECKED = 50
+
+
+def _views(parameters: list[Parameter], slices: dict[str, slice]) -> list[tuple[str, Any, Any]]:
+    """Say how to cut each variable out of a flat vector as cheaply as possible."""
+    return [
+        (
+            p.value.name,
+            slices[p.name] if p.shape else (slices[p.name].start, ...),
+            None if len(p.shape) < 2 and p.initial.dtype in (np.float64, np.int64) else p.initial,
+        )
+        for p in parameters
+    ]
+
+
+class PointCodec(Shared):
+    """Reads and writes the variables of one step in PyMC's points."""
+
+    def __init__(self, plan: Plan):
+        self.space = space = plan.space
+        parameters = plan.graph.parameters
+        self.owned = [p.value.name for p in [*space.index.parameters, *space.parameters]]
+        self.context = {name: parameters[name].value.name for name in space.context}
+        self._index_views = _views(space.index.parameters, space.index.slices)
+        self._block_views = _views(space.parameters, space.slices)
+        self._angles = space.mask_of(
+            [p.name for p in space.parameters if p.transform_name == "circular"]
+        )
+
+    def read(self, point: Point) -> State:
+        """Copy the step's variables out of a point."""
+        space = self.space
+        m = np.concatenate(
+            [np.zeros(0), *(np.ravel(point[p.value.name]) for p in space.index.parameters)]
+        )
+        z = space.flatten({p.name: point[p.value.name] for p in space.parameters}, float)
+        z[self._angles] = (z[self._angles] + np.pi) % (2 * np.pi) - np.pi
+        return State(m.astype(np.int64), z)
+
+    def write(self, point: Point, state: State) -> Point:
+        """Return a new point, in the same order. Its arrays do not share memory with the state."""
+        point = point.copy()
+        for flat, views in (
+            (state.m.copy(), self._index_views),
+            (state.z.copy(), self._block_views),
+        ):
+            for name, key, like in views:
+                point[name] = (
+                    flat[key] if like is None else flat[key].astype(like.dtype).reshape(like.shape)
+                )
+        return point
+
+
+def _fingerprint(point: Point, names: Any) -> list[bytes]:
+    try:
+        return [point[name].tobytes() for name in names]
+    except AttributeError:
+        return [np.asarray(point[name]).tobytes() for name in names]
+
+
+class Chain:
+    """All that changes during a chain. Copying it is how a step saves its sampling state."""
+
+    def __init__(self, plan: Plan, n_draws: int | None = None):
+        self.plan, self.codec = plan, PointCodec(plan)
+        self.move, self.refresh = copy.deepcopy((plan.move, plan.refresh))
+        self.state = State(plan.index.initial, plan.space.initial)
+        self._context = plan.space.context
+        self._seen: list[bytes] | None = None
+        self._context_seen: list[bytes] | None = None
+        self._n_tuned = self._n_drawn = 0
+        self._switches = 0.0
+        self._scalar, self._has_block = plan.index.size == 1, plan.space.dim > 0
+        self._rows: list[tuple] | None = [] if plan.index.size else None
+        self._checkpoints = list(_CHECKPOINTS)
+        if n_draws is not None and _SHORTEST_CHECKED <= n_draws < _CHECKPOINTS[-1]:
+            self._checkpoints = [n_draws]
+
+    def _read_context(self, point: Point) -> None:
+        if (found := _fingerprint(point, self.codec.context.values())) != self._context_seen:
+            self._context_seen = found
+            self._context = {
+                name: as_row(np.array(point[key])) for name, key in self.codec.context.items()
+            }
+            self.state.proposer = None
+            self.move.context_changed()
+            if self.refresh is not None:
+                self.refresh.context_changed()
+        self.plan.space.context = self._context
+
+    def _is_possible(self, m: Array) -> Array:
+        allowed = self.plan.index.allows(m).all(1)
+        if allowed.any():
+            allowed[allowed] = self.plan.density(m[allowed], self.state.z[None]) > -np.inf
+        return allowed
+
+    def _start(self, rng: Generator, tune: bool) -> None:
+        plan, state = self.plan, self.state
+        if not self._is_possible(state.m[None])[0]:
+            # PyMC's default start for the index ignores the data; the user's own start is an order.
+            others = state.m[None]
+            if np.array_equal(state.m, plan.index.initial):
+                others = np.vstack(
+                    [self.move.possible_starts(state), ever_farther(state.m), plan.settings]
+                )
+            if not (possible := self._is_possible(others)).any():
+                raise bad_start_error(
+                    plan.graph, plan.index, plan.space.values(state.m[None], state.z[None])
+                )
+            state.move_to(others[possible.argmax()], state.z)
+        if tune:
+            self.move.warm_start(state, rng)
+
+    def transition(
+        self, point: Point, rng: Generator, tune: bool
+    ) -> tuple[Point, tuple, str | None]:
+        """Return the next point, its statistics and, at most once, a warning."""
+        codec = self.codec
+        if codec.context:
+            self._read_context(point)
+        if _fingerprint(point, codec.owned) != self._seen:
+            self.state = codec.read(point)
+            if self._seen is None:
+                self._start(rng, tune)
+        state, move = self.state, self.move
+        m, z = state.m, state.z
+        extra = move.advance(state, rng)
+        if self.refresh is not None:
+            self.refresh(state, move, rng, tune)
+        if self._scalar:
+            switched = 1.0 if state.m is not m and state.m[0] != m[0] else 0.0
+        else:
+            switched = np.count_nonzero(state.m != m) / max(len(m), 1)
+        if tune:
+            count = self._n_tuned = self._n_tuned + 1
+            move.adapt(state, count, rng)
+        else:
+            count = self._n_drawn = self._n_drawn + 1
+        self._switches = switched + (self._switches if count > 1 else 0.0)
+        statistics = (
+            switched,
+            self._switches / count,
+            state.z is not z or not self._has_block,
+            *extra,
+        )
+        point = codec.write(point, state)
+        self._seen = _fingerprint(point, codec.owned)
+        return (
+            point,
+            statistics,
+            None if tune or self._rows is None else self._watch(self._rows, statistics),
+        )
+
+    def _watch(self, rows: list[tuple], statistics: tuple) -> str | None:
+        """Judge the chain so far. Before the last checkpoint, only a chain that stands still counts."""
+        rows.append(statistics)
+        if len(rows) not in self._checkpoints:
+            return None
+        last = len(rows) == self._checkpoints[-1]
+        problems = []
+        if last or not self._switches:
+            problems = run_problems(
+                self.plan.index.label, from_rows((*COMMON, *self.move.statistics), rows)
+            )
+        if last or problems:
+            self._rows = None
+        stuck = [problem for problem in problems if "stuck" in problem]
+        return " ".join(stuck) or None

@@ -1,0 +1,97 @@
+"""Prepare a model's graphs for analysis and for batched evaluation."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile import SharedVariable, optdb
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor.random.type import RandomGeneratorType
+
+from pymc_cc._base import Array
+from pymc_cc._batch_elemwise import scalar_name
+from pymc_cc._batch_ops import SOFTMAX_OPS, op_name
+
+
+def data_variables(outputs: Sequence[Variable]) -> list[SharedVariable]:
+    """Return the ``pm.Data`` and other shared variables that a graph reads."""
+    shared = (x for x in graph_inputs(outputs) if isinstance(x, SharedVariable))
+    return [x for x in shared if not isinstance(x.type, RandomGeneratorType)]
+
+
+def _rebuild(
+    outputs: Sequence[Variable],
+    replaced: dict[Variable, Variable],
+    expand: Callable[[Apply], Sequence[Variable]],
+) -> list[Variable]:
+    """Copy a graph node by node. The user's own nodes are never changed."""
+    for node in toposort(outputs):
+        inputs = [replaced.get(x, x) for x in node.inputs]
+        replaced.update(zip(node.outputs, expand(node.clone_with_new_inputs(inputs, strict=False))))
+    return [replaced.get(x, x) for x in outputs]
+
+
+def _inline(node: Apply) -> Sequence[Variable]:
+    if op_name(node) == "ValuedRV":
+        return node.inputs[1:]
+    if not isinstance(node.op, OpFromGraph) or op_name(node) in SOFTMAX_OPS:
+        return node.outputs
+    inner = node.op.fgraph
+    inner = inner.unfreeze() if hasattr(inner, "unfreeze") else inner
+    return _rebuild(inner.outputs, dict(zip(inner.inputs, node.inputs)), _inline)
+
+
+def _conditions(x: Variable) -> list[Variable]:
+    """Take apart the ``all(...)`` that PyMC wraps around parameter checks."""
+    if x.owner and op_name(x.owner) in ("All", "MakeVector", "ScalarFromTensor"):
+        return [leaf for part in x.owner.inputs for leaf in _conditions(part)]
+    return [x]
+
+
+def with_local_checks(term: Variable, values: Mapping[Variable, Array]) -> Variable:
+    """Let a failed parameter check zero only its own element of a log-density term.
+
+    The term's sum is unchanged, but one check no longer ties all the elements together.
+    ``values`` holds the graph's values at some point, for their shapes.
+    """
+    node, shape = term.owner, values[term].shape[1:]
+    if node is not None and scalar_name(node) == "Add":
+        return pt.add(*(with_local_checks(x, values) for x in node.inputs))
+    if node is None or not isinstance(node.op, CheckParameterValue):
+        return term
+    term = with_local_checks(node.inputs[0], values)
+    for condition in (leaf for x in node.inputs[1:] for leaf in _conditions(x)):
+        own, condition = values[condition].shape[1:], pt.as_tensor(condition)
+        if own[: len(shape)] == shape:
+            condition = condition.all(tuple(range(len(shape), len(own))))
+        elif len(own) > len(shape) or shape[len(shape) - len(own) :] != own:
+            condition = condition.all()
+        term = pt.switch(condition, term, -math.inf)
+    return term
+
+
+def flatten_graph(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return a copy with today's data as constants and with inner graphs written out."""
+    frozen = {x: x.type.make_constant(x.get_value()) for x in data_variables(outputs)}
+    outputs = _rebuild(outputs, frozen, lambda node: node.outputs)
+    if "lower_xtensor" in optdb:
+        outputs = _rewrite(outputs, ("lower_xtensor",))
+    return _rebuild(outputs, {}, _inline)
+
+
+def _rewrite(outputs: Sequence[Variable], include: tuple[str, ...]) -> list[Variable]:
+    # Without a compiler, constant folding uses the ops' Python code and starts at once.
+    with pytensor.config.change_flags(cxx=""):
+        return rewrite_graph(clone_replace(list(outputs)), include=include, clone=False)
+
+
+def simplify(outputs: Sequence[Variable]) -> list[Variable]:
+    """Apply PyTensor's simplifying and stabilising rewrites to a flattened graph."""
+    include = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
+    return _rebuild(_rewrite(outputs, include), {}, _inline)

@@ -1,0 +1,207 @@
+"""A Gaussian surrogate for spike-and-slab posteriors, which gives every model a pseudo-prior.
+
+The likelihood is expanded to second order in the coefficients, an excluded one counting as zero.
+One matrix then serves all models, so memory does not grow with the number visited. The surrogate
+only proposes: candidates are weighed with the model's own density.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_cc._base import Array, Shared, zero_where_undefined
+from pymc_cc._density import Conditional, Density
+from pymc_cc._derivatives import gradient, gradient_and_hessian
+from pymc_cc._kernel import Generator, Proposer, State
+from pymc_cc._sites import Links, prior_terms
+from pymc_cc._surrogate_sweeps import propose_block
+
+_N_HESSIANS = 6
+_NO_MOVES = np.zeros((0, 2), np.int64)
+
+
+class Structure(Shared):
+    """The indicators that act as spike-and-slab switches, and the coordinates they govern."""
+
+    def __init__(self, density: Density, links: Links):
+        self.density, self.links, self.space = density, links, (space := density.space)
+        graph, index = space.graph, space.index
+        plain = space.drawable & ~space.transformed
+        plain &= space.mask_of(
+            [p.name for p in space.parameters if graph.terms[p.name].ndim == len(p.shape)]
+        )
+        touches = links.touches
+        self.indicators = (index.counts == 2) & (links.on != links.off) & touches.any(1)
+        self.indicators &= ~(touches & ~plain).any(1)
+        self.gated = touches.any(0) & plain
+        reading = [
+            t for t in space.terms if graph.reads[t] & set(space.names) and t not in index.names
+        ]
+        self.likelihood = Density(space, reading)
+        self.indicators &= self._off_means_zero()
+        self.gated = touches[self.indicators].any(0)
+        gated_names = set(space.names_of(self.gated))
+        parents = set().union(*map(graph.parents, [*gated_names, *index.names])) - gated_names
+        shared = ~touches.any(0) & ~space.mask_of(parents) & space.used(links.on)
+        self.free = self.gated | shared
+        self.index_prior = Density(
+            space, [t for t in space.terms if not graph.reads[t] & gated_names]
+        )
+        self.prior_terms = prior_terms(space)
+        vanishes = links.vanishes & self.gated
+        self.gates = np.full((space.dim, max(1, vanishes.sum(0).max(initial=0))), -1, np.int64)
+        for coordinate, column in enumerate(vanishes.T):
+            self.gates[coordinate, : column.sum()] = np.flatnonzero(column)
+        switches = links.switches & self.indicators[:, None]
+        self.switch = np.where(switches.any(0), switches.argmax(0), -1)
+
+    def _off_means_zero(self) -> Array:
+        """Test whether turning an indicator off changes the likelihood as zeroing its slab does."""
+        space, links = self.space, self.links
+        z = space.initial + np.random.default_rng(0).uniform(1e-3, 2e-3, (1, space.dim))
+        flipped = np.where(np.eye(space.index.size, dtype=bool), links.off, links.on)
+        off = self.likelihood(flipped, z, self.gated[None])
+        zeroed = self.likelihood(links.on[None], np.where(links.vanishes, 0.0, z), self.gated[None])
+        return np.isfinite(off) & np.isclose(off, zeroed, rtol=1e-9, atol=1e-9)
+
+    def all_on(self, m: Array) -> Array:
+        """Turn the indicators on, and leave the index's other elements."""
+        return np.where(self.indicators, self.links.on, m)
+
+
+def _positive_definite(precision: Array, scales: Array) -> Array:
+    """Repair an expansion that was made away from a mode.
+
+    A noise scale's cross terms hold only for small changes, so they give way first.
+    """
+    unit = 1 / np.sqrt(np.maximum(np.abs(np.diag(precision)), 1e-300))
+    standard = np.clip(precision * np.outer(unit, unit), -1, 1)
+    others = np.linalg.pinv(standard[np.ix_(~scales, ~scales)], 1e-6, hermitian=True)
+    for c in np.flatnonzero(scales):
+        explained = abs(standard[c, ~scales] @ others @ standard[~scales, c])
+        shrink = min(1.0, np.sqrt(0.5 / (scales.sum() * explained + 1e-300)))
+        standard[c, ~scales] *= shrink
+        standard[~scales, c] *= shrink
+    values, vectors = np.linalg.eigh(standard)
+    return (vectors * np.maximum(np.abs(values), 1e-12)) @ vectors.T / np.outer(unit, unit)
+
+
+class Surrogate(Proposer):
+    """The expansion around some typical states.
+
+    With ``e`` the active coordinates and zeros elsewhere, its log density is
+    ``linear @ e - e @ precision @ e / 2 + logit @ bits`` plus, for each active slab, a quadratic
+    log prior whose coefficients may depend on one indicator. Both priors follow the context.
+    """
+
+    uses_state = True
+
+    @np.errstate(all="ignore")
+    def __init__(self, structure: Structure, states: Sequence[State], scale: Array):
+        self.structure, self.space, self.links = structure, structure.space, structure.links
+        free, last = structure.free, states[-1]
+        active = np.array([self.links.active(s.m) for s in states])
+        effects = np.where(active, [s.z for s in states], 0.0)[:, free]
+        m = structure.all_on(last.m)
+        target = Conditional(structure.likelihood, m, free, structure.gated, last.z)
+        some = effects[:: -max(1, len(states) // _N_HESSIANS)][:_N_HESSIANS]
+        for points in (some[:1], some[:1], some):
+            hessians = [
+                gradient_and_hessian(target, x[None], 1e-2 * scale[None, free])[1] for x in points
+            ]
+            precision = -np.nan_to_num(np.mean(hessians, (0, 1)), posinf=0, neginf=0)
+            scale = scale.copy()
+            scale[free] = np.clip(
+                np.abs(np.diag(precision)) ** -0.5, scale[free] / 1e3, scale[free] * 1e3
+            )
+        precision = _positive_definite(precision, self.space.transformed[free])
+        slope = np.nan_to_num(gradient(target, effects, scale[free]).mean(0), posinf=0, neginf=0)
+        self.scale, self.precision = scale, np.zeros((self.space.dim,) * 2)
+        self.precision[np.ix_(free, free)] = precision
+        self.linear, self.centre = np.zeros(self.space.dim), last.z.copy()
+        self.linear[free] = slope + precision @ effects.mean(0)
+        self.centre[free] = effects.mean(0) + slope * scale[free] ** 2
+        self.typical_size = (active & free).sum(1).mean()
+        self._typical_m, self._coordinates = last.m, np.flatnonzero(free)
+        self._terms: tuple | None = None
+
+    def forget(self) -> None:
+        """Note that the other steps' variables have moved."""
+        self._terms = None
+
+    @np.errstate(all="ignore")
+    def _slab_priors(self) -> Array:
+        """Fit ``c + b x - d x**2 / 2`` through three points of each slab's log prior."""
+        structure, space, step = self.structure, self.space, 1.5 * self.scale * self.structure.gated
+        z = np.tile(self.centre + np.array([[-1.0], [0.0], [1.0]]) * step, (2, 1))
+        m = np.where(structure.indicators, [self.links.off, self.links.on], self._typical_m).repeat(
+            3, 0
+        )
+        terms = structure.prior_terms(space.values(m, z))
+        flat = np.broadcast_to(space.spread_terms(dict(zip(space.names, terms))), z.shape)
+        below, middle, above = flat.reshape(2, 3, -1).swapaxes(0, 1)
+        curvature = (2 * middle - below - above) / step**2
+        # A heavy tail curves the wrong way; a weak normal takes its place.
+        curvature = np.where(curvature > 0, curvature, 0.01 / (self.centre**2 + step**2))
+        linear = (above - below) / (2 * step) + curvature * self.centre
+        constant = middle - linear * self.centre + curvature * self.centre**2 / 2
+        prior = np.array([constant, linear, curvature])
+        return np.where(np.isfinite(prior).all(0) & structure.gated, prior, 0.0)
+
+    @np.errstate(invalid="ignore")
+    def _logits(self) -> Array:
+        m, links = self._typical_m, self.links
+        flipped = np.where(
+            np.eye(len(m), dtype=bool), np.where(m == links.on, links.off, links.on), m
+        )
+        heights = self.structure.index_prior(np.vstack([flipped, m]), self.centre[None])
+        logits = (heights[:-1] - heights[-1]) * np.where(m == links.on, -1, 1)
+        return np.where(np.isfinite(logits) & self.structure.indicators, logits, 0.0)
+
+    def candidates(
+        self, m: Array, z: Array, block: Array, moves: Array, rng: Generator
+    ) -> tuple[Array, Array, Array]:
+        """Return rows of ``m`` and ``z`` and their log weights; the first row is the given state.
+
+        With ``moves``, the surrogate also draws the indicators, and the weights allow for that.
+        """
+        structure, links, n = self.structure, self.links, len(m)
+        if self._terms is None:
+            prior, logits = self._slab_priors(), self._logits()
+            self._terms = (
+                self.precision,
+                self.linear,
+                prior,
+                structure.gates,
+                structure.switch,
+                logits,
+            )
+        df = 20.0 + 4 * min(len(block), self.typical_size)
+        noise = rng.standard_normal((n, len(block))) * np.sqrt(df / rng.chisquare(df, (n, 1)))
+        bits, uniform = (m == links.on).astype(np.int64), rng.random((n, 2, len(moves)))
+        rows, drawn, marginal, conditional = propose_block(
+            bits, z, block, moves, self._terms, df, uniform, noise
+        )
+        if len(moves):
+            m = np.where(structure.indicators, np.where(bits, links.on, links.off), m)
+            conditional += marginal
+        if n > 1:
+            self.space.draw_prior(m[1:], rows[1:], drawn[1:], rng)
+        log_weights = structure.density(m, rows, drawn) - np.where(
+            marginal > -np.inf, conditional, np.inf
+        )
+        # A state that the surrogate cannot propose must not be left by it either.
+        log_weights[0] = log_weights[0] if marginal[0] > -np.inf else np.inf
+        return m, rows, log_weights
+
+    def propose(self, m: Array, n: int, z: Array, rng: Generator) -> tuple[Array, Array]:
+        m = np.vstack([m[:1], np.broadcast_to(m, (n, m.shape[1]))])
+        _, rows, log_weights = self.candidates(m, z, self._coordinates, _NO_MOVES, rng)
+        return rows[1:], zero_where_undefined(log_weights[1:])
+
+    def weigh(self, m: Array, z: Array) -> float:
+        return float(
+            self.candidates(m[None], z, self._coordinates, _NO_MOVES, np.random.default_rng(0))[2][
+                0
+            ]
+        )

@@ -1,0 +1,94 @@
+"""Decide from a run's statistics whether it can be trusted. Runs inside the sampler and after it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pymc_cc._base import Array, log_sum_exp
+from pymc_cc._statistics import WeightRecord
+from pymc_cc._weights import WeightQuality
+
+MIN_SWITCHES = 20
+_MIN_MOVE_RATE = 0.02
+_NEGLIGIBLE = 25.0  # log odds that no error in a tolerable estimate could undo
+
+REFIT = "Let the step fit the pseudo-priors (pseudo_priors=None), widen yours, or raise candidates."
+OWN_MORE = "Pass the variables that change with the index in vars, so that they jump with it."
+
+
+def weight_qualities(record: WeightRecord) -> list[WeightQuality]:
+    """Judge each value's weights: the fresh ones if they are exact, else its chance on each draw."""
+    if record.exact:
+        return [
+            WeightQuality.of(w.ravel(), record.n_candidates)
+            for w in np.moveaxis(record.log_weight, -1, 0)
+        ]
+    return [WeightQuality.of(p.ravel()) for p in np.moveaxis(record.log_probabilities(), -1, 0)]
+
+
+def supported_values(record: WeightRecord, qualities: list[WeightQuality]) -> Array:
+    """Mark the values whose probability, however small, the run has measured."""
+    reliable = np.array([quality.reliable for quality in qualities])
+    positions = np.arange(len(record.values))
+    if not record.exact:
+        # Chances are at most 1, so frequent visits are evidence enough whatever their tail.
+        arrived = record.origin[:, 1:][record.origin[:, 1:] != record.origin[:, :-1]]
+        return reliable | (np.bincount(arrived, minlength=len(positions)) >= MIN_SWITCHES)
+    for position, quality in zip(positions[reliable], np.array(qualities)[reliable]):
+        # The chain's own states are posterior draws. Lasting weights far above the fresh ones
+        # show mass where the pseudo-prior does not go.
+        held = record.held_log_weight[record.origin == position]
+        fresh = record.log_weight[..., position].max()
+        reliable[position] = np.sum(held > max(fresh, quality.log_mean) + 3) <= max(
+            5, 0.02 * len(held)
+        )
+    return reliable
+
+
+def _weight_problems(label: str, record: WeightRecord, n_switches: float) -> list[str]:
+    qualities = weight_qualities(record)
+    log_means = np.array([quality.log_mean for quality in qualities])
+    problems = []
+    for value, quality, supported in zip(
+        record.values, qualities, supported_values(record, qualities)
+    ):
+        if supported or quality.log_mean == -np.inf:
+            continue
+        if not record.exact:
+            if n_switches < MIN_SWITCHES:
+                problems.append(
+                    f"The chain is stuck or {label} = {value} is very unlikely: its weights vary too "
+                    f"much with the other variables to tell which. {OWN_MORE}"
+                )
+        elif quality.n_effective < 10 or quality.log_mean > log_means.max() - _NEGLIGIBLE:
+            start = "The chain may be stuck: the" if n_switches < MIN_SWITCHES else "The"
+            problems.append(
+                f"{start} pseudo-prior for {label} = {value} fits badly (effective share "
+                f"{quality.share:.2g}, Pareto shape {quality.pareto_k:.2f}). {REFIT}"
+            )
+    if record.exact and not problems and log_means.max() > -np.inf:
+        expected = record.origin.size * (1 - np.exp(2 * (log_means - log_sum_exp(log_means))).sum())
+        if expected > MIN_SWITCHES and n_switches < 0.05 * expected:
+            problems.append(
+                f"The chain is stuck: '{label}' switched {n_switches:.0f} times where its weights "
+                f"call for about {expected:.0f}. {REFIT}"
+            )
+    return problems
+
+
+def run_problems(label: str, statistics: Mapping[str, Array]) -> list[str]:
+    """Say what the statistics of one step show to be wrong, each with its remedy."""
+    record = WeightRecord.read(statistics)
+    n_switches, move_rate = np.count_nonzero(statistics["switched"]), statistics["moved"].mean()
+    problems = [] if record is None else _weight_problems(label, record, n_switches)
+    if record is None and not n_switches:
+        problems.append(
+            f"'{label}' never switched: the chain is stuck, unless one value truly dominates. "
+            f"Compare chains started from different values. {OWN_MORE}"
+        )
+    if move_rate < _MIN_MOVE_RATE:
+        problems.append(
+            f"The parameters that jump with '{label}' are stuck: they moved on {move_rate:.1%} of "
+            "the draws. Raise candidates, or use CarlinChibStep with refresh='nuts'."
+        )
+    return problems
