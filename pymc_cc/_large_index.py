@@ -29,6 +29,7 @@ class LargeIndexMove(Move):
     """
 
     proposer: ValueTable
+    statistics = ("renewed",)
 
     def __init__(
         self,
@@ -66,7 +67,7 @@ class LargeIndexMove(Move):
         rows = (np.arange(self._length)[:, None] * n + self._slate.replica).ravel()
         self._finalists = m[rows], z[rows], log_weights[rows]
 
-    def _jump(self, state: State, proposal: IndexProposal, rng: Generator) -> None:
+    def _jump(self, state: State, proposal: IndexProposal, rng: Generator) -> bool:
         if self._draw == self._length:
             self._prepare(state, rng)
         log_weight = state.weight_under(self.proposer) - float(proposal.log_density(state.m)[0])
@@ -75,19 +76,20 @@ class LargeIndexMove(Move):
         if winner >= 0:
             m, z, log_weights = self._finalists
             state.move_to(m[winner], z[winner], self.proposer, log_weights[winner])
+        return winner >= 0
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
-        index, chances = self.space.index, None
+        index, chances, renewed = self.space.index, None, False
         if self.neighbourhood is None and self.proposal is not None:
-            self._jump(state, self.proposal, rng)
+            renewed = self._jump(state, self.proposal, rng)
             if not self.space.context and rng.random() > _WINDOW_CHANCE:
-                return ()
+                return (renewed,)
         if callable(self.neighbourhood):
             members, chances = user_subset(index, state.m, self.neighbourhood, rng)
         else:
             members = window(index, state.m, 0, rng, self.neighbourhood)
         subset_move(state, members, self.proposer, self.n_candidates, rng, chances)
-        return ()
+        return (renewed and not self.space.context,)
 
     def warm_start(self, state: State, rng: Generator) -> None:
         if self.proposal is not None:

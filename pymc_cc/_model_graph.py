@@ -35,7 +35,6 @@ class Parameter(Shared):
     transform: Any
     initial: Array
     drawable: bool
-    """Whether its prior is known to be normalised, and to match its random draws."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,17 +50,23 @@ class Parameter(Shared):
 
     @property
     def improper(self) -> bool:
-        return type(self.rv.owner.op).__name__ in _IMPROPER
+        return is_improper(self.rv)
 
     @property
     def transform_name(self) -> str:
         return getattr(self.transform, "name", "")
 
 
-def _is_drawable(rv: Variable, transform: Any) -> bool:
+def is_improper(rv: Variable) -> bool:
+    """Tell whether a prior is one of PyMC's flat ones."""
+    return type(rv.owner.op).__name__ in _IMPROPER
+
+
+def is_drawable(rv: Variable, transform: Any) -> bool:
+    """Tell whether a prior is known to be normalised, and to match its random draws."""
     op = type(rv.owner.op)
     known = op.__module__ in _NORMALISED_MODULES or op.__name__ in _NORMALISED_OPS
-    if not known or op.__name__ in _IMPROPER:
+    if not known or is_improper(rv):
         return False
     if transform is None:
         return True
@@ -80,7 +85,7 @@ class ModelGraph(Shared):
         self.parameters: dict[str, Parameter] = {}
         for rv in model.free_RVs:
             value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
-            initial, drawable = np.asarray(start[value.name]), _is_drawable(rv, transform)
+            initial, drawable = np.asarray(start[value.name]), is_drawable(rv, transform)
             self.parameters[rv.name] = Parameter(rv.name, rv, value, transform, initial, drawable)
         self._by_value = {p.value: p for p in self.parameters.values()}
         self._data: dict[Variable, Any] = {}

@@ -5,6 +5,8 @@ from typing import Any, Self
 
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from pymc_cc._base import logger
+
 _DELAY = 2.0  # seconds
 
 
@@ -12,26 +14,25 @@ class FitProgress:
     """Call it often from long work; set `activity` to say what the work is."""
 
     def __init__(self, enabled: bool):
-        self.activity = "Fitting pseudo-priors"
+        self.activity, self._shown = "Fitting pseudo-priors", ""
         self._show_at = time.monotonic() + _DELAY if enabled else float("inf")
-        self._display: Progress | None = None
+        text = TextColumn("{task.description}", markup=False)
+        self._display = Progress(SpinnerColumn(), text, TimeElapsedColumn(), transient=True)
+        self._task = self._display.add_task("", total=None)
 
     def __enter__(self) -> Self:
         return self
 
     def __call__(self) -> None:
-        if self._display is None and time.monotonic() >= self._show_at:
-            columns = (
-                SpinnerColumn(),
-                TextColumn("{task.description}", markup=False),
-                TimeElapsedColumn(),
-            )
-            self._display = Progress(*columns)
-            self._display.add_task(self.activity, total=None)
+        if self.activity == self._shown or time.monotonic() < self._show_at:
+            return
+        self._shown, console = self.activity, self._display.console
+        if console.is_terminal or console.is_jupyter:
+            self._display.update(self._task, description=self.activity)
             self._display.start()
-        if self._display is not None:
-            self._display.update(self._display.task_ids[0], description=self.activity)
+        else:
+            logger.info("%s...", self.activity)
 
     def __exit__(self, *_: Any) -> None:
-        if self._display is not None:
+        if self._display.live.is_started:
             self._display.stop()

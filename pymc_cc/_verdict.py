@@ -9,7 +9,7 @@ from pymc_cc._statistics import WeightRecord
 from pymc_cc._weights import WeightQuality
 
 MIN_SWITCHES = 20
-_MIN_MOVE_RATE = 0.02
+MIN_MOVE_RATE = 0.02
 _NEGLIGIBLE = 25.0  # log odds that no error in a tolerable estimate could undo
 
 REFIT = "Let the step fit the pseudo-priors (pseudo_priors=None), widen yours, or raise candidates."
@@ -81,12 +81,14 @@ def run_problems(label: str, statistics: Mapping[str, Array]) -> list[str]:
     record = WeightRecord.read(statistics)
     n_switches, move_rate = np.count_nonzero(statistics["switched"]), statistics["moved"].mean()
     problems = [] if record is None else _weight_problems(label, record, n_switches)
-    if record is None and not n_switches:
+    # A chain that keeps taking candidates drawn from the whole support is not stuck.
+    roaming = "renewed" in statistics and statistics["renewed"].mean() > 0.3
+    if record is None and not n_switches and not roaming:
         problems.append(
             f"'{label}' never switched: the chain is stuck, unless one value truly dominates. "
             f"Compare chains started from different values. {OWN_MORE}"
         )
-    if move_rate < _MIN_MOVE_RATE:
+    if move_rate < MIN_MOVE_RATE:
         problems.append(
             f"The parameters that jump with '{label}' are stuck: they moved on {move_rate:.1%} of "
             "the draws. Raise candidates, or use CarlinChibStep with refresh='nuts'."
