@@ -16,6 +16,7 @@ from pytensor.tensor.random.type import RandomGeneratorType
 from pymc_cc._base import Array, Shared
 from pymc_cc._batch_elemwise import gated, input_casts, scalar_name
 from pymc_cc._batch_ops import TAKE_OPS, RaggedBatch, as_row, batched_rule, is_vectorised, op_name
+from pymc_cc._batch_scan import is_plain_scan, scan_rule
 
 _CHUNK_ELEMENTS = 2**15  # keeps intermediate arrays in the processor's cache
 _ROW_BY_ROW_COST = 10_000  # a Python call, in units of one operation on one element
@@ -24,6 +25,10 @@ _ROW_BY_ROW_COST = 10_000  # a Python call, in units of one operation on one ele
 def generator_rows(rng: np.random.Generator, n_rows: int) -> Array:
     """Return the input that makes a function's random variables draw ``n_rows`` times."""
     return np.full(n_rows, rng, object)
+
+
+def _rule(node: Apply) -> Callable:
+    return scan_rule(node, BatchFunction) if is_plain_scan(node) else batched_rule(node)
 
 
 def _gate_positions(nodes: Sequence[Apply], gates: Iterable[Variable]) -> dict[Apply, list[int]]:
@@ -117,10 +122,10 @@ class BatchFunction(Shared):
                 if key not in names:
                     emit(partial(np.asarray, dtype=dtype), [arguments[i]], [key])
                 arguments[i] = names[key]
-            rule = batched_rule(node)
+            rule = _rule(node)
             if node in gate_positions:
                 rule = partial(gated, rule, gate_positions[node])
-            emit(rule, arguments, node.outputs, is_vectorised(node))
+            emit(rule, arguments, node.outputs, is_vectorised(node) or is_plain_scan(node))
         return self._generate(steps, constants, [name_of(x) for x in self.outputs])
 
     def _generate(self, steps: list, constants: dict[str, Any], outputs: list[str]) -> Callable:
@@ -203,6 +208,6 @@ def evaluate_all(outputs: Sequence[Variable], point: Mapping[Variable, Any]) -> 
             arguments = [values[x] for x in node.inputs]
             for i, dtype in input_casts(node).items():
                 arguments[i] = arguments[i].astype(dtype)
-            found = batched_rule(node)(*arguments)
+            found = _rule(node)(*arguments)
             values.update(zip(node.outputs, found if len(node.outputs) > 1 else [found]))
     return values | {x: as_row(x.data) for x in outputs if isinstance(x, Constant)}

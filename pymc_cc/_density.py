@@ -8,8 +8,10 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
 
 from pymc_cc._base import Array, Shared, zero_where_undefined
+from pymc_cc._batch_ops import op_name
 from pymc_cc._model_graph import PointFunction
 from pymc_cc._rewriting import flatten_graph
 from pymc_cc._space import Space
@@ -69,6 +71,9 @@ class Density(Shared):
     @cached_property
     def gradient(self) -> PointFunction | None:
         """The gradient for each variable of the block, if the model has one."""
+        if any(op_name(node) == "Scan" for node in toposort([self.total])):
+            # A scan's gradient would run row by row, which is slower than differencing.
+            return None
         values = [p.value for p in self.space.parameters]
         try:
             gradients = pytensor.grad(self.total, values, disconnected_inputs="ignore")

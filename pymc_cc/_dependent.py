@@ -125,7 +125,7 @@ class DependentMove(Move):
             order = leaves_list(linkage(1 - similarity[np.triu_indices(len(order), 1)], "average"))
         shared = self.structure.free & ~self.structure.gated
         self._partitions = []
-        for shift in (0, len(order) // n_blocks // 2):
+        for shift in (0, max(1, len(order) // n_blocks // 2)):
             blocks = []
             for members in np.array_split(np.roll(order, shift), n_blocks):
                 close = similarity[np.ix_(members, members)]

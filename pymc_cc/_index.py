@@ -32,7 +32,8 @@ def _bounds(graph: ModelGraph, name: str, rv: Variable) -> tuple[Array | int, Ar
 
     if type(op).__name__ == "TruncatedRV":
         *base_inputs, lower, upper = (x for x in rv.owner.inputs if hasattr(x.type, "dtype"))
-        base = op.base_rv_op(*base_inputs[-len(op.base_rv_op.ndims_params) :])
+        base_parameters = base_inputs[-len(op.base_rv_op.ndims_params) :]
+        base = op.base_rv_op.make_node(None, None, *base_parameters).outputs[1]
         low, high = _bounds(graph, name, base)
         return np.maximum(low, np.ceil(constant(lower))), np.minimum(high, constant(upper))
     kind = getattr(op, "name", None)

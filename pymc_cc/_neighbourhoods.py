@@ -24,12 +24,14 @@ def window(index: Index, m: Array, element: int, rng: Generator, width: int | No
     """Vary one element over a window placed at random, and return the members, one to a row.
 
     Any member would have drawn the same window with the same chance, also at the edge of the
-    support, because the window is placed first and cut afterwards. Unless the width is given, a
-    random stride makes distant values neighbours too.
+    support, because the window is placed first and cut afterwards. Unless the width is given,
+    random strides and uniform draws make distant values neighbours too.
     """
     count = int(index.counts[element])
     if width is None and count <= 2 * WINDOW:
         values = np.arange(index.lower[element], index.upper[element] + 1)
+    elif width is None and index.upper[element] < UNBOUNDED and rng.random() < 0.3:
+        values = np.append(m[element], index.lower[element] + rng.integers(count, size=WINDOW - 1))
     else:
         longest = count // WINDOW if index.upper[element] < UNBOUNDED else _MAX_STRIDE_UNBOUNDED
         stride = (

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
@@ -42,9 +43,14 @@ def _inline(node: Apply) -> Sequence[Variable]:
         return node.inputs[1:]
     if not isinstance(node.op, OpFromGraph) or op_name(node) in SOFTMAX_OPS:
         return node.outputs
-    inner = node.op.fgraph
-    inner = inner.unfreeze() if hasattr(inner, "unfreeze") else inner
-    return _rebuild(inner.outputs, dict(zip(inner.inputs, node.inputs)), _inline)
+    inputs, outputs = inner_graph(node.op)
+    return _rebuild(outputs, dict(zip(inputs, node.inputs)), lambda copy: copy.outputs)
+
+
+def inner_graph(op: Any) -> tuple[list[Variable], list[Variable]]:
+    """Return the inputs and outputs of an op's own graph, with graphs inside it written out."""
+    inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    return list(inner.inputs), _rebuild(inner.outputs, {}, _inline)
 
 
 def _conditions(x: Variable) -> list[Variable]:

@@ -62,7 +62,7 @@ class WeightQuality:
         The shape ignores the size of the tail, so it does not count against weights that are
         nearly all equal.
         """
-        if self.share > 0.8:
+        if self.share > 0.6:
             return True
         return self.n_effective >= _MIN_EFFECTIVE and not self.pareto_k > _HEAVY_TAIL
 
