@@ -31,7 +31,7 @@ def choose_candidates(fits: Sequence[Fit], cost: int) -> int:
     """Take enough candidates that the parameters move on most draws, even under one value."""
     best = max(fit.quality.log_mean for fit in fits)
     share = min(fit.quality.share for fit in fits if fit.quality.log_mean >= best - 10)
-    return int(np.clip(math.ceil(3.5 / max(share, 0.01)), 4, max(4, min(64, 2e6 // cost))))
+    return int(np.clip(math.ceil(2.5 / max(share, 0.01) ** 1.5), 3, max(3, min(64, 2e6 // cost))))
 
 
 class AllValuesMove(Move):
@@ -74,27 +74,34 @@ class AllValuesMove(Move):
                 self.proposer.complete(self.values[group], chosen, rng)
                 self._z[groups == group] = chosen
         self._groups, self._log_weights = groups.tolist(), slate.log_weight.ravel().tolist()
-        self._means, self._others = (x.tolist() for x in log_mean_weights(log_weights))
+        means, others = log_mean_weights(log_weights)
+        self._means, self._others = means.ravel().tolist(), others.ravel().tolist()
         self._draw = 0
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
         if self._draw == self._length:
             self._prepare(state, rng)
-        draw, position = self._draw, self._position
+        draw, position, values, proposer = self._draw, self._position, self.values, self.proposer
         self._draw = draw + 1
-        if state.m is not self.values[position]:
-            position = self._position = self._positions[state.m.tobytes()]
-            state.m = self.values[position]
-        log_weight = state.weight_under(self.proposer)
+        if state.m is not values[position]:
+            position = self._position = self._position_of(state.m)
+            state.m = values[position]
+        log_weight = (
+            state.log_weight if state.proposer is proposer else state.weight_under(proposer)
+        )
         winner = self._slate.winner(draw, position, log_weight)
         if winner >= 0:
-            self._position = self._groups[winner]
-            m, z = self.values[self._position], self._z[winner]
-            state.move_to(m, z, self.proposer, self._log_weights[winner])
+            group = self._position = self._groups[winner]
+            state.m, state.z, state.log_weight = (
+                values[group],
+                self._z[winner],
+                self._log_weights[winner],
+            )
         if not self.statistics:
             return ()
-        held = log_add(self._others[draw][position], log_weight - self._log_candidates)
-        return (*self._means[draw], held, position, self.n_candidates)
+        first = draw * len(values)
+        held = log_add(self._others[first + position], log_weight - self._log_candidates)
+        return (*self._means[first : first + len(values)], held, position, self.n_candidates)
 
     def _position_of(self, m: Array) -> int:
         return self._positions[m.tobytes()]

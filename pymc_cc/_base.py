@@ -36,4 +36,6 @@ def log_sum_exp(x: Array, axis: int = -1) -> Array:
 
 def zero_where_undefined(log_values: Array) -> Array:
     """Treat a NaN or infinite density as zero, as PyMC's own steps do."""
+    if log_values.max(initial=0.0) < np.inf:
+        return log_values
     return np.where(log_values < np.inf, log_values, -np.inf)

@@ -68,7 +68,7 @@ def _reduce(ufunc: np.ufunc, axes: tuple[int, ...], x: Array) -> Array:
     if axes == (x.ndim - 1,):
         # NumPy is slow along a short last axis.
         if ufunc is np.add and x.dtype.kind == "f":
-            return x @ np.ones(x.shape[-1])
+            return x @ np.ones(x.shape[-1]) if len(x) > 32 else ufunc.reduce(x, -1)
         if 1 < x.shape[-1] <= _SHORT_AXIS and x.size > 256:
             return reduce(ufunc, (x[..., i] for i in range(x.shape[-1])))
     return ufunc.reduce(x, axes)
@@ -98,7 +98,7 @@ def _dimshuffle(node: Apply) -> Callable:
 
 def _same_rows(arrays: tuple[Array, ...]) -> list[Array]:
     n_rows = max(map(len, arrays))
-    return [x if len(x) == n_rows else np.broadcast_to(x, (n_rows, *x.shape[1:])) for x in arrays]
+    return [x if len(x) == n_rows else x.repeat(n_rows, 0) for x in arrays]
 
 
 def _join(axis: Any, *arrays: Array) -> Array:
@@ -168,6 +168,8 @@ def _vectorised_rule(node: Apply) -> Callable | None:
         if hasattr(op, "axis"):
             return partial(_split, op.axis)
         return lambda x, axis, lengths: _split(single(axis), x, lengths)
+    if name == "Blockwise" and type(op.core_op).__name__ == "AllocDiag" and not op.core_op.offset:
+        return lambda x: x[..., None] * np.eye(x.shape[-1])
     if name == "Blockwise":
         return matmul if type(op.core_op).__name__ == "Dot" else linalg_rule(op.core_op)
     if name == "CumOp" and op.axis is not None:
@@ -175,7 +177,7 @@ def _vectorised_rule(node: Apply) -> Callable | None:
     if name == "ExtractDiag":
         return lambda x: x.diagonal(op.offset, op.axis1 + 1, op.axis2 + 1)
     if name == "MakeVector" and node.inputs:
-        return lambda *items: np.stack(_same_rows(items), 1)
+        return lambda *items: _join(0, *(x[:, None] for x in items))
     if isinstance(op, CheckAndRaise):
         return partial(_check, op)
     if isinstance(op, RandomVariable):

@@ -34,7 +34,9 @@ def scan_rule(node: Apply, link: Callable) -> Callable:
         histories += [[] for _ in range(info.n_nit_sot)]
         for step in range(int(n_steps[0])):
             past = [history[lag] for history, lags in zip(histories, taps) for lag in lags]
-            for history, value in zip(histories, body(*(x[:, step] for x in sequences), *past, *fixed)):
+            for history, value in zip(
+                histories, body(*(x[:, step] for x in sequences), *past, *fixed)
+            ):
                 history.append(value)
         outputs = [np.stack(np.broadcast_arrays(*history), 1) for history in histories]
         return outputs if len(outputs) > 1 else outputs[0]

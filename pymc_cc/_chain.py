@@ -1,6 +1,7 @@
 """One chain's moving parts, and their translation to and from PyMC's points."""
 
 import copy
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,20 +18,23 @@ from pymc_cc._verdict import run_problems
 
 Point = dict[str, Array]
 
-_CHECKPOINTS = (200, 1000)  # draws after tuning; PyMC does not say when a chain ends
+_CHECKPOINTS = (200, 500, 1000)  # draws after tuning; PyMC does not say when a chain ends
 _SHORTEST_CHECKED = 50
 
 
-def _views(parameters: list[Parameter], slices: dict[str, slice]) -> list[tuple[str, Any, Any]]:
-    """Say how to cut each variable out of a flat vector as cheaply as possible."""
+def _views(parameters: list[Parameter], slices: dict[str, slice]) -> list[tuple[str, Any]]:
+    """Say how to cut each variable out of a flat vector; a scalar must stay an array."""
     return [
-        (
-            p.value.name,
-            slices[p.name] if p.shape else (slices[p.name].start, ...),
-            None if len(p.shape) < 2 and p.initial.dtype in (np.float64, np.int64) else p.initial,
-        )
+        (p.value.name, slices[p.name] if p.shape else (slices[p.name].start, ...))
         for p in parameters
     ]
+
+
+def _fingerprint(point: Point, names: Iterable[str]) -> bytes:
+    try:
+        return b"".join([point[name].tobytes() for name in names])
+    except AttributeError:
+        return b"".join([np.asarray(point[name]).tobytes() for name in names])
 
 
 class PointCodec(Shared):
@@ -39,7 +43,13 @@ class PointCodec(Shared):
     def __init__(self, plan: Plan):
         self.space = space = plan.space
         parameters = plan.graph.parameters
-        self.owned = [p.value.name for p in [*space.index.parameters, *space.parameters]]
+        owned = [*space.index.parameters, *space.parameters]
+        self.owned = [p.value.name for p in owned]
+        self._recast = [
+            (p.value.name, p.initial)
+            for p in owned
+            if len(p.shape) > 1 or p.initial.dtype not in (np.float64, np.int64)
+        ]
         self.context = {name: parameters[name].value.name for name in space.context}
         self._index_views = _views(space.index.parameters, space.index.slices)
         self._block_views = _views(space.parameters, space.slices)
@@ -57,25 +67,18 @@ class PointCodec(Shared):
         z[self._angles] = (z[self._angles] + np.pi) % (2 * np.pi) - np.pi
         return State(m.astype(np.int64), z)
 
-    def write(self, point: Point, state: State) -> Point:
-        """Return a new point, in the same order. Its arrays do not share memory with the state."""
-        point = point.copy()
-        for flat, views in (
-            (state.m.copy(), self._index_views),
-            (state.z.copy(), self._block_views),
-        ):
-            for name, key, like in views:
-                point[name] = (
-                    flat[key] if like is None else flat[key].astype(like.dtype).reshape(like.shape)
-                )
-        return point
-
-
-def _fingerprint(point: Point, names: Any) -> list[bytes]:
-    try:
-        return [point[name].tobytes() for name in names]
-    except AttributeError:
-        return [np.asarray(point[name]).tobytes() for name in names]
+    def write(self, point: Point, state: State) -> tuple[Point, bytes]:
+        """Return a new point, in the same order, and the fingerprint of the step's part of it."""
+        point, m, z = point.copy(), state.m.copy(), state.z
+        for name, key in self._index_views:
+            point[name] = m[key]
+        for name, key in self._block_views:
+            point[name] = z[key]
+        if not self._recast:
+            return point, m.tobytes() + z.tobytes()
+        for name, like in self._recast:
+            point[name] = point[name].astype(like.dtype).reshape(like.shape)
+        return point, _fingerprint(point, self.owned)
 
 
 class Chain:
@@ -86,8 +89,8 @@ class Chain:
         self.move, self.refresh = copy.deepcopy((plan.move, plan.refresh))
         self.state = State(plan.index.initial, plan.space.initial)
         self._context = plan.space.context
-        self._seen: list[bytes] | None = None
-        self._context_seen: list[bytes] | None = None
+        self._seen: bytes | None = None
+        self._context_seen: bytes | None = None
         self._n_tuned = self._n_drawn = 0
         self._switches = 0.0
         self._scalar, self._has_block = plan.index.size == 1, plan.space.dim > 0
@@ -148,7 +151,7 @@ class Chain:
         if self.refresh is not None:
             self.refresh(state, move, rng, tune)
         if self._scalar:
-            switched = 1.0 if state.m is not m and state.m[0] != m[0] else 0.0
+            switched = 0.0 if state.m is m or state.m.item() == m.item() else 1.0
         else:
             switched = np.count_nonzero(state.m != m) / max(len(m), 1)
         if tune:
@@ -163,8 +166,7 @@ class Chain:
             state.z is not z or not self._has_block,
             *extra,
         )
-        point = codec.write(point, state)
-        self._seen = _fingerprint(point, codec.owned)
+        point, self._seen = codec.write(point, state)
         return (
             point,
             statistics,
@@ -172,17 +174,17 @@ class Chain:
         )
 
     def _watch(self, rows: list[tuple], statistics: tuple) -> str | None:
-        """Judge the chain so far. Before the last checkpoint, only a chain that stands still counts."""
+        """Judge the chain so far. Early on, only a chain that has never switched is judged."""
         rows.append(statistics)
         if len(rows) not in self._checkpoints:
             return None
         last = len(rows) == self._checkpoints[-1]
         problems = []
-        if last or not self._switches:
+        if last or len(rows) > _CHECKPOINTS[0] or not self._switches:
             problems = run_problems(
                 self.plan.index.label, from_rows((*COMMON, *self.move.statistics), rows)
             )
-        if last or problems:
-            self._rows = None
         stuck = [problem for problem in problems if "stuck" in problem]
+        if last or stuck:
+            self._rows = None
         return " ".join(stuck) or None

@@ -60,7 +60,8 @@ class Density(Shared):
         flags = self.flag_values(self.nothing if drawn is None else drawn)
         (total,) = self._function(self.space.values(m, z), *flags)
         total, n_rows = zero_where_undefined(total), max(len(m), len(z))
-        return total if len(total) == n_rows else total.repeat(n_rows)
+        # Always a new array: callers write to it, and the function may return one of its constants.
+        return total.repeat(n_rows // len(total))
 
     @cached_property
     def cost(self) -> int:

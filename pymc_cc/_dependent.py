@@ -19,7 +19,7 @@ from pymc_cc._surrogate import Structure, Surrogate
 _MAX_ACTIVE = 40  # coordinates in a block: the cost of a flip grows as its cube
 _PILOT_ITERATIONS = 125
 _RESIZE_EVERY = 25
-_CHECK_CHANCE = 0.1
+_CHECK_CHANCE = 0.05
 
 
 class DependentMove(Move):
@@ -38,12 +38,13 @@ class DependentMove(Move):
         report: Callable[[], None],
     ):
         self.density, self.space = density, (space := density.space)
-        self.n_candidates, self.neighbourhood = n_candidates or 6, neighbourhood
+        self.n_candidates, self.neighbourhood = n_candidates or 5, neighbourhood
         self.links = links = find_links(space)
         self.structure = Structure(density, links)
         self.indicators = np.flatnonzero(self.structure.indicators)
         self.sites = [Site(density, i, mask) for i, mask in enumerate(links.touches)]
         self._single = np.flatnonzero(~self.structure.indicators)
+        self._rest = ~(self.structure.free | self.structure.noise)
         self.proposer = PriorProposer(density, space.drawable)
         self.surrogate: Surrogate | None = None
         self._scale, self._n_blocks, self._struggling = np.ones(space.dim), 1, False
@@ -56,7 +57,7 @@ class DependentMove(Move):
         )
 
     def _climb(self, m: Array, z: Array) -> State:
-        free = self.structure.free & self.links.active(m)
+        free = (self.structure.free | self.structure.noise) & self.links.active(m)
         target = Conditional(self.density, m, free, np.zeros_like(free), z)
         mode = maximise(target, z[None, free], 30)
         return State(m, target.embed(mode.location)[0] if mode.converged[0] else z)
@@ -101,7 +102,7 @@ class DependentMove(Move):
         state = states[-1]
         for i in range(len(self.sites)) if self._struggling else self._single:
             self.sites[i] = self.sites[i].fitted(state, rng)
-        if (rest := ~self.structure.free | (not len(self.indicators))).any():
+        if (rest := self._rest | (not len(self.indicators))).any():
             target = Conditional(self.density, state.m, rest, np.zeros_like(rest), state.z)
             scale = self._scale = self._scale.copy()
             for _ in range(3):
@@ -137,7 +138,8 @@ class DependentMove(Move):
                     for j in row
                     if close[i, j] > 0.4
                 }
-                moves = indicators[members][np.array(sorted(pairs))]
+                level_moves = np.full((3 * self.structure.noise.any(), 2), -1)
+                moves = np.vstack([indicators[members][np.array(sorted(pairs))], level_moves])
                 blocks.append((np.flatnonzero(touches[members].any(0) | shared), moves))
             self._partitions.append(blocks)
 
@@ -179,7 +181,7 @@ class DependentMove(Move):
         checking = rng.random() < _CHECK_CHANCE
         for element in elements + [rng.integers(len(self.sites))] * checking:
             self.sites[element].advance(state, self.n_candidates, rng)
-        if everything or checking or not self.structure.free.all():
+        if everything or checking or self._rest.any():
             wander(state, self.density, self.geometry(state.m), rng)
         return ()
 

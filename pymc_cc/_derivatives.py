@@ -18,13 +18,22 @@ def _around(target: Conditional, x: Array, steps: Array, offsets: Array) -> Arra
     return np.concatenate(parts, 1)
 
 
+def axis_offsets(dim: int) -> Array:
+    """Return a step up each axis, a step down each axis, and no step."""
+    return np.concatenate([np.eye(dim), -np.eye(dim), np.zeros((1, dim))])
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def central_differences(values: Array) -> tuple[Array, Array]:
+    """Return first and second differences from values at `axis_offsets`, on the last axis."""
+    dim = values.shape[-1] // 2
+    above, below = values[..., :dim], values[..., dim:-1]
+    return (above - below) / 2, above + below - 2 * values[..., -1:]
+
+
 def axis_differences(target: Conditional, x: Array, steps: Array) -> tuple[Array, Array]:
     """Return central first and second differences along each axis, in units of ``steps``."""
-    eye, dim = np.eye(target.dim), target.dim
-    values = _around(target, x, steps, np.concatenate([eye, -eye, np.zeros((1, dim))]))
-    above, below = values[:, :dim], values[:, dim:-1]
-    with np.errstate(invalid="ignore", over="ignore"):
-        return (above - below) / 2, above + below - 2 * values[:, -1:]
+    return central_differences(_around(target, x, steps, axis_offsets(target.dim)))
 
 
 def gradient(target: Conditional, x: Array, scale: Array) -> Array:
@@ -40,7 +49,7 @@ def gradient_and_hessian(target: Conditional, x: Array, steps: Array) -> tuple[A
     """Return both at each row of ``x``, differencing over ``steps``."""
     eye, dim = np.eye(target.dim), target.dim
     if target.has_gradient:
-        points = x[:, None] + np.concatenate([eye, -eye, np.zeros((1, dim))]) * steps[:, None]
+        points = x[:, None] + axis_offsets(dim) * steps[:, None]
         slopes = target.exact_gradient(points.reshape(-1, dim)).reshape(points.shape)
         if not np.isnan(slopes[:, -1]).any(1).all():
             hessian = (slopes[:, :dim] - slopes[:, dim:-1]) / (2 * steps[:, :, None])
@@ -60,5 +69,5 @@ def gradient_and_hessian(target: Conditional, x: Array, steps: Array) -> tuple[A
 def hessian_cost(target: Conditional) -> int:
     """Work for one Hessian, in operations on one element."""
     return target.cost * (
-        6 * target.dim if target.has_gradient else target.dim**2 + target.dim + 10
+        12 * target.dim if target.has_gradient else target.dim**2 + target.dim + 10
     )

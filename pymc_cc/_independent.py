@@ -69,51 +69,70 @@ class _Fitted(_Held):
         self.groups, space = groups, groups.space
         self.location = np.tile(space.initial, (n_values, 1))
         self.scale = np.ones_like(self.location)
+        self._looked_up: tuple[Array, Array, Array] | None = None
 
-    def _parameters(self, m: Array) -> tuple[Array, Array]:
-        value = (m - self.groups.space.index.lower)[:, self.groups.owner]
-        flat = value * value.shape[1] + np.arange(value.shape[1])
-        return self.location.take(flat), self.scale.take(flat)
+    def parameters(self, m: Array) -> tuple[Array, Array]:
+        """Return the location and scale for rows of the index."""
+        if self._looked_up is None or self._looked_up[0] is not m:
+            value = (m - self.groups.space.index.lower)[:, self.groups.owner]
+            flat = value * value.shape[1] + np.arange(value.shape[1])
+            self._looked_up = m, self.location.take(flat), self.scale.take(flat)
+        return self._looked_up[1:]
 
-    def _draw(self, m: Array, noise: Array, location: Array, scale: Array) -> tuple[Array, Array]:
-        rows, decay = location + scale * noise, np.exp(-np.abs(noise))
-        minus_log_density = np.log(scale * (1 + decay) ** 2) + np.abs(noise)
-        return rows, self.groups(m, rows) + self.groups.sum_coordinates(minus_log_density)
+    def _draw(
+        self, shape: tuple, location: Array, scale: Array, rng: Generator
+    ) -> tuple[Array, Array]:
+        """Return draws and the reciprocals of their densities."""
+        below = rng.random(shape) + 2.0**-54
+        above = (1 + 2.0**-52) - below
+        return location + scale * np.log(below / above), scale / (below * above)
 
     def candidates(self, m: Array, z: Array, own: Array, rng: Generator) -> tuple[Array, Array]:
-        location, scale = self._parameters(m)
-        noise, current = (
-            rng.logistic(size=location.shape),
-            own[self.groups.owner] * len(z) + np.arange(len(z)),
-        )
-        noise.put(current, (z - location.take(current)) / scale.take(current))
-        return self._draw(m, noise, location, scale)
+        location, scale = self.parameters(m)
+        rows, inverse_density = self._draw(location.shape, location, scale, rng)
+        current = own.take(self.groups.owner) * len(z) + np.arange(len(z))
+        own_scale = scale.take(current)
+        distance = np.abs(z - location.take(current)) / own_scale
+        rows.put(current, z)
+        log_inverse = np.log(inverse_density)
+        log_inverse.put(current, distance + np.log(own_scale * (1 + np.exp(-distance)) ** 2))
+        return rows, self.groups(m, rows) + self.groups.sum_coordinates(log_inverse)
+
+    def _moments(self, rows: Array, log_weights: Array) -> tuple[Array, Array, Array]:
+        """Return each coordinate's weighted mean and variance, and whether its weights are even."""
+        # Capping at the sixth largest keeps a few draws in play however uneven the weights.
+        cap = np.partition(log_weights, -_N_ELITE, 0)[-_N_ELITE]
+        weights = np.exp(np.minimum(log_weights - cap, 0))
+        weights, even = weights / weights.sum(0), ~(log_weights.max(0) - cap > 1.0)
+        weights, even = weights[:, self.groups.owner], even[self.groups.owner]
+        mean = (weights * rows).sum(0)
+        return mean, (weights * (rows - mean) ** 2).sum(0), even
 
     @np.errstate(all="ignore")
     def refit(self, values: Array, rng: Generator) -> None:
         """Match the moments of weighted draws, starting from the prior and narrowing in rounds."""
-        groups, space = self.groups, self.groups.space
-        self.location, self.scale = self.location.copy(), self.scale.copy()
+        space, shape = self.groups.space, (_N_FIT_DRAWS, self.groups.space.dim)
+        self.location, self.scale, self._looked_up = self.location.copy(), self.scale.copy(), None
         for m, location, scale in zip(values[:, None], self.location, self.scale):
+            n_settled = np.zeros(space.dim)
             for attempt in range(12):
                 if attempt == 0 and space.drawable.all():
-                    rows = np.empty((_N_FIT_DRAWS, space.dim))
+                    rows = np.empty(shape)
                     space.draw_prior(m, rows, space.drawable, rng)
-                    log_weights = groups(m, rows, with_priors=False)
+                    log_weights = self.groups(m, rows, with_priors=False)
                 else:
-                    rows, log_weights = self._draw(
-                        m, rng.logistic(size=(_N_FIT_DRAWS, space.dim)), location, scale
+                    rows, inverse_density = self._draw(shape, location, 1.5 * scale, rng)
+                    log_weights = self.groups(m, rows) + self.groups.sum_coordinates(
+                        np.log(inverse_density)
                     )
-                # Capping at the sixth largest keeps a few draws in play however uneven the weights.
-                cap = np.partition(log_weights, -_N_ELITE, 0)[-_N_ELITE]
-                spread = log_weights.max(0) - cap
-                weights = np.exp(np.minimum(log_weights - cap, 0))
-                weights = (weights / weights.sum(0))[:, groups.owner]
-                mean = (weights * rows).sum(0)
-                deviation = np.sqrt((weights * (rows - mean) ** 2).sum(0))
-                usable = deviation > 0
-                location[usable], scale[usable] = mean[usable], 0.65 * deviation[usable]
-                if attempt and np.mean(spread > 1.5) < 0.01:
+                mean, variance, even = self._moments(rows, log_weights)
+                # A fit that is still travelling stays wide; settled rounds are averaged.
+                variance += np.where(even | (attempt == 0), 0.0, (mean - location) ** 2)
+                pull = np.where(variance > 0, 1 / (n_settled + 1), 0.0)
+                location += np.nan_to_num(pull * (mean - location))
+                scale[:] = np.sqrt((1 - pull) * scale**2 + pull * 0.4 * np.nan_to_num(variance))
+                n_settled += even & (attempt > 0)
+                if np.mean(n_settled < 3) < 0.001:
                     break
 
 
@@ -182,7 +201,7 @@ class IndependentMove(Move):
 
     def warm_start(self, state: State, rng: Generator) -> None:
         if isinstance(self.source, _Fitted):
-            z = self.source._parameters(state.m[None])[0][0]
+            z = self.source.parameters(state.m[None])[0][0]
             usable = np.isfinite(self.groups(state.m[None], z[None])[0])
             state.move_to(state.m, np.where(usable[self.groups.owner], z, state.z))
 
@@ -193,7 +212,7 @@ class IndependentMove(Move):
     def geometry(self, m: Array) -> Geometry:
         scale = np.ones(self.space.dim)
         if isinstance(self.source, _Fitted):
-            scale = 1.6 * self.source._parameters(m[None])[1][0]
+            scale = 1.6 * self.source.parameters(m[None])[1][0]
         return Geometry(None, np.ones(self.space.dim, bool), scale)
 
 

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_cc._base import Array, Shared
 from pymc_cc._model_graph import ModelGraph, Parameter, PointFunction, Values
@@ -28,12 +29,13 @@ def _bounds(graph: ModelGraph, name: str, rv: Variable) -> tuple[Array | int, Ar
                 f"The support of the index '{name}' depends on {sorted(parents)}. "
                 "Give it fixed bounds, and rule values out with a pm.Potential."
             )
-        return np.clip(evaluate(x), -UNBOUNDED, UNBOUNDED)
+        return np.clip(evaluate(x).astype(float), -UNBOUNDED, UNBOUNDED)
 
     if type(op).__name__ == "TruncatedRV":
         *base_inputs, lower, upper = (x for x in rv.owner.inputs if hasattr(x.type, "dtype"))
         base_parameters = base_inputs[-len(op.base_rv_op.ndims_params) :]
-        base = op.base_rv_op.make_node(None, None, *base_parameters).outputs[1]
+        rng = next(x for x in rv.owner.inputs if isinstance(x.type, RandomGeneratorType))
+        base = op.base_rv_op.make_node(rng, None, *base_parameters).outputs[1]
         low, high = _bounds(graph, name, base)
         return np.maximum(low, np.ceil(constant(lower))), np.minimum(high, constant(upper))
     kind = getattr(op, "name", None)

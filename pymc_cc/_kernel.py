@@ -155,12 +155,13 @@ class Slate:
         self.group, self.replica = np.divmod(slots, n_candidates)
         self.log_weight = log_weights[draws[:, None], self.group, self.replica]
         self._displaced_by = np.where(self.replica[:, 0] == 0, self.group[:, 0], -1).tolist()
-        self._keys, self._own_noise = best_keys.ravel().tolist(), noise[:, :, 0].tolist()
+        # Flat lists: indexing them is fast, and they give the garbage collector nothing to visit.
+        self._keys, self._own_noise = best_keys.ravel().tolist(), noise[:, :, 0].T.tolist()
 
     def winner(self, draw: int, group: int, log_weight: float) -> int:
         """Return the number of the finalist that wins a draw, or -1 if the current state stays."""
         finalist = 2 * draw + (self._displaced_by[draw] == group)
-        return -1 if log_weight + self._own_noise[draw][group] >= self._keys[finalist] else finalist
+        return -1 if log_weight + self._own_noise[group][draw] >= self._keys[finalist] else finalist
 
 
 def log_mean_weights(log_weights: Array) -> tuple[Array, Array]:

@@ -69,10 +69,9 @@ def check_data_defined(density: Density, settings: Array) -> None:
             name for name in graph.failing_terms(space.values(m[None], z[:1])) if name in suspects
         ]
         if failing and density(m[None], z).max() == -np.inf:
-            containers = graph.data_with_nan()
             raise ValueError(
-                f"The data that '{failing[0]}' uses contain NaN{f' (in {containers})' if containers else ''}, "
-                f"so it has no density under {space.index.describe(m)}. Remove or impute those values."
+                f"The data that '{failing[0]}' uses contain NaN, so it has no density under "
+                f"{space.index.describe(m)}. Remove or impute those values."
             )
 
 

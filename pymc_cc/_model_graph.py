@@ -116,10 +116,6 @@ class ModelGraph(Shared):
         """Each data container's storage with the array it held: ``pm.set_data`` replaces it."""
         return [(x.container.storage, seen) for x, seen in self._data.items()]
 
-    def data_with_nan(self) -> list[str]:
-        """Name the data containers that hold a NaN."""
-        return [x.name for x, seen in self._data.items() if np.any(seen != seen)]
-
     def resolve(self, variable: Any, argument: str) -> Parameter:
         """Find the free variable that the user means by a name, a variable or a value variable."""
         model = self.model

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_cc._base import Array, Shared
 from pymc_cc._density import Conditional
 from pymc_cc._derivatives import axis_differences
-from pymc_cc._laplace import maximise
+from pymc_cc._laplace import Modes, maximise
 from pymc_cc._student import StudentMixture, lightest_df
 
 _SMALL_VARIABLE = 3
@@ -56,12 +56,19 @@ class Nested(Shared):
         effects = target.free.copy()
         effects[target.free] = ~hubs
         base = target.embed(x[None])[0]
-        mode = maximise(
-            Conditional(target.density, target.m, effects, target.drawn, base), x[None, ~hubs]
-        )
-        factor, x = mode.factor[0], x.copy()
-        x[~hubs], scale = mode.location[0], np.linalg.norm(factor, axis=1)
-        diagonal = bool((np.abs(np.tril(factor, -1)) < 1e-3 * scale[:, None]).all())
+
+        def climb(base: Array, start: Array) -> Modes:
+            return maximise(
+                Conditional(target.density, target.m, effects, target.drawn, base), start
+            )
+
+        mode, x = climb(base, x[None, ~hubs]), x.copy()
+        x[~hubs], scale = mode.location[0], np.linalg.norm(mode.factor[0], axis=1)
+        # Judged at an ordinary point: at a special one, such as zero correlation, ties can vanish.
+        factor = climb(
+            base + np.random.default_rng(0).uniform(0.1, 0.3, len(base)), mode.location
+        ).factor[0]
+        diagonal = bool((np.abs(np.tril(factor, -1)) < 1e-3 * np.diag(factor)[:, None]).all())
         exact = (
             target.density.gradient is not None
             and np.isfinite(target.exact_gradient(x[None])).all()

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_cc._base import Array, Shared, zero_where_undefined
 from pymc_cc._density import Conditional, Density
-from pymc_cc._derivatives import axis_differences
+from pymc_cc._derivatives import axis_offsets, central_differences
 from pymc_cc._fit import Fit
 from pymc_cc._kernel import Generator, Proposer
 
@@ -33,12 +33,13 @@ class Following:
         self._centre, factor = fit.mixture.location[0], fit.mixture.factor[0]
         self._steps = np.linalg.norm(np.linalg.inv(factor), axis=0) ** -1 / 2
         self._covariance = (factor @ factor.T) / np.outer(self._steps, self._steps)
+        self._stencil = self._centre + axis_offsets(target.dim) * self._steps
         self._reference = self._differences()
         self._map: tuple[Array, Array] | None = None
+        self._stock = np.zeros((0, target.dim)), np.zeros(0)
 
     def _differences(self) -> tuple[Array, Array]:
-        slope, curvature = axis_differences(self.target, self._centre[None], self._steps[None])
-        return slope[0], curvature[0]
+        return central_differences(self.target.log_density(self._stencil))
 
     def forget(self) -> None:
         """Note that the other variables have moved."""
@@ -56,8 +57,11 @@ class Following:
         return self._map
 
     def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:
-        (shift, stretch), (x, log_density) = self._shift_and_stretch(), self.fit.draw(rng, n)
-        return shift + stretch * x, log_density - np.log(stretch).sum()
+        if len(self._stock[1]) < n:
+            self._stock = self.fit.draw(rng, max(n, 2**14 // self.target.dim))
+        (shift, stretch), (x, log_density) = self._shift_and_stretch(), self._stock
+        self._stock = x[n:], log_density[n:]
+        return shift + stretch * x[:n], log_density[:n] - np.log(stretch).sum()
 
     def log_density(self, x: Array) -> Array:
         shift, stretch = self._shift_and_stretch()

@@ -17,6 +17,7 @@ from pymc_cc._sites import Links, prior_terms
 from pymc_cc._surrogate_sweeps import propose_block
 
 _N_HESSIANS = 6
+_N_LEVELS, _LEVEL_WIDTH = 121, 0.3  # the width is in posterior standard deviations
 _NO_MOVES = np.zeros((0, 2), np.int64)
 
 
@@ -43,7 +44,8 @@ class Structure(Shared):
         gated_names = set(space.names_of(self.gated))
         parents = set().union(*map(graph.parents, [*gated_names, *index.names])) - gated_names
         shared = ~touches.any(0) & ~space.mask_of(parents) & space.used(links.on)
-        self.free = self.gated | shared
+        self.noise = self._noise_scale(shared & space.transformed)
+        self.free = self.gated | (shared & ~self.noise)
         self.index_prior = Density(
             space, [t for t in space.terms if not graph.reads[t] & gated_names]
         )
@@ -64,6 +66,23 @@ class Structure(Shared):
         zeroed = self.likelihood(links.on[None], np.where(links.vanishes, 0.0, z), self.gated[None])
         return np.isfinite(off) & np.isclose(off, zeroed, rtol=1e-9, atol=1e-9)
 
+    def curvatures(self, m: Array, z: Array, steps: Array) -> Array:
+        """Return the likelihood's second differences along ``steps``, at each row of ``z``."""
+        rows = np.concatenate([z - steps, z, z + steps])
+        below, middle, above = self.likelihood(m[None], rows, self.gated[None]).reshape(3, -1)
+        return 2 * middle - below - above
+
+    @np.errstate(all="ignore")
+    def _noise_scale(self, candidates: Array) -> Array:
+        """Mark the coordinate, if any, that most changes how sharply the data fix the slabs."""
+        space, shifts = self.space, np.eye(self.space.dim)[candidates]
+        steps = self.gated * np.random.default_rng(0).normal(0, 0.1, space.dim)
+        found = self.curvatures(
+            self.links.on, space.initial + np.vstack([shifts, 0 * steps]), steps
+        )
+        effects = np.nan_to_num(np.abs(np.log(found[:-1] / found[-1])), posinf=0)
+        return shifts[effects.argmax()] > 0 if effects.max(initial=0) > 0.5 else candidates & False
+
     def all_on(self, m: Array) -> Array:
         """Turn the indicators on, and leave the index's other elements."""
         return np.where(self.indicators, self.links.on, m)
@@ -72,7 +91,7 @@ class Structure(Shared):
 def _positive_definite(precision: Array, scales: Array) -> Array:
     """Repair an expansion that was made away from a mode.
 
-    A noise scale's cross terms hold only for small changes, so they give way first.
+    The cross terms of a scale hold only for small changes, so they give way first.
     """
     unit = 1 / np.sqrt(np.maximum(np.abs(np.diag(precision)), 1e-300))
     standard = np.clip(precision * np.outer(unit, unit), -1, 1)
@@ -90,8 +109,10 @@ class Surrogate(Proposer):
     """The expansion around some typical states.
 
     With ``e`` the active coordinates and zeros elsewhere, its log density is
-    ``linear @ e - e @ precision @ e / 2 + logit @ bits`` plus, for each active slab, a quadratic
-    log prior whose coefficients may depend on one indicator. Both priors follow the context.
+    ``s * (linear @ e - e @ precision @ e / 2) + r + logit @ bits`` plus, for each active slab, a
+    quadratic log prior whose coefficients may depend on one indicator. Both priors follow the
+    context. ``s`` and ``r`` are tabulated by level of the noise scale, which makes the surrogate
+    of a linear regression all but exact.
     """
 
     uses_state = True
@@ -103,7 +124,8 @@ class Surrogate(Proposer):
         active = np.array([self.links.active(s.m) for s in states])
         effects = np.where(active, [s.z for s in states], 0.0)[:, free]
         m = structure.all_on(last.m)
-        target = Conditional(structure.likelihood, m, free, structure.gated, last.z)
+        base = np.where(structure.noise, np.mean([s.z for s in states], 0), last.z)
+        target = Conditional(structure.likelihood, m, free, structure.gated, base)
         some = effects[:: -max(1, len(states) // _N_HESSIANS)][:_N_HESSIANS]
         for points in (some[:1], some[:1], some):
             hessians = [
@@ -118,12 +140,34 @@ class Surrogate(Proposer):
         slope = np.nan_to_num(gradient(target, effects, scale[free]).mean(0), posinf=0, neginf=0)
         self.scale, self.precision = scale, np.zeros((self.space.dim,) * 2)
         self.precision[np.ix_(free, free)] = precision
-        self.linear, self.centre = np.zeros(self.space.dim), last.z.copy()
+        self.linear, self.centre = np.zeros(self.space.dim), base.copy()
         self.linear[free] = slope + precision @ effects.mean(0)
         self.centre[free] = effects.mean(0) + slope * scale[free] ** 2
         self.typical_size = (active & free).sum(1).mean()
         self._typical_m, self._coordinates = last.m, np.flatnonzero(free)
         self._terms: tuple | None = None
+        self._levels, self._noise = np.array([[1.0], [0.0]]), np.flatnonzero(structure.noise)
+        if len(self._noise):
+            self._tabulate_noise(m, target.embed(effects.mean(0)[None])[0])
+
+    def _tabulate_noise(self, m: Array, z: Array) -> None:
+        structure, noise = self.structure, self.structure.noise
+        spread = abs(structure.curvatures(m, z[None], 0.01 * noise)[0] / 1e-4) ** -0.5
+        self.scale[noise] = spread = np.clip(np.nan_to_num(spread, nan=1.0), 1e-4, 0.5)
+        self._level_width = _LEVEL_WIDTH * spread
+        self._lowest_level = z[noise][0] - self._level_width * _N_LEVELS / 2
+        rows = np.tile(z, (_N_LEVELS, 1))
+        rows[:, noise] = self._lowest_level + self._level_width * (
+            np.arange(_N_LEVELS)[:, None] + 0.5
+        )
+        steps = structure.gated * self.scale * np.random.default_rng(0).normal(size=len(z))
+        sharpness = structure.curvatures(m, rows, steps)
+        sharpness /= sharpness[_N_LEVELS // 2]
+        sharpness = np.where((sharpness > 0) & (sharpness < np.inf), sharpness, 1.0)
+        heights = structure.likelihood(m[None], rows, structure.gated[None])
+        self._levels = np.array(
+            [sharpness, heights - sharpness * (self.linear @ z - z @ self.precision @ z / 2)]
+        )
 
     def forget(self) -> None:
         """Note that the other steps' variables have moved."""
@@ -175,16 +219,24 @@ class Surrogate(Proposer):
                 structure.gates,
                 structure.switch,
                 logits,
+                self._levels,
             )
         df = 20.0 + 4 * min(len(block), self.typical_size)
         noise = rng.standard_normal((n, len(block))) * np.sqrt(df / rng.chisquare(df, (n, 1)))
-        bits, uniform = (m == links.on).astype(np.int64), rng.random((n, 2, len(moves)))
+        bits, uniform = np.zeros((n, m.shape[1] + 1), np.int64), rng.random((n, 3, len(moves)))
+        bits[:, :-1] = m == links.on
+        if len(self._noise):
+            level = (z[self._noise[0]] - self._lowest_level) // self._level_width
+            bits[:, -1] = min(max(level, -1), _N_LEVELS)
         rows, drawn, marginal, conditional = propose_block(
             bits, z, block, moves, self._terms, df, uniform, noise
         )
         if len(moves):
-            m = np.where(structure.indicators, np.where(bits, links.on, links.off), m)
+            m = np.where(structure.indicators, np.where(bits[:, :-1], links.on, links.off), m)
             conditional += marginal
+            if len(self._noise):
+                levels = bits[1:, -1] + rng.random(n - 1)
+                rows[1:, self._noise[0]] = self._lowest_level + self._level_width * levels
         if n > 1:
             self.space.draw_prior(m[1:], rows[1:], drawn[1:], rng)
         log_weights = structure.density(m, rows, drawn) - np.where(

@@ -1,7 +1,8 @@
 """Compiled inner loops for the Gaussian surrogate of a spike-and-slab posterior.
 
-``terms`` is the tuple ``(precision, linear, prior, gates, switch, logit)`` that
-`pymc_cc._surrogate.Surrogate` describes, and ``bits`` says which indicators are on.
+``terms`` is the tuple ``(precision, linear, prior, gates, switch, logit, levels)`` that
+`pymc_cc._surrogate.Surrogate` describes. ``bits`` says which indicators are on, and its last entry
+is the level of the noise scale. ``linear`` ends in the constant that the held coordinates add.
 """
 
 import math
@@ -10,6 +11,8 @@ import numpy as np
 from numba import njit
 
 from pymc_cc._base import Array
+
+_LEVEL_STEP = 8
 
 
 @njit(cache=True, error_model="numpy")
@@ -25,10 +28,13 @@ def _marginal(
     bits: Array, block: Array, linear: Array, terms: tuple, work: tuple
 ) -> tuple[float, int]:
     """Integrate out the block's active coordinates, leaving them and their factor in ``work``."""
-    precision, _, prior, gates, switch, logit = terms
+    precision, _, prior, gates, switch, logit, levels = terms
     active, factor, whitened = work
-    total, size, determinant = 0.0, 0, 1.0
-    for i in range(len(bits)):
+    if not 0 <= bits[-1] < levels.shape[1]:
+        return -np.inf, 0
+    sharpness = levels[0, bits[-1]]
+    total, size, determinant = levels[1, bits[-1]] + sharpness * linear[-1], 0, 1.0
+    for i in range(len(logit)):
         total += logit[i] * bits[i]
     for position in range(len(block)):
         c = block[position]
@@ -36,10 +42,10 @@ def _marginal(
             continue
         setting = 1 if switch[c] < 0 else bits[switch[c]]
         active[size] = position
-        pivot = precision[c, c] + prior[2, setting, c]
-        residual = linear[position] + prior[1, setting, c]
+        pivot = sharpness * precision[c, c] + prior[2, setting, c]
+        residual = sharpness * linear[position] + prior[1, setting, c]
         for j in range(size):
-            value = precision[c, block[active[j]]]
+            value = sharpness * precision[c, block[active[j]]]
             for k in range(j):
                 value -= factor[size, k] * factor[j, k]
             value *= factor[j, j]
@@ -70,16 +76,22 @@ def _sweep(
     terms: tuple,
     work: tuple,
 ) -> float:
-    """Try each flip or pair of flips once. A random order makes the whole sweep reversible."""
+    """Try each move once: a flip, a swap or, if negative, a change of level.
+
+    A random order makes the whole sweep reversible.
+    """
     order = np.arange(len(moves))
     for i in range(len(moves)):
         j = i + int(noise[0, i] * (len(moves) - i))
         order[i], order[j] = order[j], order[i]
         first, second = moves[order[i], 0], moves[order[i], 1]
-        if first != second and bits[first] == bits[second]:
-            continue
         old_first, old_second = bits[first], bits[second]
-        bits[first], bits[second] = 1 - old_first, 1 - old_second
+        if first < 0:
+            bits[-1] += int(noise[2, i] * (2 * _LEVEL_STEP + 1)) - _LEVEL_STEP
+        elif first == second or old_first != old_second:
+            bits[first], bits[second] = 1 - old_first, 1 - old_second
+        else:
+            continue
         new_height = _marginal(bits, block, linear, terms, work)[0]
         if noise[1, i] * (1 + math.exp(height - new_height)) < 1:
             height = new_height
@@ -115,7 +127,12 @@ def propose_block(
             held[c] = 0.0
     for c in block:
         held[c] = 0.0
-    linear = np.empty(size)
+    linear = np.zeros(size + 1)
+    for c in range(len(z)):
+        if held[c] != 0:
+            linear[size] += terms[1][c] * held[c]
+            for other in range(len(z)):
+                linear[size] -= 0.5 * held[c] * precision[c, other] * held[other]
     for position in range(size):
         linear[position] = terms[1][block[position]]
         for c in range(len(z)):

@@ -21,7 +21,7 @@ from pymc_cc._refresh import ExactConditional, Proposal
 from pymc_cc._statistics import COMMON, prefix
 from pymc_cc.pseudo_priors import PseudoPriors
 
-_STAT_TYPES = {"moved": bool, "renewed": bool, "origin": np.int64, "candidates": np.int64}
+_STAT_TYPES = {"origin": np.int64, "candidates": np.int64}
 
 
 @dataclass_state

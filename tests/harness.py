@@ -28,7 +28,9 @@ def run(steps, model, draws=4000, tune=200, seed=1, start=None):
             row |= {name: x for name, x in statistics.items() if name.startswith("cc_")}
         points.append(point)
         rows.append(row)
-    return xr.DataTree.from_dict({"posterior": _dataset(points[tune:]), "sample_stats": _dataset(rows[tune:])})
+    return xr.DataTree.from_dict(
+        {"posterior": _dataset(points[tune:]), "sample_stats": _dataset(rows[tune:])}
+    )
 
 
 def _dataset(rows):
@@ -56,7 +58,9 @@ def assert_mean(series, exact, min_ess=200):
     ess = np.asarray(az.ess(series, method="mean")).item()
     assert ess >= min_ess, f"effective size {ess:.0f}"
     error = series.std() / np.sqrt(ess)
-    assert abs(series.mean() - exact) <= 4.5 * error, f"{series.mean():.4f} ± {error:.4f}, exact {exact:.4f}"
+    assert abs(series.mean() - exact) <= 4.5 * error, (
+        f"{series.mean():.4f} ± {error:.4f}, exact {exact:.4f}"
+    )
 
 
 def assert_distribution(draws, exact, min_ess=200):
@@ -72,12 +76,16 @@ def assert_distribution(draws, exact, min_ess=200):
 
 def assert_posterior(result, exact, name="m", min_ess=1000):
     """Check the visits and, more sharply, the Rao-Blackwellised probabilities."""
-    assert_distribution(values(result, name).reshape(values(result, name).shape[:2]), exact, min_ess)
+    assert_distribution(
+        values(result, name).reshape(values(result, name).shape[:2]), exact, min_ess
+    )
     table = cc.model_probabilities(result, name)
     for value, probability in exact.items():
         if probability > 0:
             found, error = table.loc[value, ["probability", "mcse"]]
-            assert abs(found - probability) <= 4.5 * error + 1e-6, f"{found} ± {error}, exact {probability}"
+            assert abs(found - probability) <= 4.5 * error + 1e-6, (
+                f"{found} ± {error}, exact {probability}"
+            )
 
 
 def check(model, exact, step=cc.FrozenCCStep, name="m", draws=4000, min_ess=1000, **options):

@@ -11,7 +11,9 @@ CENTRES, SPREAD = np.array([-1.0, 1.0]), 0.2**0.5
 
 
 def normalise(log_weights, values=None):
-    return dict(zip(range(len(log_weights)) if values is None else values, special.softmax(log_weights)))
+    return dict(
+        zip(range(len(log_weights)) if values is None else values, special.softmax(log_weights))
+    )
 
 
 def linear_evidence(y, columns, prior_sd=2.0, noise=1.0):
@@ -54,7 +56,9 @@ def squared_model():
 
 GRID = np.linspace(-3, 3, 6001)
 SQUARED_JOINT = (
-    np.array([[0.25], [0.75]]) * stats.norm.pdf(GRID, CENTRES[:, None], SPREAD) * stats.norm.pdf(0.4, GRID**2, 0.1**0.5)
+    np.array([[0.25], [0.75]])
+    * stats.norm.pdf(GRID, CENTRES[:, None], SPREAD)
+    * stats.norm.pdf(0.4, GRID**2, 0.1**0.5)
 )
 SQUARED_JOINT /= SQUARED_JOINT.sum()
 SQUARED_MEAN = SQUARED_JOINT.sum(0) @ GRID
@@ -70,7 +74,9 @@ def scale_model():
     with pm.Model() as model:
         m = pm.Bernoulli("m", 0.5)
         scale = pm.HalfNormal("scale", 2)
-        effects = pt.stack([pm.Normal("flat", 0, scale) * X**0, pm.Normal("tilt", 0, scale) * (1 + X)])
+        effects = pt.stack(
+            [pm.Normal("flat", 0, scale) * X**0, pm.Normal("tilt", 0, scale) * (1 + X)]
+        )
         pm.Normal("y", effects[m], 1, observed=Y)
     grid = np.linspace(0.005, 12, 1200)
     joint = np.exp([[linear_evidence(Y, [column], s) for s in grid] for column in (X**0, 1 + X)])
@@ -95,5 +101,8 @@ def funnel_model(n_groups, centred, spread=0.3):
     taus = np.exp(np.linspace(-14, 5, 400))
     log_prior = stats.halfcauchy.logpdf(taus, scale=2) + np.log(taus * 19 / 399)
     return model, [
-        special.logsumexp(log_prior + [linear_evidence(y, [y**0], sd, np.hypot(noise, t)) for t in taus]) for sd in (0, 1)
+        special.logsumexp(
+            log_prior + [linear_evidence(y, [y**0], sd, np.hypot(noise, t)) for t in taus]
+        )
+        for sd in (0, 1)
     ]

@@ -37,7 +37,9 @@ def masked(m):
     return m * pm.Normal("beta", 0, 2, shape=5)
 
 
-def assert_joint(model, log_joint, kind=cc.FrozenCCStep, others=(), draws=2500, min_ess=200, **options):
+def assert_joint(
+    model, log_joint, kind=cc.FrozenCCStep, others=(), draws=2500, min_ess=200, **options
+):
     step = kind([model["m"]], model=model, **options)
     result = run([step, *others], model, draws)
     assert step.strategy == "dependent"
@@ -84,7 +86,9 @@ def test_weights_without_the_surrogates_marginal_fail(monkeypatch):
 
 def test_a_continuous_spike():
     model = regression(lambda m: pm.Normal("beta", 0, pt.switch(m, 2, 0.01)))
-    spiked = [linear_evidence(RESPONSE, DESIGN * np.where(mask, 1, 0.005)[:, None]) for mask in MASKS]
+    spiked = [
+        linear_evidence(RESPONSE, DESIGN * np.where(mask, 1, 0.005)[:, None]) for mask in MASKS
+    ]
     assert_joint(model, spiked, min_ess=600)
 
 
@@ -104,7 +108,12 @@ def test_a_limit_on_the_models_size():
 def test_several_scalar_indices(count):
     with pm.Model() as model:
         m = [pm.Bernoulli(f"m{i}", 0.5) for i in range(count)]
-        pm.Normal("y", sum(m[i] * pm.Normal(f"b{i}", 0, 2) * DESIGN[i] for i in range(count)), 1, observed=RESPONSE)
+        pm.Normal(
+            "y",
+            sum(m[i] * pm.Normal(f"b{i}", 0, 2) * DESIGN[i] for i in range(count)),
+            1,
+            observed=RESPONSE,
+        )
         result = run(cc.FrozenCCStep(m), model, 2000)
     exact = normalise(LINEAR[~MASKS[:, count:].any(1)])
     assert_distribution(codes(np.stack([values(result, x.name) for x in m], -1)), exact)
@@ -114,19 +123,31 @@ def test_several_scalar_indices(count):
 @pytest.mark.parametrize("family", ["logistic", "poisson", "positive slab", "heavy slab"])
 def test_beyond_the_normal_model(family):
     """Each predictor marks its own rows, so given the intercept the integrals are one-dimensional."""
-    design, y = np.repeat(np.eye(5), 4, 1), np.array([0, 0, 0, 1, 1, 1, 1, 1, 0, 1, 0, 1, 0, 0, 0, 0, 1, 1, 0, 1])
+    design, y = (
+        np.repeat(np.eye(5), 4, 1),
+        np.array([0, 0, 0, 1, 1, 1, 1, 1, 0, 1, 0, 1, 0, 0, 0, 0, 1, 1, 0, 1]),
+    )
     slab, reference = {
         "positive slab": (lambda: pm.HalfNormal("beta", 2, shape=5), stats.halfnorm(0, 2)),
         "heavy slab": (lambda: pm.Laplace("beta", 0, 1, shape=5), stats.laplace()),
     }.get(family, (lambda: pm.Normal("beta", 0, 2, shape=5), stats.norm(0, 2)))
     with pm.Model() as model:
         eta = pm.Normal("a") + (pm.Bernoulli("m", 0.5, shape=5) * slab()) @ design
-        pm.Poisson("y", pt.exp(eta), observed=y) if family == "poisson" else pm.Bernoulli("y", logit_p=eta, observed=y)
+        pm.Poisson("y", pt.exp(eta), observed=y) if family == "poisson" else pm.Bernoulli(
+            "y", logit_p=eta, observed=y
+        )
     a, beta = np.linspace(-5, 5, 201), reference.ppf((np.arange(2000) + 0.5) / 2000)
     eta, totals = a[:, None, None] + np.append(0, beta), y.reshape(5, 4).sum(1)[:, None]
-    likelihood = np.exp(totals * eta - 4 * (np.exp(eta) if family == "poisson" else np.logaddexp(0, eta)))
+    likelihood = np.exp(
+        totals * eta - 4 * (np.exp(eta) if family == "poisson" else np.logaddexp(0, eta))
+    )
     off, on = likelihood[..., 0], likelihood[..., 1:].mean(-1)
-    assert_joint(model, np.log([stats.norm.pdf(a) @ np.where(mask, on, off).prod(1) for mask in MASKS]), min_ess=100, strategy="dependent")
+    assert_joint(
+        model,
+        np.log([stats.norm.pdf(a) @ np.where(mask, on, off).prod(1) for mask in MASKS]),
+        min_ess=100,
+        strategy="dependent",
+    )
 
 
 def test_fair_indicators_do_not_flip_in_lockstep():
@@ -146,7 +167,9 @@ def test_a_chain_of_states_with_three_values(kind, sd):
         step = kind([m, model["z"]])
         result = run(step, model, 3000)
     states = np.array(list(product(range(3), repeat=3)))
-    log_joint = (np.log([0.2, 0.3, 0.5])[states] + stats.norm.logpdf(y, states, np.hypot(sd, 0.8))).sum(1)
+    log_joint = (
+        np.log([0.2, 0.3, 0.5])[states] + stats.norm.logpdf(y, states, np.hypot(sd, 0.8))
+    ).sum(1)
     exact = normalise(log_joint + 1.2 * (np.diff(states) == 0).sum(1))
     assert step.strategy == "dependent"
     assert_distribution(codes(values(result, "m"), 3), exact, min_ess=20)
@@ -165,8 +188,15 @@ def test_a_hundred_predictors_in_bounded_memory():
     size = len(pickle.dumps(step._chain.move.surrogate.precision)), len(step._chain.move._history)
     draws = values(run(step, model, 1000), "m")
     estimates = design @ y / 100
-    exact = special.expit(np.log(0.25) + stats.norm.logpdf(estimates, 0, 1.01**0.5) - stats.norm.logpdf(estimates, 0, 0.1))
+    exact = special.expit(
+        np.log(0.25)
+        + stats.norm.logpdf(estimates, 0, 1.01**0.5)
+        - stats.norm.logpdf(estimates, 0, 0.1)
+    )
     for i in np.flatnonzero((exact > 0.05) & (exact < 0.95)):
         assert_mean(draws[..., i], exact[i])
     assert_mean(draws.sum(-1), exact.sum())
-    assert size == (len(pickle.dumps(step._chain.move.surrogate.precision)), len(step._chain.move._history))
+    assert size == (
+        len(pickle.dumps(step._chain.move.surrogate.precision)),
+        len(step._chain.move._history),
+    )

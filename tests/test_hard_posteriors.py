@@ -11,7 +11,9 @@ from scipy import special, stats
 import pymc_cc as cc
 
 
-@pytest.mark.parametrize(("n_groups", "centred", "spread"), [(8, True, 0.3), (50, True, 0.3), (50, False, 4.0)])
+@pytest.mark.parametrize(
+    ("n_groups", "centred", "spread"), [(8, True, 0.3), (50, True, 0.3), (50, False, 4.0)]
+)
 def test_funnels(n_groups, centred, spread):
     model, evidence = funnel_model(n_groups, centred, spread)
     check(model, normalise(evidence), draws=2000, min_ess=600)
@@ -30,7 +32,9 @@ def test_a_funnel_of_correlated_coefficients():
         beta = pm.Normal("beta", 0, pm.HalfNormal("tau"), shape=8)
         pm.Normal("y", pm.Bernoulli("m", 0.5) * pm.Normal("a") + beta @ design, 1, observed=y)
     taus = (np.arange(1500) + 0.5) / 500
-    evidence = [[linear_evidence(y, [k * y**0, *(t * design)], 1) - t**2 / 2 for t in taus] for k in (0, 1)]
+    evidence = [
+        [linear_evidence(y, [k * y**0, *(t * design)], 1) - t**2 / 2 for t in taus] for k in (0, 1)
+    ]
     check(model, normalise(special.logsumexp(evidence, 1)), draws=2000, min_ess=600)
 
 
@@ -45,12 +49,19 @@ def test_a_curved_ridge():
 
 @pytest.mark.parametrize("shape", ["sign", "uneven", "periodic"])
 def test_only_one_model_has_several_modes(shape):
-    curve = {"sign": lambda z, _: z**2, "uneven": lambda z, _: (z - 1) ** 2, "periodic": lambda z, xp: 5 * xp.sin(2 * z)}[shape]
+    curve = {
+        "sign": lambda z, _: z**2,
+        "uneven": lambda z, _: (z - 1) ** 2,
+        "periodic": lambda z, xp: 5 * xp.sin(2 * z),
+    }[shape]
     with pm.Model() as model:
         z = pm.Normal("z", 0, 3)
         pm.Normal("y", pt.switch(pm.Bernoulli("m", 0.5), curve(z, pt), z), 0.05, observed=4.0)
     grid = np.linspace(-20, 20, 400_001)
-    evidence = [stats.norm.pdf(grid, 0, 3) @ stats.norm.pdf(4, mean, 0.05) for mean in (grid, curve(grid, np))]
+    evidence = [
+        stats.norm.pdf(grid, 0, 3) @ stats.norm.pdf(4, mean, 0.05)
+        for mean in (grid, curve(grid, np))
+    ]
     check(model, normalise(np.log(evidence)))
 
 
@@ -87,6 +98,8 @@ def test_a_fit_that_stays_poor_is_named():
     with pm.Model() as model:
         z = pm.Normal("z", 0, 3, shape=6)
         rugged = pt.sum(12 * pt.cos(9 * z))
-        pm.Potential("y", pt.switch(pm.Bernoulli("m", 0.5), rugged, pm.logp(pm.Normal.dist(X), Y).sum()))
+        pm.Potential(
+            "y", pt.switch(pm.Bernoulli("m", 0.5), rugged, pm.logp(pm.Normal.dist(X), Y).sum())
+        )
         with pytest.warns(cc.PseudoPriorWarning, match="m = 1 is poor.*Try"):
             cc.FrozenCCStep([model["m"]])

@@ -40,7 +40,10 @@ def assert_joint(step, model, log_joint=LOG_JOINT, min_ess=300):
     [
         (cc.FrozenCCStep, {}),
         (cc.FrozenCCStep, {"pseudo_priors": "prior"}),
-        (cc.FrozenCCStep, {"pseudo_priors": [stats.t(4, c, 0.25) for c in CENTRES], "candidates": 2}),
+        (
+            cc.FrozenCCStep,
+            {"pseudo_priors": [stats.t(4, c, 0.25) for c in CENTRES], "candidates": 2},
+        ),
         (cc.CarlinChibStep, {}),
         (cc.CarlinChibStep, {"refresh": "prior"}),
         (cc.CarlinChibStep, {"refresh": "random_walk"}),
@@ -49,7 +52,10 @@ def assert_joint(step, model, log_joint=LOG_JOINT, min_ess=300):
 def test_pairs_of_an_index_and_a_latent_value(kind, options):
     model = mixture()
     result = assert_joint(kind([model["m"]], model=model, **options), model)
-    assert_mean(values(result, "z")[..., 0], special.softmax(LOG_JOINT[0]) @ (CENTRES + 0.04 * DATA[0]) / 1.04)
+    assert_mean(
+        values(result, "z")[..., 0],
+        special.softmax(LOG_JOINT[0]) @ (CENTRES + 0.04 * DATA[0]) / 1.04,
+    )
 
 
 def test_weights_that_ignore_the_pseudo_prior_fail(monkeypatch):
@@ -84,8 +90,12 @@ def test_allocations_without_a_latent_value(spelling, kind):
 LOOKALIKES = {
     "a total": lambda m, z: pm.Normal("t", m.sum(), 1, observed=2.0),
     "a rare coupling": lambda m, z: pm.Potential("t", pt.switch(pt.all(pt.eq(m, 2)), 5.0, 0.0)),
-    "a coupling that is zero at the start": lambda m, z: pm.Potential("t", pm.Normal("k") * m[1:] * m[:-1]),
-    "neighbouring latent values": lambda m, z: pm.Normal("t", z[1:] - z[:-1], 1, observed=np.zeros(3)),
+    "a coupling that is zero at the start": lambda m, z: pm.Potential(
+        "t", pm.Normal("k") * m[1:] * m[:-1]
+    ),
+    "neighbouring latent values": lambda m, z: pm.Normal(
+        "t", z[1:] - z[:-1], 1, observed=np.zeros(3)
+    ),
     "a shuffle": lambda m, z: pm.Normal("t", z[::-1] * m, 1, observed=np.zeros(4)),
     "a look-up by the index": lambda m, z: pm.Normal("t", z[m], 1, observed=np.zeros(4)),
     "a cumulative sum": lambda m, z: pm.Normal("t", pt.cumsum(m), 1, observed=np.zeros(4)),
@@ -105,7 +115,9 @@ def test_a_lookalike_gets_its_joint_distribution():
     with mixture() as model:
         pm.Normal("t", model["m"].sum(), 0.7, observed=3.0)
         result = run(cc.FrozenCCStep([model["m"]]), model, 2000)
-    exact = normalise(LOG_JOINT[np.arange(4), STATES].sum(1) + stats.norm.logpdf(3, STATES.sum(1), 0.7))
+    exact = normalise(
+        LOG_JOINT[np.arange(4), STATES].sum(1) + stats.norm.logpdf(3, STATES.sum(1), 0.7)
+    )
     assert_distribution(values(result, "m") @ [27, 9, 3, 1], exact, min_ess=100)
 
 
@@ -138,6 +150,8 @@ def test_a_hundred_thousand_pairs():
     data = np.random.default_rng(2).normal(size=100_000)
     with mixture(data) as model:
         result = run(cc.FrozenCCStep([model["m"]]), model, draws=1, tune=8)
-    exact = special.softmax(np.log(WEIGHTS) + stats.norm.logpdf(data[:, None], CENTRES, np.hypot(0.2, 1)), 1)[:, 0]
+    exact = special.softmax(
+        np.log(WEIGHTS) + stats.norm.logpdf(data[:, None], CENTRES, np.hypot(0.2, 1)), 1
+    )[:, 0]
     assert abs(np.sum(values(result, "m") == 0) - exact.sum()) < 4.5 * np.sqrt(exact @ (1 - exact))
     assert len(result["sample_stats"].data_vars) == 3

@@ -15,7 +15,9 @@ from pymc_cc import _large_index
 def change_point(counts):
     with pm.Model() as model:
         m = pm.DiscreteUniform("m", 0, len(counts) - 1)
-        rate = pt.switch(np.arange(len(counts)) <= m, pm.Exponential("early", 1), pm.Exponential("late", 1))
+        rate = pt.switch(
+            np.arange(len(counts)) <= m, pm.Exponential("early", 1), pm.Exponential("late", 1)
+        )
         pm.Poisson("y", rate, observed=counts)
     events, n = np.cumsum(counts), np.arange(1, len(counts) + 1)
     sides = ((events, n), (events[-1] - events, n[-1] - n))
@@ -62,7 +64,9 @@ def test_far_apart_modes_among_thousands_of_values():
     model, exact = change_point(np.repeat([3, 1, 3], [300, 2400, 300]))
     result = run(cc.FrozenCCStep([model["m"]], model=model), model, 1000)
     assert_distribution(values(result, "m"), exact)
-    assert_mean(values(result, "m") < 1500, sum(p for m, p in exact.items() if m < 1500), min_ess=300)
+    assert_mean(
+        values(result, "m") < 1500, sum(p for m, p in exact.items() if m < 1500), min_ess=300
+    )
     assert len(result["sample_stats"].data_vars) == 4
 
 
@@ -80,7 +84,9 @@ def test_a_model_order(sliced):
     y = design[:3].T @ [1, -0.7, 0.3] + rng.normal(size=25)
     with pm.Model() as model:
         m, beta = pm.DiscreteUniform("m", 1, 40), pm.Normal("beta", 0, 0.7, shape=40)
-        mean = beta[:m] @ pt.as_tensor(design)[:m] if sliced else (beta * (pt.arange(40) < m)) @ design
+        mean = (
+            beta[:m] @ pt.as_tensor(design)[:m] if sliced else (beta * (pt.arange(40) < m)) @ design
+        )
         pm.Normal("y", mean, 1, observed=y)
         result = run(cc.FrozenCCStep([m]), model, 1000)
     exact = normalise([linear_evidence(y, design[:k], 0.7) for k in range(1, 41)], range(1, 41))
@@ -116,5 +122,7 @@ def test_a_large_index_beside_another_step():
         pm.Normal("y", z, 3, observed=15.0)
         result = run([cc.FrozenCCStep([model["m"], z]), pm.Slice([rate])], model, 2000)
     m = np.arange(100)
-    exact = normalise(stats.nbinom.logpmf(m, 20, 2 / 3) + stats.norm.logpdf(15, m, np.hypot(3, 0.05)))
+    exact = normalise(
+        stats.nbinom.logpmf(m, 20, 2 / 3) + stats.norm.logpdf(15, m, np.hypot(3, 0.05))
+    )
     assert_distribution(values(result, "m"), exact)

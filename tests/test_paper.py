@@ -47,7 +47,9 @@ def assert_invariant(step):
     assert (before["m"] != after["m"]).any() and (before["z"] != after["z"]).mean() > 0.1
     for m in (0, 1):
         for power in (0, 1, 2):
-            assert_independent_mean((after["m"] == m) * after["z"] ** power, SQUARED_JOINT[m] @ GRID**power)
+            assert_independent_mean(
+                (after["m"] == m) * after["z"] ** power, SQUARED_JOINT[m] @ GRID**power
+            )
 
 
 def drifting_proposal():
@@ -82,7 +84,9 @@ def test_a_kernel_that_forgets_the_pseudo_prior_fails(monkeypatch):
 
     monkeypatch.setattr(_proposers.Strata, "weigh", density_alone)
     model = squared_model()
-    step = cc.FrozenCCStep([model["m"]], pseudo_priors=[stats.norm(0, 4), stats.norm(0.6, 0.3)], model=model, rng=1)
+    step = cc.FrozenCCStep(
+        [model["m"]], pseudo_priors=[stats.norm(0, 4), stats.norm(0.6, 0.3)], model=model, rng=1
+    )
     with pytest.raises(AssertionError):
         assert_invariant(step)
 
@@ -99,10 +103,20 @@ def test_a_refresh_that_always_accepts_fails(monkeypatch):
     [
         (strata_model, cc.IndexGibbsStep, {"refresh": EXACT}, (0.9615, 0.8333)),
         (strata_model, cc.CarlinChibStep, OFF_CENTRE | {"refresh": EXACT}, (0.4194, 0.4733)),
-        (strata_model, cc.CarlinChibStep, OFF_CENTRE | {"refresh": "pseudo_prior"}, (0.4194, 0.6399)),
+        (
+            strata_model,
+            cc.CarlinChibStep,
+            OFF_CENTRE | {"refresh": "pseudo_prior"},
+            (0.4194, 0.6399),
+        ),
         (strata_model, cc.FrozenCCStep, OFF_CENTRE, (0.4194, 0.6845)),
         (squared_model, cc.IndexGibbsStep, {"refresh": "prior"}, (0.9322, 0.9264)),
-        (squared_model, cc.CarlinChibStep, {"pseudo_priors": "prior", "refresh": "prior"}, (0.4836, 0.4488)),
+        (
+            squared_model,
+            cc.CarlinChibStep,
+            {"pseudo_priors": "prior", "refresh": "prior"},
+            (0.4836, 0.4488),
+        ),
         (squared_model, cc.FrozenCCStep, {"pseudo_priors": "prior"}, (0.4836, 0.4969)),
     ],
     ids=["Gibbs", "CC", "MCC", "FCC", "squared MwG", "squared MCC", "squared FCC"],
@@ -130,7 +144,10 @@ def test_freezing_costs_variance_as_the_paper_proves():
             m[i] = point["m"]
         m -= m.mean()
         parts = m.reshape(20, -1)
-        estimates = 1 + 2 * sum((parts[:, lag:] * parts[:, :-lag]).mean(1) for lag in range(1, 21)) / m.var()
+        estimates = (
+            1
+            + 2 * sum((parts[:, lag:] * parts[:, :-lag]).mean(1) for lag in range(1, 21)) / m.var()
+        )
         assert_independent_mean(estimates, exact)
         times.append(estimates.mean())
     assert times[0] < times[1]
@@ -148,4 +165,6 @@ def test_parameters_move_under_a_dominant_model():
 def test_the_second_example_has_the_papers_mean():
     model = squared_model()
     assert SQUARED_MEAN == pytest.approx(0.315, abs=5e-4)
-    assert_mean(values(run(cc.FrozenCCStep([model["m"]], model=model), model), "z"), SQUARED_MEAN, 2000)
+    assert_mean(
+        values(run(cc.FrozenCCStep([model["m"]], model=model), model), "z"), SQUARED_MEAN, 2000
+    )

@@ -22,7 +22,10 @@ def bounded_model():
     with pm.Model() as model:
         m = pm.Bernoulli("m", 0.5)
         rate, p = pm.Gamma("rate", 2, 1), pm.Dirichlet("p", np.ones(3))
-        poisson, multinomial = pm.logp(pm.Poisson.dist(rate), 5), pm.logp(pm.Multinomial.dist(4, p), [1, 1, 2])
+        poisson, multinomial = (
+            pm.logp(pm.Poisson.dist(rate), 5),
+            pm.logp(pm.Multinomial.dist(4, p), [1, 1, 2]),
+        )
         pm.Potential("y", pt.switch(m, multinomial, poisson))
     return model, normalise([stats.nbinom.logpmf(5, 2, 0.5), -np.log(special.comb(6, 2))])
 
@@ -31,7 +34,10 @@ def bounded_model():
 def test_distributions_are_on_the_natural_scale(library):
     model, exact = bounded_model()
     given = {
-        "pymc": {0: {model["rate"]: pm.Gamma.dist(5, 1.5)}, 1: {"p": pm.Dirichlet.dist([1.5, 1.5, 2])}},
+        "pymc": {
+            0: {model["rate"]: pm.Gamma.dist(5, 1.5)},
+            1: {"p": pm.Dirichlet.dist([1.5, 1.5, 2])},
+        },
         "scipy": [{"rate": stats.lognorm(0.5, scale=3)}, {"p": stats.dirichlet([1.5, 1.5, 2])}],
         "bare": [pm.Gamma.dist(5, 1.5), stats.dirichlet([1.5, 1.5, 2])],
     }[library]
@@ -46,7 +52,9 @@ def test_the_prior_as_pseudo_prior():
 def test_a_users_proposal_is_on_the_natural_scale():
     model, exact = bounded_model()
     walk = cc.Proposal(lambda point, rng: {"rate": point["rate"] + rng.normal(0, 2)})
-    result = check(model, exact, cc.CarlinChibStep, pseudo_priors="prior", refresh=walk, min_ess=500)
+    result = check(
+        model, exact, cc.CarlinChibStep, pseudo_priors="prior", refresh=walk, min_ess=500
+    )
     assert_mean(np.exp(values(result, "rate_log__")[values(result, "m") == 0]), 3.5)
 
 
@@ -90,12 +98,18 @@ def test_a_file_of_format_version_1_still_opens():
 
 def test_files_that_cannot_be_used(tmp_path):
     saved, path = json.loads((DATA / "pseudo_priors_v1.json").read_text()), tmp_path / "fit.json"
-    for text, message in [(json.dumps(saved | {"version": 99}), "Upgrade"), ("{}", "damaged"), ("[1", "damaged")]:
+    for text, message in [
+        (json.dumps(saved | {"version": 99}), "Upgrade"),
+        ("{}", "damaged"),
+        ("[1", "damaged"),
+    ]:
         path.write_text(text)
         with pytest.raises(ValueError, match=message):
             cc.PseudoPriors.load(path)
     with funnel_model(9, True)[0] as model, pytest.raises(ValueError, match="Fit them again"):
-        cc.FrozenCCStep([model["m"]], pseudo_priors=cc.PseudoPriors.load(DATA / "pseudo_priors_v1.json"))
+        cc.FrozenCCStep(
+            [model["m"]], pseudo_priors=cc.PseudoPriors.load(DATA / "pseudo_priors_v1.json")
+        )
 
 
 def test_saved_pseudo_priors_that_no_longer_fit_the_data_warn():
@@ -108,7 +122,10 @@ def test_saved_pseudo_priors_that_no_longer_fit_the_data_warn():
 
 def test_fitting_is_deterministic_unless_seeded():
     with slope_model() as model:
-        first, second, seeded = (cc.FrozenCCStep([model["m"]], rng=rng).pseudo_priors.summary() for rng in (None, None, 5))
+        first, second, seeded = (
+            cc.FrozenCCStep([model["m"]], rng=rng).pseudo_priors.summary()
+            for rng in (None, None, 5)
+        )
     assert first.equals(second)
     assert not first.equals(seeded)
 

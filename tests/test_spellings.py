@@ -37,7 +37,13 @@ def bugs_style(m):
 
 def scanned(m):
     a, b = normal("a"), normal("b")
-    return pytensor.scan(lambda step, level, b: level + step * b, np.diff(X, prepend=0), a, m * b, return_updates=False)
+    return pytensor.scan(
+        lambda step, level, b: level + step * b,
+        np.diff(X, prepend=0),
+        a,
+        m * b,
+        return_updates=False,
+    )
 
 
 MEANS = {
@@ -49,15 +55,21 @@ MEANS = {
     "table": lambda m: normal("a") + normal("b") * pt.as_tensor(np.stack([0 * X, X]))[m],
     "subscript": subscripted,
     "mask row": lambda m: DESIGN @ (normal("beta", shape=2) * pt.as_tensor([[1, 0], [1, 1]])[m]),
-    "masked design": lambda m: (DESIGN * pt.as_tensor([[1, 0], [1, 1]])[m]) @ normal("beta", shape=2),
+    "masked design": lambda m: (
+        (DESIGN * pt.as_tensor([[1, 0], [1, 1]])[m]) @ normal("beta", shape=2)
+    ),
     "arange": lambda m: DESIGN @ (normal("beta", shape=2) * (pt.arange(2) < m + 1)),
     "slice": lambda m: pt.as_tensor(DESIGN)[:, : m + 1] @ normal("beta", shape=2)[: m + 1],
     "set_subtensor": lambda m: DESIGN @ normal("beta", shape=2)[m + 1 :].set(0),
     "blend": lambda m: (lambda small, large: (1 - m) * small + m * large)(*branches()),
     "one-hot": lambda m: pt.eq(pt.arange(2), m) @ pt.stack(branches()),
-    "index picks a prior": lambda m: normal("a") + pm.Normal("b", 0, pt.as_tensor([1e-7, 2])[m]) * X,
+    "index picks a prior": lambda m: (
+        normal("a") + pm.Normal("b", 0, pt.as_tensor([1e-7, 2])[m]) * X
+    ),
     "pseudo-priors in the model": bugs_style,
-    "deterministic": lambda m: pm.Deterministic("mu", normal("a") + pm.Deterministic("e", m * normal("b")) * X),
+    "deterministic": lambda m: pm.Deterministic(
+        "mu", normal("a") + pm.Deterministic("e", m * normal("b")) * X
+    ),
     "scan": scanned,
 }
 
@@ -94,8 +106,12 @@ def test_spellings_of_the_likelihood(spelling):
 def test_nested_switch_and_a_model_without_parameters():
     with pm.Model() as model:
         m = pm.Categorical("m", [0.98, 0.01, 0.01])
-        pm.Normal("y", pt.switch(pt.eq(m, 0), 0.0, pt.switch(pt.eq(m, 1), *branches())), 1, observed=Y)
-    check(model, normalise(np.log([0.98, 0.01, 0.01]) + [stats.norm.logpdf(Y).sum(), *SLOPE_EVIDENCE]))
+        pm.Normal(
+            "y", pt.switch(pt.eq(m, 0), 0.0, pt.switch(pt.eq(m, 1), *branches())), 1, observed=Y
+        )
+    check(
+        model, normalise(np.log([0.98, 0.01, 0.01]) + [stats.norm.logpdf(Y).sum(), *SLOPE_EVIDENCE])
+    )
 
 
 def test_no_continuous_variable_at_all():
@@ -108,7 +124,9 @@ def test_no_continuous_variable_at_all():
 def test_an_indicator_times_a_nonlinear_component():
     with pm.Model() as model:
         m = pm.Bernoulli("m", 0.5)
-        pm.Normal("y", normal("a") + m * normal("b") * pt.exp(X * pm.Uniform("rate", 0, 1)), 1, observed=Y)
+        pm.Normal(
+            "y", normal("a") + m * normal("b") * pt.exp(X * pm.Uniform("rate", 0, 1)), 1, observed=Y
+        )
     rates = (np.arange(400) + 0.5) / 400
     large = special.logsumexp([linear_evidence(Y, [X**0, np.exp(r * X)]) for r in rates], b=1 / 400)
     check(model, normalise([SLOPE_EVIDENCE[0], large]))
@@ -119,8 +137,14 @@ INDICES = {
     "starts above 0": (lambda: pm.DiscreteUniform("m", 5, 6) - 5, {5: SLOPE[0], 6: SLOPE[1]}),
     "negative": (lambda: pm.DiscreteUniform("m", -1, 0) + 1, {-1: SLOPE[0], 0: SLOPE[1]}),
     "impossible value": (lambda: pm.Categorical("m", [0.5, 0.5, 0.0]), SLOPE | {2: 0}),
-    "truncated": (lambda: pm.Truncated("m", pm.Poisson.dist(2), lower=1, upper=2) - 1, {1: SLOPE[0], 2: SLOPE[1]}),
-    "beta hyperprior": (lambda: pm.Bernoulli("m", pm.Beta("w", 1, 3)), normalise(np.log([3, 1]) + SLOPE_EVIDENCE)),
+    "truncated": (
+        lambda: pm.Truncated("m", pm.Poisson.dist(2), lower=1, upper=2) - 1,
+        {1: SLOPE[0], 2: SLOPE[1]},
+    ),
+    "beta hyperprior": (
+        lambda: pm.Bernoulli("m", pm.Beta("w", 1, 3)),
+        normalise(np.log([3, 1]) + SLOPE_EVIDENCE),
+    ),
     "dirichlet hyperprior": (
         lambda: pm.Categorical("m", pm.Dirichlet("w", [3, 1])),
         normalise(np.log([3, 1]) + SLOPE_EVIDENCE),
@@ -138,17 +162,24 @@ def test_kinds_of_index(kind):
 
 
 def test_dims_data_and_nested_names():
-    with pm.Model("outer", coords={"term": ["a", "b"], "row": range(6)}) as model, pm.Model("inner"):
+    with (
+        pm.Model("outer", coords={"term": ["a", "b"], "row": range(6)}) as model,
+        pm.Model("inner"),
+    ):
         m = pm.Bernoulli("m", 0.5)
         design, beta = pm.Data("design", DESIGN, dims=("row", "term")), normal("beta", dims="term")
-        pm.Normal("y", design @ (beta * pt.stack([1, m])), 1, observed=pm.Data("data", Y), dims="row")
+        pm.Normal(
+            "y", design @ (beta * pt.stack([1, m])), 1, observed=pm.Data("data", Y), dims="row"
+        )
     check(model, SLOPE, name="outer::inner::m")
 
 
 def test_imputed_data():
     with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
         m = pm.Bernoulli("m", 0.5)
-        pm.Normal("y", normal("a") + m * normal("b") * np.append(X, 2), 1, observed=np.append(Y, np.nan))
+        pm.Normal(
+            "y", normal("a") + m * normal("b") * np.append(X, 2), 1, observed=np.append(Y, np.nan)
+        )
     check(model, SLOPE)
 
 
@@ -172,16 +203,30 @@ N = 2_000_000
 TRANSFORMED = {
     "simplex": (lambda: 3 * pm.Dirichlet("v", [2, 3, 4])[0], lambda: 3 * RNG.beta(2, 7, N)),
     "ordered": (
-        lambda: pm.Normal("v", shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1])[1],
+        lambda: pm.Normal(
+            "v", shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1]
+        )[1],
         lambda: RNG.normal(size=(2, N)).max(0),
     ),
-    "zero sum": (lambda: pm.ZeroSumNormal("v", shape=3)[0], lambda: RNG.normal(0, (2 / 3) ** 0.5, N)),
+    "zero sum": (
+        lambda: pm.ZeroSumNormal("v", shape=3)[0],
+        lambda: RNG.normal(0, (2 / 3) ** 0.5, N),
+    ),
     "cholesky": (cholesky, lambda: RNG.lognormal(0, 0.5, N)),
     "dependent bounds": (dependent_bounds, lambda: RNG.uniform(0, RNG.uniform(1, 3, N))),
-    "truncated": (lambda: pm.Truncated("v", pm.Laplace.dist(0, 1), lower=0, initval=1), lambda: RNG.exponential(1, N)),
+    "truncated": (
+        lambda: pm.Truncated("v", pm.Laplace.dist(0, 1), lower=0, initval=1),
+        lambda: RNG.exponential(1, N),
+    ),
     "angle": (lambda: pm.VonMises("v", 0, 1), lambda: RNG.vonmises(0, 1, N)),
-    "no transform": (lambda: pm.HalfNormal("v", default_transform=None), lambda: np.abs(RNG.normal(size=N))),
-    "multivariate": (lambda: pm.MvNormal("v", [0, 0], [[1, 0.5], [0.5, 1]])[1], lambda: RNG.normal(size=N)),
+    "no transform": (
+        lambda: pm.HalfNormal("v", default_transform=None),
+        lambda: np.abs(RNG.normal(size=N)),
+    ),
+    "multivariate": (
+        lambda: pm.MvNormal("v", [0, 0], [[1, 0.5], [0.5, 1]])[1],
+        lambda: RNG.normal(size=N),
+    ),
     "random walk": (
         lambda: pm.GaussianRandomWalk("v", init_dist=pm.Normal.dist(), steps=2)[-1],
         lambda: RNG.normal(0, 3**0.5, N),
@@ -215,7 +260,9 @@ def test_an_unused_branch_that_is_nan_or_infinite(blend):
         m = pm.Bernoulli("m", 0.5)
         a, b = normal("a"), normal("b")
         small, large = a + pt.log(1 - 2 * m + 0 * a**2) * a, a + b * X / m
-        pm.Normal("y", (1 - m) * small + m * large if blend else pt.switch(m, large, small), 1, observed=Y)
+        pm.Normal(
+            "y", (1 - m) * small + m * large if blend else pt.switch(m, large, small), 1, observed=Y
+        )
     check(model, SLOPE)
 
 
@@ -236,7 +283,9 @@ def test_vague_priors_on_raw_scales_beside_nuts():
         fitted = tau**2 * y @ design @ np.linalg.solve(precision, design.T @ y)
         return (6 * np.log(tau) - np.linalg.slogdet(precision)[1] - tau * y @ y + fitted) / 2
 
-    exact = normalise([special.logsumexp([evidence(c, t) + 1e-4 * (np.log(t) - t) for t in taus]) for c in x])
+    exact = normalise(
+        [special.logsumexp([evidence(c, t) + 1e-4 * (np.log(t) - t) for t in taus]) for c in x]
+    )
     assert_posterior(run(step, model), exact)
     result = run([step, neighbour], model, draws=100, tune=50)
     assert np.isfinite(np.exp(-values(result, "tau_log__"))).all()
