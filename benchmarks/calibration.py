@@ -135,7 +135,7 @@ BAD = {
 
 
 def _estimates(idata: object, exact: float, prior_odds: float) -> list[tuple[float, bool]]:
-    """Return the errors in standard errors, of the probability and the Bayes factor, and warnings."""
+    """For the probability and the Bayes factor: the error in mcse, and whether it warned."""
     with warnings.catch_warnings(record=True) as first:
         warnings.simplefilter("always", cc.UnreliableEstimateWarning)
         probability, error = cc.model_probabilities(idata, "m").loc[1, ["probability", "mcse"]]
@@ -176,18 +176,17 @@ def main() -> None:
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs) as pool:
         results = pool.map(partial(repeat, n_seeds=args.seeds), [*GOOD, *BAD.values()])
-        print(
-            "| Model | Probability covered | Bayes factor covered | Runs with a warning |\n|---|---|---|---|"
-        )
+        print("| Model | Probability covered | Bayes factor covered | Runs with a warning |")
+        print("|---" * 4 + "|")
         for build, found in zip(GOOD, results):
             covered = (np.abs(found[..., 0]) <= 1.96).mean(0)
             print(
-                f"| {build.__name__} | {covered[0]:.0%} | {covered[1]:.0%} | {found[..., 1].max(1).mean():.0%} |",
+                f"| {build.__name__} | {covered[0]:.0%} | {covered[1]:.0%} | "
+                f"{found[..., 1].max(1).mean():.0%} |",
                 flush=True,
             )
-        print(
-            "\n| Pseudo-prior | Estimates wrong by over 4 mcse | Of those, with a warning |\n|---|---|---|"
-        )
+        print("\n| Pseudo-prior | Estimates wrong by over 4 mcse | Of those, with a warning |")
+        print("|---" * 3 + "|")
         totals = np.zeros(2, int)
         for name, found in zip(BAD, results):
             wrong = np.abs(found[..., 0]) > 4

@@ -67,11 +67,19 @@ def _score(idata: Any, problem: Problem) -> tuple[float, float]:
     return float(np.abs(m.mean((1, 2)) - problem.exact).max()), float(np.median(sizes))
 
 
+def _gibbs(model: pm.Model) -> BlockedStep:
+    binary = type(model["m"].owner.op).__name__ == "BernoulliRV"
+    return (pm.BinaryGibbsMetropolis if binary else pm.CategoricalGibbsMetropolis)([model["m"]])
+
+
 def default_steps(model: pm.Model) -> list:
     """What pm.sample picks by itself: Gibbs for the index, and NUTS."""
-    binary = type(model["m"].owner.op).__name__ == "BernoulliRV"
-    gibbs = pm.BinaryGibbsMetropolis if binary else pm.CategoricalGibbsMetropolis
-    return [gibbs([model["m"]]), pm.NUTS(model.continuous_value_vars)]
+    return [_gibbs(model), pm.NUTS(model.continuous_value_vars)]
+
+
+def metropolis_steps(model: pm.Model) -> list:
+    """Metropolis for each parameter. On the index it would step outside the support."""
+    return [_gibbs(model), *(pm.Metropolis([v]) for v in model.continuous_value_vars)]
 
 
 class InPyMC:

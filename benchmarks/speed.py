@@ -1,6 +1,6 @@
 """Measure pymc-cc beside its peers on one core, and print Markdown tables.
 
-python benchmarks/speed.py [--pines pines.csv] [--seeds 3] [--only squared pines ...] [--plot speed.png]
+python benchmarks/speed.py [--pines pines.csv] [--seeds 3] [--only squared ...] [--plot x.png]
 """
 
 import argparse
@@ -28,6 +28,7 @@ from contestants import (
     Run,
     default_steps,
     in_r,
+    metropolis_steps,
     nutpie_runner,
     our_bayes_factor,
     smc_bayes_factor,
@@ -97,9 +98,7 @@ def _common(problem: problems.Problem) -> dict[str, Callable[[int], Run] | None]
         OURS: InPyMC(problem, _ours, 60_000),
         CEILING: InPyMC(problem, lambda model: [IdleStep(model.value_vars)], 60_000),
         DEFAULT: InPyMC(problem, default_steps, 6000),
-        "Metropolis": InPyMC(
-            problem, lambda model: [pm.Metropolis([v]) for v in model.free_RVs], 6000
-        ),
+        "Gibbs and Metropolis": InPyMC(problem, metropolis_steps, 6000),
     }
 
 

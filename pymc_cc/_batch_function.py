@@ -130,7 +130,8 @@ class BatchFunction(Shared):
 
     def _generate(self, steps: list, constants: dict[str, Any], outputs: list[str]) -> Callable:
         """Write the steps that the outputs need, releasing each array after its last use."""
-        needed, lines, self._steps = set(outputs), [], []
+        needed, lines = set(outputs), []
+        self._steps: list[tuple] = []
         namespace = {}
         for i, (rule, arguments, results, fast) in reversed(list(enumerate(steps))):
             if needed.isdisjoint(results):

@@ -44,7 +44,7 @@ class Density(Shared):
                 self.flags.append(pt.tensor(dtype="bool", shape=p.shape[: term.ndim]))
                 terms[p.name] = pt.switch(self.flags[-1], np.zeros((), term.dtype), term)
                 columns = np.arange(space.dim)[space.slices[p.name]].reshape(p.shape)
-                self._flag_columns.append(columns[(..., *[0] * (len(p.shape) - term.ndim))])
+                self._flag_columns.append(columns.reshape(*p.shape[: term.ndim], -1)[..., 0])
         # An angle's density repeats in unconstrained space; one turn holds all of the mass.
         angles = [p.value for p in space.parameters if p.transform_name == "circular"]
         turns = [pt.switch(abs(angle) <= np.pi, 0.0, -np.inf) for angle in angles]

@@ -115,7 +115,7 @@ class DependentMove(Move):
         """Cut the indicators into blocks, in two ways, keeping correlated ones together."""
         assert self.surrogate is not None
         indicators, touches = self.indicators, self.links.touches[self.indicators]
-        if isinstance(self.neighbourhood, int):
+        if self.neighbourhood is not None and not callable(self.neighbourhood):
             n_blocks = -(-len(indicators) // self.neighbourhood)
         else:
             n_blocks = max(n_blocks, int(self.surrogate.typical_size // _MAX_ACTIVE) + 1)
@@ -176,10 +176,10 @@ class DependentMove(Move):
                     state.move_to(m[chosen], z[chosen])
                 self._n_tried, self._n_moved = self._n_tried + 1, self._n_moved + (chosen > 0)
         everything = self._struggling or self.surrogate is None
-        elements = list(range(len(self.sites)) if everything else self._single)
-        # Now and then one element moves without the surrogate, which therefore cannot trap the chain.
+        elements = list(range(len(self.sites))) if everything else self._single.tolist()
+        # Now and then one element moves without the surrogate, so that it cannot trap the chain.
         checking = rng.random() < _CHECK_CHANCE
-        for element in elements + [rng.integers(len(self.sites))] * checking:
+        for element in elements + [int(rng.integers(len(self.sites)))] * checking:
             self.sites[element].advance(state, self.n_candidates, rng)
         if everything or checking or self._rest.any():
             wander(state, self.density, self.geometry(state.m), rng)

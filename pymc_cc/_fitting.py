@@ -103,8 +103,21 @@ class _Fitter:
         found = distinct(maximise(HubMarginal(nested), starts, 30))
         if not len(found):
             return None
-        nested = Nested.at(target, hubs, nested.join(found.location[0], nested.anchor))
-        return self.refine(_mixture_of(found), nested)
+        anchored = Nested.at(target, hubs, nested.join(found.location[0], nested.anchor))
+        best = self.refine(_mixture_of(found), anchored)
+        if best.share >= _FAIR:
+            return best
+        # Hubs can form a funnel of their own, as a Cholesky factor does: come at it from outside.
+        scale = np.linalg.norm(found.factor[0], axis=1)
+        odd = (scale < 0.02) | (scale > 1.5)
+        odd &= target.space.transformed[target.free][hubs]
+        centre, scale = (
+            np.where(odd, initial[hubs] / 2, found.location[0]),
+            np.where(odd, 0.7, scale),
+        )
+        return _better(
+            best, self.refine(StudentMixture.single(centre, np.diag(scale), 5.0), nested)
+        )
 
     def try_pilot(self, ends: Modes, best: _Trial | None) -> _Trial:
         """Run chains from near the initial point and, if there is a fit, from its draws."""

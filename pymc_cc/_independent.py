@@ -25,7 +25,7 @@ class _Held:
         self.groups = groups
 
     def candidates(self, m: Array, z: Array, own: Array, rng: Generator) -> tuple[Array, Array]:
-        """Return rows of ``z``, with the current one at row ``own`` of each group, and log weights."""
+        """Return rows of ``z`` and log weights; each group's current ``z`` is in row ``own``."""
         return np.broadcast_to(z, (len(m), len(z))), self.groups(m, z[None])
 
 

@@ -38,7 +38,7 @@ class Proposer(ABC):
 
 
 class State:
-    """The chain's place. Its arrays are replaced, never changed, so a move shows in their identity."""
+    """The chain's place. Its arrays are replaced, never changed, so their identity shows a move."""
 
     __slots__ = ("log_weight", "m", "proposer", "z")
 
@@ -52,7 +52,7 @@ class State:
         self.m, self.z, self.proposer, self.log_weight = m, z, proposer, log_weight
 
     def weight_under(self, proposer: Proposer) -> float:
-        """Return the log weight, computing it only if the remembered one is for another proposer."""
+        """Return the log weight, from memory if it was last computed for this proposer."""
         if self.proposer is not proposer:
             self.proposer, self.log_weight = proposer, proposer.weigh(self.m, self.z)
         return self.log_weight
@@ -78,6 +78,7 @@ class Move(ABC):
 
     proposer: Proposer
     description: str
+    n_candidates: int
     statistics: tuple[str, ...] = ()
     """Names of the values that `advance` returns."""
 

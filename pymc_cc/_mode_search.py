@@ -110,9 +110,14 @@ def find_modes(
     modes, known = _symmetric_copies(target, distinct(ends)), 1
     # Several local maxima, however light, are a sign of more. Go on while new ones turn up.
     rugged = np.ptp(ends.height[ends.converged]) > 0.5 if ends.converged.any() else False
+    n_more = int(np.clip(4 * _WORK_PER_ROUND / hessian_cost(target), n_starts, 400))
     for _ in range(6 if thorough else 0):
         if (len(modes) <= known and not rugged) or len(modes) >= MAX_MODES:
             break
-        known, rugged = len(modes), False
-        modes = extend_modes(target, modes, draw_starts(target, rng, 3 * n_starts))
+        known, rugged, starts = len(modes), False, draw_starts(target, rng, n_more)
+        # Light modes lie in the prior's tails, so some starts are pushed outwards.
+        starts[::2] += (
+            rng.random((len(starts[::2]), 1)) * 1.5 * (starts[::2] - np.median(starts, 0))
+        )
+        modes = extend_modes(target, modes, starts)
     return modes, ends

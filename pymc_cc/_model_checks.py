@@ -22,8 +22,9 @@ def check_index_matters(graph: ModelGraph, index: Index) -> None:
             name in read for term, read in graph.reads.items() if term != name
         ):
             warnings.warn(
-                f"Nothing in the model depends on the index '{name}', so its posterior is its prior. "
-                f"Select with pt.switch({name}, ...) or pt.stack([...])[{name}], not with a Python `if`.",
+                f"Nothing in the model depends on the index '{name}', so its posterior is its "
+                f"prior. Select with pt.switch({name}, ...) or pt.stack([...])[{name}], not with "
+                "a Python `if`.",
                 UserWarning,
                 stacklevel=2,
             )

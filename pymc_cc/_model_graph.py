@@ -81,6 +81,11 @@ class ModelGraph(Shared):
 
     def __init__(self, model: Any):
         self.model = model
+        if labelled := [n for n, x in model.named_vars.items() if hasattr(x.type, "dims")]:
+            raise ValueError(
+                f"{labelled} come from pymc.dims, which is not supported. Use the distributions "
+                "of pymc itself, with dims=."
+            )
         start = model.initial_point(random_seed=0)
         self.parameters: dict[str, Parameter] = {}
         for rv in model.free_RVs:
@@ -136,7 +141,8 @@ class ModelGraph(Shared):
         else:
             problem = "is not a variable of this model"
         raise ValueError(
-            f"'{name}' in {argument} {problem}. Choose among the free variables {list(self.parameters)}."
+            f"'{name}' in {argument} {problem}. Choose among the free variables "
+            f"{list(self.parameters)}."
         )
 
     def names_in(self, outputs: Sequence[Variable]) -> set[str]:

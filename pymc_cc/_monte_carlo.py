@@ -8,7 +8,7 @@ _MIN_DRAWS = 8
 
 
 def effective_size(series: Array) -> float:
-    """Return the effective sample size of the mean; NaN, unlike ArviZ, if the series is constant."""
+    """Return the effective size for the mean; NaN, unlike ArviZ, if the series is constant."""
     import arviz as az  # slow to import, and sampling does not need it
 
     series = series.astype(float)

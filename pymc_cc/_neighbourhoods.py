@@ -47,7 +47,7 @@ def window(index: Index, m: Array, element: int, rng: Generator, width: int | No
 def user_subset(
     index: Index, m: Array, neighbours: Neighbours, rng: Generator
 ) -> tuple[Array, Array]:
-    """Return the neighbours of a random neighbour, and each one's log chance of picking that centre.
+    """Return the neighbours of a random neighbour, and each one's log chance of picking it.
 
     The relation need not be symmetric: only values that could have picked the centre are members.
     """
@@ -57,7 +57,8 @@ def user_subset(
         rows = [np.ravel(value).astype(np.int64) for value in found]
         if any(len(row) != index.size for row in rows):
             raise ValueError(
-                f"neighbourhood must return values of '{index.label}', of {index.size} element(s) each."
+                f"neighbourhood must return values of '{index.label}', of {index.size} element(s) "
+                "each."
             )
         return sorted({key, *(tuple(row.tolist()) for row in rows if index.allows(row).all())})
 

@@ -64,7 +64,7 @@ def choose_block(
 ) -> list[str]:
     """Take all that is tied to the index, less other indices' variables and large shared blocks.
 
-    Without ``hyperparameters``, only switched variables and their companions in the likelihood stay.
+    Without ``hyperparameters``, the parents of those variables are left out too.
     """
     usage = usage_table(graph, index, settings)
     switched = _switched(graph, index, usage)
@@ -84,7 +84,7 @@ def choose_block(
 
 
 def choose_local_block(graph: ModelGraph, index: Index) -> list[str] | None:
-    """Take the variables with one part for each index element, if the pairs are then independent."""
+    """Take the variables with one part for each index element, if the pairs are independent."""
     if label_terms(graph, index, []) is None:
         return None
     names: list[str] = []

@@ -27,7 +27,8 @@ def log_prior_odds(model: Any, name: str, numerator: Any, denominator: Any) -> t
     continuous = [x for x in parents if x.dtype.startswith("float")]
     if bad := [x.name for x in continuous if not is_drawable(x, model.rvs_to_transforms[x])]:
         raise ValueError(
-            f"The prior of '{name}' depends on {bad}, whose prior cannot be drawn from. Pass prior_odds."
+            f"The prior of '{name}' depends on {bad}, whose prior cannot be drawn from. Pass "
+            "prior_odds."
         )
     values = [
         np.reshape(v, (1,) * rv.ndim if np.size(v) == 1 else np.shape(v))

@@ -100,7 +100,7 @@ class Strata(Proposer):
 
 
 class PriorProposer(Proposer, Shared):
-    """Draw the marked coordinates from their prior and hold the rest. With none, it is Gibbs's move.
+    """Draw the marked coordinates from their prior and hold the rest; with none, this is Gibbs.
 
     ``fits`` may give, by the value of the index element ``element``, some of the marked coordinates
     and a better distribution for them.

@@ -158,7 +158,8 @@ class UserRefresh(Refresh):
         found = self.kernel.draw({name: value.copy() for name, value in point.items()}, rng)
         if not isinstance(found, Mapping) or not set(found) <= set(self.space.names):
             raise ValueError(
-                f"The refresh's draw() must return a dict of some of {self.space.names}, not {found!r}."
+                f"The refresh's draw() must return a dict of some of {self.space.names}, not "
+                f"{found!r}."
             )
         for name, value in found.items():
             if np.shape(value) != point[name].shape:

@@ -99,7 +99,8 @@ class IndexRun:
         """Mark the draws at which the index has this value."""
         if np.size(value) != self.draws.shape[-1] or np.asarray(value).dtype.kind not in "iub":
             raise ValueError(
-                f"{value!r} is not a value of '{self.name}', which has {self.draws.shape[-1]} integer element(s)."
+                f"{value!r} is not a value of '{self.name}', which has {self.draws.shape[-1]} "
+                "integer element(s)."
             )
         return (self.draws == np.ravel(value)).all(-1)
 

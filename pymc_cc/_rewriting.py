@@ -7,7 +7,7 @@ from typing import Any
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.compile import SharedVariable, optdb
+from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace
@@ -85,19 +85,13 @@ def with_local_checks(term: Variable, values: Mapping[Variable, Array]) -> Varia
 def flatten_graph(outputs: Sequence[Variable]) -> list[Variable]:
     """Return a copy with today's data as constants and with inner graphs written out."""
     frozen = {x: x.type.make_constant(x.get_value()) for x in data_variables(outputs)}
-    outputs = _rebuild(outputs, frozen, lambda node: node.outputs)
-    if "lower_xtensor" in optdb:
-        outputs = _rewrite(outputs, ("lower_xtensor",))
-    return _rebuild(outputs, {}, _inline)
-
-
-def _rewrite(outputs: Sequence[Variable], include: tuple[str, ...]) -> list[Variable]:
-    # Without a compiler, constant folding uses the ops' Python code and starts at once.
-    with pytensor.config.change_flags(cxx=""):
-        return rewrite_graph(clone_replace(list(outputs)), include=include, clone=False)
+    return _rebuild(outputs, frozen, _inline)
 
 
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     """Apply PyTensor's simplifying and stabilising rewrites to a flattened graph."""
     include = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
-    return _rebuild(_rewrite(outputs, include), {}, _inline)
+    # Without a compiler, constant folding uses the ops' Python code and starts at once.
+    with pytensor.config.change_flags(cxx=""):
+        outputs = rewrite_graph(clone_replace(list(outputs)), include=include, clone=False)
+    return _rebuild(outputs, {}, _inline)

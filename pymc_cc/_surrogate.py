@@ -51,7 +51,7 @@ class Structure(Shared):
         )
         self.prior_terms = prior_terms(space)
         vanishes = links.vanishes & self.gated
-        self.gates = np.full((space.dim, max(1, vanishes.sum(0).max(initial=0))), -1, np.int64)
+        self.gates = np.full((space.dim, int(vanishes.sum(0).max(initial=1))), -1, np.int64)
         for coordinate, column in enumerate(vanishes.T):
             self.gates[coordinate, : column.sum()] = np.flatnonzero(column)
         switches = links.switches & self.indicators[:, None]

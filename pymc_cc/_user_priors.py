@@ -1,4 +1,4 @@
-"""Pseudo-priors that the user writes, as PyMC or SciPy distributions on the variables' own scales."""
+"""The user's pseudo-priors: PyMC or SciPy distributions on the variables' own scales."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -180,7 +180,7 @@ class UserPseudoPrior(Shared):
         return self.log_terms(z).sum(1)
 
     def check_support(self, target: Conditional) -> None:
-        """Refuse a pseudo-prior that misses part of the support, and warn of one that exceeds it."""
+        """Refuse a pseudo-prior that misses part of the support; warn of one that exceeds it."""
         space, rng = self.space, np.random.default_rng(0)
         n = int(np.clip(3e7 // target.cost, 20, _N_PROBES))
         natural = self._natural_draws(rng, n)
@@ -191,7 +191,7 @@ class UserPseudoPrior(Shared):
             )
             if (spilled := 1 - returned.mean()) == 0:
                 continue
-            problem = f"{self._label(name)} puts {spilled:.1%} of its draws outside the variable's support"
+            problem = f"{self._label(name)} puts {spilled:.1%} of its draws outside the support"
             remedy = "Use a distribution with the variable's own support."
             if spilled > 0.99:
                 raise ValueError(f"{problem}. {remedy}")
@@ -202,6 +202,7 @@ class UserPseudoPrior(Shared):
         probes = probes[moderate.all(1) & np.isfinite(target.log_density(probes[:, target.free]))]
         if len(probes) and (missed := space.names_of((self.log_terms(probes) == -np.inf).any(0))):
             raise ValueError(
-                f"{self._label(missed[0])} does not cover the variable's support, so the chain could "
-                "never reach part of the posterior. Use a distribution with the variable's own support."
+                f"{self._label(missed[0])} does not cover the variable's support, so the chain "
+                "could never reach part of the posterior. Use a distribution with the variable's "
+                "own support."
             )

@@ -1,4 +1,4 @@
-"""Pseudo-priors for a large or infinite scalar index, from Laplace fits at a bounded set of anchors.
+"""Pseudo-priors for a large or infinite scalar index, from Laplace fits at some anchor values.
 
 Between anchors the location is interpolated, so a value's pseudo-prior is a fixed function of that
 value, and neither set-up nor memory grows with the size of the support.
@@ -131,7 +131,7 @@ class IndexProposal(Shared):
 
 
 class _Builder:
-    """Places anchors: evenly at first, then where the posterior of the index has mass and changes."""
+    """Places anchors: evenly at first, then where the index's posterior has mass and changes."""
 
     def __init__(self, density: Density, rng: Generator, report: Callable[[], None]):
         self.density, self.space, self.rng, self.report = density, density.space, rng, report

@@ -1,4 +1,4 @@
-"""Decide from a run's statistics whether it can be trusted. Runs inside the sampler and after it."""
+"""Decide from a run's statistics whether it can be trusted, during sampling or after it."""
 
 from collections.abc import Mapping
 
@@ -12,12 +12,14 @@ MIN_SWITCHES = 20
 MIN_MOVE_RATE = 0.02
 _NEGLIGIBLE = 25.0  # log odds that no error in a tolerable estimate could undo
 
-REFIT = "Let the step fit the pseudo-priors (pseudo_priors=None), widen yours, or raise candidates."
-OWN_MORE = "Pass the variables that change with the index in vars, so that they jump with it."
+_REFIT = (
+    "Let the step fit the pseudo-priors (pseudo_priors=None), widen yours, or raise candidates."
+)
+_OWN_MORE = "Pass the variables that change with the index in vars, so that they jump with it."
 
 
 def weight_qualities(record: WeightRecord) -> list[WeightQuality]:
-    """Judge each value's weights: the fresh ones if they are exact, else its chance on each draw."""
+    """Judge each value's weights: the fresh ones if they are exact, else its chance by draw."""
     if record.exact:
         return [
             WeightQuality.of(w.ravel(), record.n_candidates)
@@ -57,21 +59,21 @@ def _weight_problems(label: str, record: WeightRecord, n_switches: float) -> lis
         if not record.exact:
             if n_switches < MIN_SWITCHES:
                 problems.append(
-                    f"The chain is stuck or {label} = {value} is very unlikely: its weights vary too "
-                    f"much with the other variables to tell which. {OWN_MORE}"
+                    f"The chain is stuck or {label} = {value} is very unlikely: its weights vary "
+                    f"too much with the other variables to tell which. {_OWN_MORE}"
                 )
         elif quality.n_effective < 10 or quality.log_mean > log_means.max() - _NEGLIGIBLE:
             start = "The chain may be stuck: the" if n_switches < MIN_SWITCHES else "The"
             problems.append(
                 f"{start} pseudo-prior for {label} = {value} fits badly (effective share "
-                f"{quality.share:.2g}, Pareto shape {quality.pareto_k:.2f}). {REFIT}"
+                f"{quality.share:.2g}, Pareto shape {quality.pareto_k:.2f}). {_REFIT}"
             )
     if record.exact and not problems and log_means.max() > -np.inf:
         expected = record.origin.size * (1 - np.exp(2 * (log_means - log_sum_exp(log_means))).sum())
         if expected > MIN_SWITCHES and n_switches < 0.05 * expected:
             problems.append(
                 f"The chain is stuck: '{label}' switched {n_switches:.0f} times where its weights "
-                f"call for about {expected:.0f}. {REFIT}"
+                f"call for about {expected:.0f}. {_REFIT}"
             )
     return problems
 
@@ -79,14 +81,15 @@ def _weight_problems(label: str, record: WeightRecord, n_switches: float) -> lis
 def run_problems(label: str, statistics: Mapping[str, Array]) -> list[str]:
     """Say what the statistics of one step show to be wrong, each with its remedy."""
     record = WeightRecord.read(statistics)
-    n_switches, move_rate = np.count_nonzero(statistics["switched"]), statistics["moved"].mean()
+    n_switches = int(np.count_nonzero(statistics["switched"]))
+    move_rate = statistics["moved"].mean()
     problems = [] if record is None else _weight_problems(label, record, n_switches)
     # A chain that keeps taking candidates drawn from the whole support is not stuck.
     roaming = "renewed" in statistics and statistics["renewed"].mean() > 0.3
     if record is None and not n_switches and not roaming:
         problems.append(
             f"'{label}' never switched: the chain is stuck, unless one value truly dominates. "
-            f"Compare chains started from different values. {OWN_MORE}"
+            f"Compare chains started from different values. {_OWN_MORE}"
         )
     if move_rate < MIN_MOVE_RATE:
         problems.append(

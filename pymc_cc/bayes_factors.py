@@ -55,7 +55,8 @@ class BayesFactor:
             plain = (
                 f"{self.value:.4g}" if abs(self.log) < 700 else f"10^{self.log / math.log(10):.1f}"
             )
-            figure = f"{plain} (log {self.log:.{digits}f} ± {self.log_mcse:.{digits}f}, by {self.method})"
+            log = f"{self.log:.{digits}f} ± {self.log_mcse:.{digits}f}"
+            figure = f"{plain} (log {log}, by {self.method})"
         return "\n".join([f"{heading}: {figure}", *(f"Unreliable: {p}" for p in self.problems)])
 
 
@@ -147,9 +148,9 @@ def bayes_factor(
     problems = [] if method == "importance weights" else find_problems(run)
     if not supported:
         problems.append(
-            f"The {'weights and visits' if run.record else 'visits'} of this run cannot support a Bayes "
-            f"factor between {names[0]} and {names[1]}. Let the step move every variable, even out "
-            "the posterior with the index's prior, or use compare()."
+            f"The {'weights and visits' if run.record else 'visits'} of this run cannot support a "
+            f"Bayes factor between {names[0]} and {names[1]}. Let the step move every variable, "
+            "even out the posterior with the index's prior, or use compare()."
         )
     if problems:
         warnings.warn(" ".join(problems), UnreliableEstimateWarning, stacklevel=2)

@@ -141,8 +141,9 @@ def _check_comparable(models: Mapping[str, Any]) -> None:
     for name, model in models.items():
         if improper := [rv.name for rv in model.free_RVs if is_improper(rv)]:
             raise ValueError(
-                f"Model {name!r} has an improper prior on {improper}, so its evidence is undefined. "
-                "Give it a proper prior; or, if all models share it, join them with an index."
+                f"Model {name!r} has an improper prior on {improper}, so its evidence is "
+                "undefined. Give it a proper prior; or, if all models share it, join them with "
+                "an index."
             )
         if not model.observed_RVs and model.potentials:
             continue
@@ -156,8 +157,9 @@ def _check_comparable(models: Mapping[str, Any]) -> None:
             a.shape == b.shape and np.allclose(a, b, 2e-7, 0) for a, b in zip(layouts, reference[1])
         ):
             raise ValueError(
-                f"Models {reference[0]!r} and {name!r} have different observed data, so their evidences "
-                "cannot be compared. Observe the same values, on the same scale, in both."
+                f"Models {reference[0]!r} and {name!r} have different observed data, so their "
+                "evidences cannot be compared. Observe the same values, on the same scale, in "
+                "both."
             )
 
 
@@ -239,8 +241,8 @@ def compare(
             )
             plan, seed = step._plan, int(rng.integers(2**30))
             posteriors[name] = pm.sample(
-                draws, tune=100, chains=_N_CHAINS, cores=1, step=step, model=model, random_seed=seed,
-                progressbar=progressbar, compute_convergence_checks=False,
+                draws, tune=100, chains=_N_CHAINS, cores=1, step=step, model=model,
+                random_seed=seed, progressbar=progressbar, compute_convergence_checks=False,
             )  # fmt: skip
         else:
             plan = Plan(model, Options([], None, None, "all", None, False, 0), needs_index=False)
@@ -248,13 +250,14 @@ def compare(
         rows[name] = evidence, error, quality.share
         if not quality.reliable:
             problems[name] = (
-                f"The weights of model {name!r} are too uneven to trust (effective share {quality.share:.2g}, "
-                f"Pareto shape {quality.pareto_k:.2f}). Reparametrise it, or integrate some variables out."
+                f"The weights of model {name!r} are too uneven to trust (effective share "
+                f"{quality.share:.2g}, Pareto shape {quality.pareto_k:.2f}). Reparametrise it, or "
+                "integrate some variables out."
             )
         elif error > precision / math.sqrt(2):
             problems[name] = (
-                f"Model {name!r} reached the limit of {max_draws} draws with an error of {error:.2g}, "
-                f"short of precision={precision}. Raise max_draws."
+                f"Model {name!r} reached the limit of {max_draws} draws with an error of "
+                f"{error:.2g}, short of precision={precision}. Raise max_draws."
             )
     if problems:
         warnings.warn(" ".join(problems.values()), UnreliableEstimateWarning, stacklevel=2)

@@ -106,8 +106,8 @@ def find_problems(run: IndexRun) -> list[str]:
     # Among many elements, some exceed the usual limit by chance.
     if (largest := _largest_r_hat(run)) > _MAX_R_HAT + 0.01 * np.log(run.draws.shape[-1]):
         problems.append(
-            f"The chains disagree about '{run.name}' (R-hat {largest:.2f}), so some are stuck for long "
-            "stretches. Take more draws, or let more variables jump with the index."
+            f"The chains disagree about '{run.name}' (R-hat {largest:.2f}), so some are stuck for "
+            "long stretches. Take more draws, or let more variables jump with the index."
         )
     return problems
 
@@ -170,8 +170,8 @@ def diagnose(idata: Any, index: Any) -> Diagnosis:
     elif run.is_scalar and switches.sum() < MIN_SWITCHES:
         status = "dominated"
         verdict = (
-            f"{run.name} = {chains.mean().idxmax()} truly dominates. The index rarely moves because "
-            "the other values are improbable; the estimates can be used."
+            f"{run.name} = {chains.mean().idxmax()} truly dominates. The index rarely moves "
+            "because the other values are improbable; the estimates can be used."
         )
     else:
         status, verdict = "ok", f"'{run.name}' mixes well; the estimates can be used."

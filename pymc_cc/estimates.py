@@ -22,7 +22,8 @@ def _warn_of_problems(run: IndexRun) -> list[str]:
         warnings.warn(" ".join(problems), UnreliableEstimateWarning, stacklevel=3)
     elif not run.statistics:
         warnings.warn(
-            f"'{run.name}' was not sampled by a pymc_cc step, so its probabilities are visit counts.",
+            f"'{run.name}' was not sampled by a pymc_cc step, so its probabilities are visit "
+            "counts.",
             UserWarning,
             stacklevel=3,
         )
@@ -164,8 +165,8 @@ def allocation_probabilities(idata: Any, index: Any) -> xr.Dataset:
     run = IndexRun.read(idata, index)
     if len(run.values) > _MAX_ALLOCATION_VALUES:
         raise ValueError(
-            f"'{run.name}' takes {len(run.values)} values, and the limit is {_MAX_ALLOCATION_VALUES}. "
-            "Summarise it with az.summary."
+            f"'{run.name}' takes {len(run.values)} values, and the limit is "
+            f"{_MAX_ALLOCATION_VALUES}. Summarise it with az.summary."
         )
     _warn_of_problems(run)
     found = np.array(
@@ -198,8 +199,8 @@ def draws_given(idata: Any, index: Any, value: Any) -> Any:
     chain, draw = np.nonzero(run.visits(value))
     if not len(chain):
         raise ValueError(
-            f"The chains never visited {run.name} = {value}. Raise its prior probability, or sample "
-            f"that model alone with pm.do(model, {{'{run.name}': {value}}})."
+            f"The chains never visited {run.name} = {value}. Raise its prior probability, or "
+            f"sample that model alone with pm.do(model, {{'{run.name}': {value}}})."
         )
     n_chains = min(len(run.draws), max(1, len(chain) // 4))
     kept = len(chain) - len(chain) % n_chains

@@ -156,7 +156,8 @@ def plot_pseudo_priors(idata: Any, pseudo_priors: Any, var_names: list[str] | No
         pseudo_priors if isinstance(pseudo_priors, PseudoPriors) else pseudo_priors.pseudo_priors
     )
     runs = [IndexRun.read(idata, name) for name in fitted.index.split(",")]
-    index_draws, draws = np.concatenate([run.draws for run in runs], -1), {}
+    index_draws = np.concatenate([run.draws for run in runs], -1)
+    draws: dict[str, np.ndarray] = {}
     for name in var_names or fitted.variables:
         if name not in runs[0].posterior:
             raise ValueError(

@@ -202,7 +202,8 @@ class PseudoPriors:
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
     def __repr__(self) -> str:
-        return f"Pseudo-priors of {self.variables}\n{self.quality().to_string(float_format='{:.2f}'.format)}"
+        table = self.quality().to_string(float_format="{:.2f}".format)
+        return f"Pseudo-priors of {self.variables}\n{table}"
 
     def save(self, path: str | PathLike) -> None:
         """Write a JSON file that `load` reads, in this and in every later release.

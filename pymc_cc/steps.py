@@ -35,6 +35,7 @@ class _IndexStep(BlockedStep):
 
     _state_class = _SamplingState
     _needs_index = True
+    stats_dtypes_shapes: dict[str, tuple]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if not kwargs.get("blocked", True):
@@ -90,6 +91,11 @@ class _IndexStep(BlockedStep):
     def strategy(self) -> str:
         """The way in which the step moves the index."""
         return self._plan.strategy
+
+    @property
+    def candidates(self) -> int:
+        """The number of candidates for each index value."""
+        return self._plan.move.n_candidates
 
     @property
     def pseudo_priors(self) -> PseudoPriors:
@@ -231,9 +237,10 @@ class CarlinChibStep(_IndexStep):
     ----------
     vars, pseudo_priors, candidates
         As for `FrozenCCStep`.
-    refresh : {"pseudo_prior", "prior", "random_walk", "nuts"}, Proposal or ExactConditional, optional
-        The first two are independence Metropolis-Hastings moves. The next two are tuned for each
-        index value. The default is ``"pseudo_prior"``; it is ``"nuts"`` where a fit is poor, and
+    refresh : str, Proposal or ExactConditional, optional
+        ``"pseudo_prior"`` and ``"prior"`` are independence Metropolis-Hastings moves.
+        ``"random_walk"`` and ``"nuts"`` are tuned for each index value.
+        The default is ``"pseudo_prior"``; it is ``"nuts"`` where a fit is poor, and
         ``"random_walk"`` for ``pseudo_priors="prior"`` and for dependent indices.
     strategy, neighbourhood, progressbar, model, rng, blocked, initial_point, compile_kwargs
         As for `FrozenCCStep`.
@@ -281,7 +288,7 @@ class IndexGibbsStep(_IndexStep):
     ----------
     vars
         As for `FrozenCCStep`.
-    refresh : {"random_walk", "prior", "nuts"}, Proposal or ExactConditional, default "random_walk"
+    refresh : str, Proposal or ExactConditional, default "random_walk"
         As for `CarlinChibStep`.
     strategy, neighbourhood, model, rng, blocked, initial_point, compile_kwargs
         As for `FrozenCCStep`.

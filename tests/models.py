@@ -70,7 +70,7 @@ def draw_squared(rng, n):
 
 
 def scale_model():
-    """A scale that is the parent of a used and of an unused effect. Returns the exact answers too."""
+    """A scale that is the parent of a used and an unused effect, with the exact answers."""
     with pm.Model() as model:
         m = pm.Bernoulli("m", 0.5)
         scale = pm.HalfNormal("scale", 2)

@@ -79,7 +79,7 @@ def test_with_another_step_on_the_same_variable(other, first):
 
 
 def test_two_steps_for_two_indices():
-    with pm.Model() as model:
+    with pm.Model():
         m, m_2 = pm.Bernoulli("m", 0.5), pm.Bernoulli("m_2", 0.5)
         pm.Normal(
             "y", m * pm.Normal("a", 0, 2) + m_2 * pm.Normal("b", 0, 2) * (X + 1), 1, observed=Y

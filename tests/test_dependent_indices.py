@@ -68,10 +68,12 @@ def flip_two(m):
         (cc.FrozenCCStep, {"neighbourhood": flip_two}),
     ],
 )
+@pytest.mark.long
 def test_options(kind, options):
     assert_joint(regression(masked), LINEAR, kind, min_ess=50, **options)
 
 
+@pytest.mark.long
 def test_weights_without_the_surrogates_marginal_fail(monkeypatch):
     propose = _surrogate.propose_block
 
@@ -92,6 +94,7 @@ def test_a_continuous_spike():
     assert_joint(model, spiked, min_ess=600)
 
 
+@pytest.mark.long
 def test_a_hyperprior_on_inclusion():
     model = regression(masked, lambda: pm.Beta("w", 1, 2))
     log_prior = special.betaln(1 + MASKS.sum(1), 7 - MASKS.sum(1))
@@ -121,8 +124,9 @@ def test_several_scalar_indices(count):
 
 
 @pytest.mark.parametrize("family", ["logistic", "poisson", "positive slab", "heavy slab"])
+@pytest.mark.long
 def test_beyond_the_normal_model(family):
-    """Each predictor marks its own rows, so given the intercept the integrals are one-dimensional."""
+    """Each predictor marks its own rows, so given the intercept each integral has one dimension."""
     design, y = (
         np.repeat(np.eye(5), 4, 1),
         np.array([0, 0, 0, 1, 1, 1, 1, 1, 0, 1, 0, 1, 0, 0, 0, 0, 1, 1, 0, 1]),
@@ -158,6 +162,7 @@ def test_fair_indicators_do_not_flip_in_lockstep():
 
 
 @pytest.mark.parametrize(("kind", "sd"), [(cc.FrozenCCStep, 0.3), (cc.IndexGibbsStep, 1.0)])
+@pytest.mark.long
 def test_a_chain_of_states_with_three_values(kind, sd):
     y = np.array([0.2, 1.7, 1.1])
     with pm.Model() as model:
@@ -175,6 +180,7 @@ def test_a_chain_of_states_with_three_values(kind, sd):
     assert_distribution(codes(values(result, "m"), 3), exact, min_ess=20)
 
 
+@pytest.mark.long
 def test_a_hundred_predictors_in_bounded_memory():
     """An orthogonal design makes the inclusion probabilities exact at any size."""
     rng = np.random.default_rng(4)

@@ -19,6 +19,7 @@ def test_funnels(n_groups, centred, spread):
     check(model, normalise(evidence), draws=2000, min_ess=600)
 
 
+@pytest.mark.long
 def test_nuts_refresh_in_a_funnel():
     model, evidence = funnel_model(14, centred=False)
     check(model, normalise(evidence), cc.CarlinChibStep, draws=600, min_ess=200, refresh="nuts")
@@ -65,6 +66,7 @@ def test_only_one_model_has_several_modes(shape):
     check(model, normalise(np.log(evidence)))
 
 
+@pytest.mark.long
 def test_label_switching_among_24_modes():
     """The clusters are so far apart that each labelling is a separate conjugate problem."""
     y = np.repeat([-15.0, -5.0, 5.0, 15.0], 3) + np.tile([-0.2, 0.1, 0.3], 4)
@@ -79,6 +81,7 @@ def test_label_switching_among_24_modes():
     assert_posterior(run(step, model, 2000), {0: 0.5, 1: 0.5}, min_ess=600)
 
 
+@pytest.mark.long
 def test_a_large_shared_block_is_left_to_nuts():
     rng = np.random.default_rng(2)
     x = rng.normal(size=500)
@@ -94,6 +97,7 @@ def test_a_large_shared_block_is_left_to_nuts():
     assert_posterior(result, exact, min_ess=300)
 
 
+@pytest.mark.long
 def test_a_fit_that_stays_poor_is_named():
     with pm.Model() as model:
         z = pm.Normal("z", 0, 3, shape=6)

@@ -49,6 +49,7 @@ def assert_joint(step, model, log_joint=LOG_JOINT, min_ess=300):
         (cc.CarlinChibStep, {"refresh": "random_walk"}),
     ],
 )
+@pytest.mark.long
 def test_pairs_of_an_index_and_a_latent_value(kind, options):
     model = mixture()
     result = assert_joint(kind([model["m"]], model=model, **options), model)
@@ -111,6 +112,7 @@ def test_indices_that_only_look_independent_are_refused(coupling):
             cc.FrozenCCStep([model["m"], model["z"]], strategy="independent")
 
 
+@pytest.mark.long
 def test_a_lookalike_gets_its_joint_distribution():
     with mixture() as model:
         pm.Normal("t", model["m"].sum(), 0.7, observed=3.0)
@@ -146,6 +148,7 @@ def test_unbounded_counts_with_an_impossible_start():
         assert_distribution(m[..., i] - y[i], dict(enumerate(stats.poisson.pmf(range(30), 1.6))))
 
 
+@pytest.mark.long
 def test_a_hundred_thousand_pairs():
     data = np.random.default_rng(2).normal(size=100_000)
     with mixture(data) as model:

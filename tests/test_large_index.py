@@ -44,6 +44,7 @@ def lopsided(m):
         (cc.IndexGibbsStep, {}),
     ],
 )
+@pytest.mark.long
 def test_mass_at_both_edges_of_the_support(kind, options):
     model, exact = change_point(AT_THE_EDGES)
     result = run(kind([model["m"]], model=model, **options), model)
@@ -115,6 +116,7 @@ def test_no_upper_bound_and_impossible_values(prior, reference):
     assert_mean(m < 26, exact[:4].sum(), min_ess=1000)
 
 
+@pytest.mark.long
 def test_a_large_index_beside_another_step():
     with pm.Model() as model:
         rate = pm.Gamma("rate", 20, 2)

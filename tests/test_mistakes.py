@@ -105,15 +105,22 @@ def test_data_that_no_value_can_produce(highest):
 def test_a_pseudo_prior_that_spills_warns_and_stays_exact():
     with pm.Model() as model:
         pm.HalfNormal("scale", 1 + pm.Bernoulli("m", 0.3))
-        with pytest.warns(
-            cc.PseudoPriorWarning, match="'scale' for m = 0 .* outside the variable's support"
-        ):
+        with pytest.warns(cc.PseudoPriorWarning, match="'scale' for m = 0 .* outside the support"):
             step = cc.FrozenCCStep(
                 ["m"], pseudo_priors=[stats.norm(0.5, 1.2), stats.halfnorm(0, 2)]
             )
         assert_posterior(run(step, model), normalise(np.log([0.7, 0.3])))
         with pytest.raises(ValueError, match="100.0% of its draws outside"):
             cc.FrozenCCStep(["m"], pseudo_priors=[stats.norm(-9, 1)] * 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_the_experimental_dims_module_is_refused():
+    import pymc.dims
+
+    with slope_model(), pytest.raises(ValueError, match=r"\['c'\] come from pymc.dims"):
+        pymc.dims.Normal("c")
+        cc.FrozenCCStep(["m"])
 
 
 def test_an_index_that_nothing_depends_on():

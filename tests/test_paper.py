@@ -71,6 +71,7 @@ def drifting_proposal():
         (cc.CarlinChibStep, {"refresh": "nuts"}),
         (cc.CarlinChibStep, {"refresh": drifting_proposal()}),
         (cc.IndexGibbsStep, {}),
+        (cc.IndexGibbsStep, {"refresh": "pseudo_prior"}),
     ],
 )
 def test_one_transition_keeps_the_posterior(kind, options):
@@ -121,6 +122,7 @@ def test_a_refresh_that_always_accepts_fails(monkeypatch):
     ],
     ids=["Gibbs", "CC", "MCC", "FCC", "squared MwG", "squared MCC", "squared FCC"],
 )
+@pytest.mark.long
 def test_lag_one_autocorrelations(build, kind, options, lag_one):
     """The exact figures come from the transition kernels on a grid."""
     model, draw = build(), draw_strata if build is strata_model else draw_squared
@@ -132,6 +134,7 @@ def test_lag_one_autocorrelations(build, kind, options, lag_one):
         assert_independent_mean(squared_jumps, 2 * population[name].var() * (1 - exact))
 
 
+@pytest.mark.long
 def test_freezing_costs_variance_as_the_paper_proves():
     """The exact autocorrelation times of the index are 2.99 with the refresh and 3.31 without."""
     model, times = squared_model(), []
@@ -164,7 +167,7 @@ def test_parameters_move_under_a_dominant_model():
 
 def test_the_second_example_has_the_papers_mean():
     model = squared_model()
-    assert SQUARED_MEAN == pytest.approx(0.315, abs=5e-4)
+    assert round(SQUARED_MEAN, 3) == 0.315
     assert_mean(
         values(run(cc.FrozenCCStep([model["m"]], model=model), model), "z"), SQUARED_MEAN, 2000
     )

@@ -1,8 +1,9 @@
-"""Generated models with exact answers, in varied spellings, transforms, supports and step orders."""
+"""Generated models with exact answers: varied spellings, transforms, supports and step orders."""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 from harness import assert_mean, run, values
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
@@ -84,6 +85,7 @@ class ShiftMetropolis:
         return point | {"shift": np.array(both["shift"][int(accepted)])}, [{}]
 
 
+@pytest.mark.long
 @settings(
     max_examples=16,
     derandomize=True,

@@ -110,7 +110,10 @@ def test_nested_switch_and_a_model_without_parameters():
             "y", pt.switch(pt.eq(m, 0), 0.0, pt.switch(pt.eq(m, 1), *branches())), 1, observed=Y
         )
     check(
-        model, normalise(np.log([0.98, 0.01, 0.01]) + [stats.norm.logpdf(Y).sum(), *SLOPE_EVIDENCE])
+        model,
+        normalise(
+            np.log([0.98, 0.01, 0.01]) + np.array([stats.norm.logpdf(Y).sum(), *SLOPE_EVIDENCE])
+        ),
     )
 
 
@@ -190,7 +193,7 @@ def test_float32():
 
 
 def cholesky():
-    chol, _, sds = pm.LKJCholeskyCov("v", n=2, eta=2, sd_dist=pm.LogNormal.dist(0, 0.5, shape=2))
+    _, _, sds = pm.LKJCholeskyCov("v", n=2, eta=2, sd_dist=pm.LogNormal.dist(0, 0.5, shape=2))
     return sds[0]
 
 
@@ -236,7 +239,7 @@ TRANSFORMED = {
 
 @pytest.mark.parametrize("kind", TRANSFORMED)
 def test_transformed_variables_that_one_value_uses(kind):
-    """The reference averages over two million prior draws, so its error is negligible beside ours."""
+    """The reference averages over two million prior draws, so its error is small beside ours."""
     build, draw = TRANSFORMED[kind]
     with pm.Model() as model:
         pm.Normal("y", pm.Bernoulli("m", 0.5) * build(), 1, observed=1.5)
