@@ -63,8 +63,13 @@ class _Stopwatch:
 def _score(idata: Any, problem: Problem) -> tuple[float, float]:
     m = idata["posterior"]["m"].values
     m = np.moveaxis(m.reshape(*m.shape[:2], -1), -1, 0).astype(float)
+    exact = np.ravel(problem.exact)
     sizes = [np.asarray(az.ess(x, method="mean")).item() if x.std() else 1.0 for x in m[:20]]
-    return float(np.abs(m.mean((1, 2)) - problem.exact).max()), float(np.median(sizes))
+    # ArviZ gives one brief excursion a full ESS, so cap it by what the switches can be worth.
+    caps = (np.abs(np.diff(m)).sum((1, 2)) + 1) / (2 * exact * (1 - exact) + 1e-12)
+    return float(np.abs(m.mean((1, 2)) - exact).max()), float(
+        np.median(np.minimum(sizes, caps[:20]))
+    )
 
 
 def _gibbs(model: pm.Model) -> BlockedStep:

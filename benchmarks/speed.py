@@ -129,7 +129,7 @@ def bayes_factor(args: argparse.Namespace) -> None:
     data, n_seeds = args.data, 10 * args.seeds
     ours = partial(our_bayes_factor, InPyMC(data.joint(), _ours, 20_000), data)
     smc = partial(smc_bayes_factor, [data.single(0), data.single(1)], data)
-    runs = race({OURS: ours}, n_seeds) | race({"pm.sample_smc": smc}, 3 * args.seeds)
+    runs = race({OURS: ours}, n_seeds) | race({"pm.sample_smc": smc}, 2 * args.seeds)
     runs["JAGS, tuned pseudo-priors"] = [
         replace(
             run, error=special.logit(run.error) - special.logit(data.prior) - data.log_bayes_factor

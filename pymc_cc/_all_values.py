@@ -42,7 +42,7 @@ class AllValuesMove(Move):
         self.space = space = targets[0].space
         self.values = [target.m[0] for target in targets]
         self._positions = {m.tobytes(): i for i, m in enumerate(self.values)}
-        self._position, self._log_candidates = 0, math.log(n_candidates)
+        self._log_candidates = math.log(n_candidates)
         self._geometries: list[Geometry] = []
         if space.index.size == 1:
             exact = not (space.context or proposer.uses_state)
@@ -73,35 +73,42 @@ class AllValuesMove(Move):
             if len(chosen := z[rows[groups == group]]):
                 self.proposer.complete(self.values[group], chosen, rng)
                 self._z[groups == group] = chosen
-        self._groups, self._log_weights = groups.tolist(), slate.log_weight.ravel().tolist()
-        means, others = log_mean_weights(log_weights)
-        self._means, self._others = means.ravel().tolist(), others.ravel().tolist()
+        self._means, self._others = log_mean_weights(log_weights)
         self._draw = 0
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
         if self._draw == self._length:
             self._prepare(state, rng)
-        draw, position, values, proposer = self._draw, self._position, self.values, self.proposer
-        self._draw = draw + 1
-        if state.m is not values[position]:
-            position = self._position = self._position_of(state.m)
-            state.m = values[position]
-        log_weight = (
-            state.log_weight if state.proposer is proposer else state.weight_under(proposer)
-        )
-        winner = self._slate.winner(draw, position, log_weight)
-        if winner >= 0:
-            group = self._position = self._groups[winner]
-            state.m, state.z, state.log_weight = (
-                values[group],
-                self._z[winner],
-                self._log_weights[winner],
-            )
+        slate, draw, position = self._slate, self._draw, self._position_of(state.m)
+        self._draw, log_weight = draw + 1, state.weight_under(self.proposer)
+        if (winner := slate.winner(draw, position, log_weight)) >= 0:
+            m = self.values[slate.group.item(winner)]
+            state.move_to(m, self._z[winner], self.proposer, slate.log_weight.item(winner))
         if not self.statistics:
             return ()
-        first = draw * len(values)
-        held = log_add(self._others[first + position], log_weight - self._log_candidates)
-        return (*self._means[first : first + len(values)], held, position, self.n_candidates)
+        held = log_add(self._others.item(draw, position), log_weight - self._log_candidates)
+        return (*self._means[draw].tolist(), held, position, self.n_candidates)
+
+    def advance_many(self, state: State, rng: Generator) -> tuple[Array, Array, Array, list[Array]]:
+        """Do what `advance` would for the rest of the batch, if no other step interferes.
+
+        Returns rows of ``m`` and ``z`` from the state onwards, whether each draw moved, and the
+        columns of the statistics.
+        """
+        if self._draw == self._length:
+            self._prepare(state, rng)
+        slate, draws = self._slate, np.arange(self._draw, self._length)
+        position, log_weight = self._position_of(state.m), state.weight_under(self.proposer)
+        # The present state goes last among the finalists, where -1 finds it.
+        path = np.append(-1, slate.winners(self._draw, position, log_weight))
+        positions = np.append(slate.group, position)[path]
+        log_weights = np.append(slate.log_weight, log_weight)[path]
+        m, z = np.array(self.values)[positions], np.vstack([self._z, state.z])[path]
+        state.move_to(self.values[positions[-1]], z[-1].copy(), self.proposer, log_weights[-1])
+        self._draw, origins = self._length, positions[:-1]
+        held = np.logaddexp(self._others[draws, origins], log_weights[:-1] - self._log_candidates)
+        columns = [*self._means[draws].T, held, origins, np.full(len(draws), self.n_candidates)]
+        return m, z, np.diff(path) != 0, columns if self.statistics else []
 
     def _position_of(self, m: Array) -> int:
         return self._positions[m.tobytes()]

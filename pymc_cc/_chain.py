@@ -1,11 +1,14 @@
 """One chain's moving parts, and their translation to and from PyMC's points."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import repeat
 from typing import Any
 
 import numpy as np
+from pymc.stats.convergence import SamplerWarning, WarningType
 
+from pymc_cc._all_values import AllValuesMove
 from pymc_cc._base import Array, Shared
 from pymc_cc._batch_ops import as_row
 from pymc_cc._kernel import Generator, State
@@ -13,7 +16,7 @@ from pymc_cc._model_checks import bad_start_error
 from pymc_cc._model_graph import Parameter
 from pymc_cc._neighbourhoods import ever_farther
 from pymc_cc._planning import Plan
-from pymc_cc._statistics import COMMON, from_rows
+from pymc_cc._statistics import COMMON, from_rows, prefix
 from pymc_cc._verdict import run_problems
 
 Point = dict[str, Array]
@@ -28,6 +31,10 @@ def _views(parameters: list[Parameter], slices: dict[str, slice]) -> list[tuple[
         (p.value.name, slices[p.name] if p.shape else (slices[p.name].start, ...))
         for p in parameters
     ]
+
+
+def _dicts(names: list[str], columns: Iterable[Iterable]) -> list[dict]:
+    return list(map(dict, map(zip, repeat(names), zip(*columns))))
 
 
 def _fingerprint(point: Point, names: Iterable[str]) -> bytes:
@@ -80,6 +87,19 @@ class PointCodec(Shared):
             point[name] = point[name].astype(like.dtype).reshape(like.shape)
         return point, _fingerprint(point, self.owned)
 
+    def write_many(self, m: Array, z: Array) -> tuple[list[Point], list[bytes]]:
+        """Return, for each row, the step's part of a point and its fingerprint."""
+        space, columns, raw = self.space, [], []
+        for flat, part in ((m, space.index), (z, space)):
+            for p in part.parameters:
+                values = flat[:, part.slices[p.name]].astype(p.initial.dtype, order="C")
+                raw.append(values.view(np.uint8))
+                shaped = values.reshape(len(flat), *p.shape)
+                # Iterating over a vector would give NumPy scalars, and PyMC needs arrays.
+                columns.append(shaped if p.shape else np.nditer(shaped, op_flags=[["readwrite"]]))
+        joined = np.hstack(raw)
+        return _dicts(self.owned, columns), joined.view(f"V{joined.shape[1]}").ravel().tolist()
+
 
 class Chain:
     """All that changes during a chain. Copying it is how a step saves its sampling state."""
@@ -88,6 +108,8 @@ class Chain:
         self.plan, self.codec = plan, PointCodec(plan)
         self.move, self.refresh = copy.deepcopy((plan.move, plan.refresh))
         self.state = State(plan.index.initial, plan.space.initial)
+        stem = prefix(plan.index.label)
+        self.names = [*(stem + name for name in (*COMMON, *self.move.statistics)), "warning"]
         self._context = plan.space.context
         self._seen: bytes | None = None
         self._context_seen: bytes | None = None
@@ -95,6 +117,10 @@ class Chain:
         self._switches = 0.0
         self._scalar, self._has_block = plan.index.size == 1, plan.space.dim > 0
         self._rows: list[tuple] | None = [] if plan.index.size else None
+        self._ahead: Iterator[tuple] | None = None
+        batched = isinstance(self.move, AllValuesMove) and not self.move.proposer.uses_state
+        if batched and self.refresh is None and not plan.space.context:
+            self._ahead = iter(())
         self._checkpoints = list(_CHECKPOINTS)
         if n_draws is not None and _SHORTEST_CHECKED <= n_draws < _CHECKPOINTS[-1]:
             self._checkpoints = [n_draws]
@@ -134,10 +160,8 @@ class Chain:
         if tune:
             self.move.warm_start(state, rng)
 
-    def transition(
-        self, point: Point, rng: Generator, tune: bool
-    ) -> tuple[Point, tuple, str | None]:
-        """Return the next point, its statistics and, at most once, a warning."""
+    def transition(self, point: Point, rng: Generator, tune: bool) -> tuple[Point, dict[str, Any]]:
+        """Return the next point and its statistics, which hold a warning at most once."""
         codec = self.codec
         if codec.context:
             self._read_context(point)
@@ -145,6 +169,11 @@ class Chain:
             self.state = codec.read(point)
             if self._seen is None:
                 self._start(rng, tune)
+            else:
+                self._ahead = None
+        elif self._ahead is not None and self._rows is None and not tune:
+            values, statistics, self._seen = next(self._ahead, None) or self._run_ahead(rng)
+            return point | values, statistics
         state, move = self.state, self.move
         m, z = state.m, state.z
         extra = move.advance(state, rng)
@@ -167,13 +196,24 @@ class Chain:
             *extra,
         )
         point, self._seen = codec.write(point, state)
-        return (
-            point,
-            statistics,
-            None if tune or self._rows is None else self._watch(self._rows, statistics),
-        )
+        warning = None if tune or self._rows is None else self._watch(self._rows, statistics)
+        return point, dict(zip(self.names, (*statistics, warning)))
 
-    def _watch(self, rows: list[tuple], statistics: tuple) -> str | None:
+    def _run_ahead(self, rng: Generator) -> tuple:
+        """Make many transitions in bulk and return the first. They are dropped if a step interferes."""
+        assert isinstance(self.move, AllValuesMove)
+        m, z, moved, columns = self.move.advance_many(self.state, rng)
+        switched = (m[1:] != m[:-1]).sum(1) / max(m.shape[1], 1)
+        totals = self._switches + switched.cumsum()
+        rates = totals / (self._n_drawn + np.arange(1, len(m)))
+        self._switches, self._n_drawn = float(totals[-1]), self._n_drawn + len(moved)
+        columns = [switched, rates, (moved | (not self._has_block)) * 1.0, *columns]
+        values, fingerprints = self.codec.write_many(m[1:], z[1:])
+        statistics = _dicts(self.names, [*(column.tolist() for column in columns), repeat(None)])
+        self._ahead = zip(values, statistics, fingerprints)
+        return next(self._ahead)
+
+    def _watch(self, rows: list[tuple], statistics: tuple) -> SamplerWarning | None:
         """Judge the chain so far. Early on, only a chain that has never switched is judged."""
         rows.append(statistics)
         if len(rows) not in self._checkpoints:
@@ -187,4 +227,4 @@ class Chain:
         stuck = [problem for problem in problems if "stuck" in problem]
         if last or stuck:
             self._rows = None
-        return " ".join(stuck) or None
+        return SamplerWarning(WarningType.CONVERGENCE, " ".join(stuck), "warn") if stuck else None

@@ -164,6 +164,16 @@ class Slate:
         finalist = 2 * draw + (self._displaced_by[draw] == group)
         return -1 if log_weight + self._own_noise[group][draw] >= self._keys[finalist] else finalist
 
+    def winners(self, first_draw: int, group: int, log_weight: float) -> Array:
+        """Play all the remaining draws; return the finalist held after each, or -1 for none yet."""
+        groups, log_weights = self.group.ravel().tolist(), self.log_weight.ravel().tolist()
+        held, history, winner = -1, [], self.winner
+        for draw in range(first_draw, len(self.group)):
+            if (finalist := winner(draw, group, log_weight)) >= 0:
+                held, group, log_weight = finalist, groups[finalist], log_weights[finalist]
+            history.append(held)
+        return np.array(history)
+
 
 def log_mean_weights(log_weights: Array) -> tuple[Array, Array]:
     """Average over the last axis: with all candidates, and with a zero for the first."""

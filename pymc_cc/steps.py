@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from pymc.model import modelcontext
-from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
@@ -18,10 +18,10 @@ from pymc_cc._chain import Chain, Point
 from pymc_cc._options import Options
 from pymc_cc._planning import Plan
 from pymc_cc._refresh import ExactConditional, Proposal
-from pymc_cc._statistics import COMMON, prefix
+from pymc_cc._statistics import prefix
 from pymc_cc.pseudo_priors import PseudoPriors
 
-_STAT_TYPES = {"origin": np.int64, "candidates": np.int64}
+_STAT_TYPES = {"origin": np.int64, "candidates": np.int64, "warning": SamplerWarning}
 
 
 @dataclass_state
@@ -62,16 +62,15 @@ class _IndexStep(BlockedStep):
         plan = self._plan = Plan(model, self._options, self._needs_index)
         self._vars = [p.value for p in [*plan.index.parameters, *plan.space.parameters]]
         self.var_names = tuple(variable.name for variable in self._vars)
+        self._data_cells, self._chain = plan.graph.data_cells, Chain(plan)
         stem = prefix(plan.index.label)
         types = {
-            stem + name: _STAT_TYPES.get(name, float) for name in (*COMMON, *plan.move.statistics)
+            name: _STAT_TYPES.get(name.removeprefix(stem), float) for name in self._chain.names
         }
-        self._stat_names = list(types)
-        self.stats_dtypes = [types | {"warning": SamplerWarning}]
-        self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in types.items()} | {
-            "warning": (SamplerWarning, None)
+        self.stats_dtypes = [types]
+        self.stats_dtypes_shapes = {
+            name: (dtype, None if name == "warning" else []) for name, dtype in types.items()
         }
-        self._data_cells, self._chain = plan.graph.data_cells, Chain(plan)
 
     def _follow_data(self) -> None:
         """Read the model again, and refit, if ``pm.set_data`` has changed it."""
@@ -126,9 +125,7 @@ class _IndexStep(BlockedStep):
         """Make one transition."""
         if self._data_cells:
             self._follow_data()
-        point, values, problem = self._chain.transition(point, self.rng, self.tune)
-        statistics = dict(zip(self._stat_names, values))
-        statistics["warning"] = problem and SamplerWarning(WarningType.CONVERGENCE, problem, "warn")
+        point, statistics = self._chain.transition(point, self.rng, self.tune)
         return point, [statistics]
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list, dict[str, list]]:

@@ -25,6 +25,7 @@ from rich.console import Console
 from scipy import stats
 
 import pymc_cc as cc
+from pymc_cc import _chain
 
 # Python warns on any fork from a test worker, which always has a second thread.
 forks = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
@@ -155,6 +156,22 @@ def test_pickling_reuse_and_sampling_state(build, refresh):
     for name, again in step.step(point)[0].items():
         assert np.array_equal(once[name], again)
         assert (again.dtype, again.shape) == (point[name].dtype, point[name].shape)
+
+
+def test_transitions_made_in_bulk_equal_those_made_one_by_one(monkeypatch):
+    with slope_model() as model:
+        step = cc.FrozenCCStep([model["m"]])
+    in_bulk = run(step, model, 3000)
+    state, point = step.sampling_state, {k: np.array(values(in_bulk, k)[0, -1]) for k in "mab"}
+    once = step.step(point)
+    step.sampling_state = state
+    assert step._chain._ahead is not None and step.step(point) == once
+    moved = point | {"a": np.array(50.0)}
+    assert step.step(moved)[1][0]["cc_m_held_log_weight"] > -np.inf and step._chain._ahead is None
+    monkeypatch.setattr(_chain, "_CHECKPOINTS", (10**9,))
+    monkeypatch.setattr(_chain, "_SHORTEST_CHECKED", 10**9)
+    for name, group in run(step, model, 3000).children.items():
+        xr.testing.assert_allclose(group.to_dataset(), in_bulk[name].to_dataset())
 
 
 def test_nothing_adapts_after_tuning():
