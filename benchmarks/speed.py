@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -193,38 +194,39 @@ def paper(args: argparse.Namespace) -> None:
     show("The paper's settings", pd.DataFrame(rows).T)
 
 
-def _in_new_process(*arguments: object, cache: str | None = None) -> tuple[float, float]:
-    flags = (
-        {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache} if cache else {}
-    )
-    command = [sys.executable, Path(__file__).with_name("new_process.py"), *arguments]
-    start = time.perf_counter()
-    done = subprocess.run(
-        list(map(str, command)), env=os.environ | flags, capture_output=True, text=True, check=True
-    )
-    return time.perf_counter() - start, float(done.stdout.split()[-1])
-
-
 def start_up(args: argparse.Namespace) -> None:
     """Seconds from a new process to the answer, with 2 chains of 1,000 draws."""
     rows: dict[str, dict[str, float]] = {}
+    script, data = Path(__file__).with_name("new_process.py"), [args.pines] if args.pines else []
     for name in ("pines", "pima"):
         for sampler, column in (("ours", OURS), ("default", "plain pm.sample")):
             with tempfile.TemporaryDirectory() as cache:
+                flags = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
                 for state in ("cold", "warm"):
-                    seconds = _in_new_process(
-                        "answer", name, sampler, args.pines or "", cache=cache
-                    )[0]
-                    rows.setdefault(f"{name}, {state} cache", {})[column] = seconds
+                    start, command = (
+                        time.perf_counter(),
+                        [sys.executable, script, name, sampler, *data],
+                    )
+                    subprocess.run(command, env=os.environ | flags, capture_output=True, check=True)
+                    rows.setdefault(f"{name}, {state} cache", {})[column] = (
+                        time.perf_counter() - start
+                    )
     show("Seconds from a new process to the answer", pd.DataFrame(rows).T)
 
 
 def memory(args: argparse.Namespace) -> None:
-    """The step's own peak memory."""
-    sizes = [(100, 20_000), (100, 200_000), (1_000_000, 20)]
-    rows = {
-        f"{n:,} rows, {draws:,} draws": _in_new_process("memory", n, draws)[1] for n, draws in sizes
-    }
+    """The peak of what building and running the step allocates, arrays included."""
+    rows = {}
+    for n_rows, n_draws in [(100, 10_000), (100, 100_000), (1_000_000, 20)]:
+        model = problems.rival_regressions(n_rows, n_parameters=1)
+        point = model.initial_point()
+        tracemalloc.start()
+        step = cc.FrozenCCStep(["m"], model=model, progressbar=False)
+        step.stop_tuning()
+        for _ in range(n_draws):
+            point = step.step(point)[0]
+        rows[f"{n_rows:,} rows, {n_draws:,} draws"] = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
     show("Peak memory added", pd.DataFrame({"MB": rows}))
 
 

@@ -31,7 +31,7 @@ def choose_candidates(fits: Sequence[Fit], cost: int) -> int:
     """Take enough candidates that the parameters move on most draws, even under one value."""
     best = max(fit.quality.log_mean for fit in fits)
     share = min(fit.quality.share for fit in fits if fit.quality.log_mean >= best - 10)
-    return int(np.clip(math.ceil(2.5 / max(share, 0.01) ** 1.5), 3, max(3, min(64, 2e6 // cost))))
+    return int(np.clip(math.ceil(2.5 / max(share, 0.01) ** 1.5), 4, max(4, min(64, 2e6 // cost))))
 
 
 class AllValuesMove(Move):

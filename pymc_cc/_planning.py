@@ -26,7 +26,7 @@ from pymc_cc._progress import FitProgress
 from pymc_cc._proposers import PriorProposer, Strata
 from pymc_cc._refresh import IndependenceRefresh, RandomWalkRefresh, Refresh, UserRefresh
 from pymc_cc._sites import SweepMove
-from pymc_cc._sourcing import fits_for, user_pseudo_prior
+from pymc_cc._sourcing import check_one_mode, fits_for, user_pseudo_prior
 from pymc_cc._space import Space
 from pymc_cc._strategy import choose_strategy
 from pymc_cc._user_priors import Specification, UserPseudoPrior, read_specification
@@ -59,10 +59,7 @@ class Plan(Shared):
         self.space = Space(self.graph, index, self._choose_variables())
         self.density = Density(self.space)
         check_data_defined(self.density, self.settings)
-        if "prior" in (
-            options.pseudo_priors if options.source == "prior" else None,
-            options.refresh,
-        ):
+        if "prior" in (options.source, options.refresh):
             self._check_drawable()
         with FitProgress(options.progressbar) as progress:
             self.move = self._build_move(progress)
@@ -189,6 +186,8 @@ class Plan(Shared):
         table, proposal = build_table(self.density, self._rng, progress)
         if proposal is None and not space.context:
             raise impossible_error(self.graph, self.index)
+        if proposal is not None:
+            check_one_mode(table, proposal, self._rng)
         return LargeIndexMove(table, proposal, options.candidates, neighbourhood)
 
     def _default_refresh(self) -> str:

@@ -9,9 +9,11 @@ from pymc_cc._density import Conditional, Density
 from pymc_cc._fit import Fit
 from pymc_cc._fitting import fit_pseudo_prior, remeasure
 from pymc_cc._kernel import Generator
+from pymc_cc._mode_search import find_modes
 from pymc_cc._model_checks import impossible_error
 from pymc_cc._progress import FitProgress
 from pymc_cc._user_priors import UserPseudoPrior
+from pymc_cc._value_table import IndexProposal, ValueTable
 from pymc_cc.pseudo_priors import PseudoPriors
 
 
@@ -37,6 +39,24 @@ def user_pseudo_prior(
     target = Conditional(density, m, pseudo_prior.free, ~pseudo_prior.free, space.initial)
     pseudo_prior.check_support(target)
     return target, pseudo_prior
+
+
+def check_one_mode(table: ValueTable, proposal: IndexProposal, rng: Generator) -> None:
+    """Warn if a likely value's posterior has several modes, since the table fits only one."""
+    space, values = table.space, proposal.sample(rng, 200)
+    values = values[space.index.allows(values[:, None])[:, 0]]
+    m = values[[proposal.log_density(values).argmax()]]
+    if not (used := space.used(m)).any():
+        return
+    modes = find_modes(Conditional(table.density, m, used, ~used, space.initial), rng, False)[0]
+    if len(modes) > 1 and modes.log_mass[1] > modes.log_mass[0] - 5:
+        warnings.warn(
+            f"The posterior of {space.names_of(used)} given {space.index.describe(m)} has several "
+            "modes, and the chain may miss some. Pass strategy='all', or make the parameters "
+            "identifiable, for example by ordering them.",
+            PseudoPriorWarning,
+            stacklevel=2,
+        )
 
 
 def fits_for(

@@ -46,6 +46,7 @@ def read_specification(
         raise ValueError(
             f"pseudo_priors has entries for {extra}, which '{index.label}' cannot take."
         )
+    given = {value: {} if entry is None else entry for value, entry in given.items()}
     return {
         value: (
             {graph.resolve(key, "pseudo_priors").name: dist for key, dist in given[value].items()}

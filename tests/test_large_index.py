@@ -71,6 +71,12 @@ def test_far_apart_modes_among_thousands_of_values():
     assert len(result["sample_stats"].data_vars) == 4
 
 
+def test_several_modes_under_one_value_draw_a_warning():
+    with pm.Model(), pytest.warns(cc.PseudoPriorWarning, match="'z'.*several modes"):
+        pm.Normal("y", pm.Normal("z") ** 2 + pm.DiscreteUniform("m", 0, 99) / 99, 0.1, observed=3.0)
+        cc.FrozenCCStep(["m"])
+
+
 def test_one_value_that_dominates_is_not_called_stuck():
     model, _ = change_point(np.repeat([0, 40], 20))
     result = run(cc.FrozenCCStep([model["m"]], model=model), model, 500)

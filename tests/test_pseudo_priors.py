@@ -45,6 +45,14 @@ def test_distributions_are_on_the_natural_scale(library):
     assert_mean(np.exp(values(result, "rate_log__")[values(result, "m") == 0]), 3.5)
 
 
+@pytest.mark.parametrize("nothing", [{}, None])
+def test_a_value_that_needs_no_pseudo_prior(nothing):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Bernoulli("m", 0.5) * pm.Normal("b"), observed=1.5)
+    exact = normalise(stats.norm.logpdf(1.5, 0, [1, 2**0.5]))
+    check(model, exact, cc.CarlinChibStep, pseudo_priors=[nothing, stats.norm(0.7, 0.9)])
+
+
 def test_the_prior_as_pseudo_prior():
     check(slope_model(), SLOPE, pseudo_priors="prior", candidates=30)
 

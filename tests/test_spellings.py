@@ -188,7 +188,8 @@ def test_imputed_data():
 
 def test_float32():
     with pytensor.config.change_flags(floatX="float32"):
-        result = check(slope_model(), SLOPE, cc.CarlinChibStep)
+        result = check(slope_model(), SLOPE, cc.CarlinChibStep, draws=1500, refresh="nuts")
+        check(slope_model(), SLOPE)
     assert values(result, "a").dtype == np.float32
 
 
