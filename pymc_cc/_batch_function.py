@@ -31,6 +31,28 @@ def _rule(node: Apply) -> Callable:
     return scan_rule(node, BatchFunction) if is_plain_scan(node) else batched_rule(node)
 
 
+def _switched_branch(node: Apply, known: list[Array | None]) -> Variable | None:
+    """Return the branch that a ``switch`` comes down to, if its condition is known and uniform."""
+    if scalar_name(node) != "Switch" or known[0] is None or known[0].any() != known[0].all():
+        return None
+    branch, output = node.inputs[1 if known[0].all() else 2], node.outputs[0]
+    same = (branch.type.broadcastable, branch.dtype) == (output.type.broadcastable, output.dtype)
+    return branch if same else None
+
+
+def _stacked_part(node: Apply, known: list[Array | None]) -> Variable | None:
+    """Return the part that ``stack(...)[m]`` picks, with its leading axis, if ``m`` is known."""
+    if op_name(node) != "Subtensor" or len(known) != 2 or known[1] is None:
+        return None
+    stack, entries = node.inputs[0].owner, node.op.idx_list
+    if stack is None or op_name(stack) != "Join" or isinstance(entries[0], slice):
+        return None
+    parts = [x for x in stack.inputs if x.ndim]
+    axis = getattr(stack.op, "axis", getattr(stack.inputs[0], "data", None))
+    plain = all(x.type.shape[0] == 1 and x.dtype == node.outputs[0].dtype for x in parts)
+    return parts[known[1].item()] if axis == 0 and plain else None
+
+
 def _gate_positions(nodes: Sequence[Apply], gates: Iterable[Variable]) -> dict[Apply, list[int]]:
     """Find, for each product, the factors that the index can switch to zero."""
     pure = set(gates)
@@ -105,18 +127,13 @@ class BatchFunction(Shared):
 
         for node in nodes:
             arguments = [name_of(x) for x in node.inputs]
-            if scalar_name(node) == "Switch" and arguments[0] in constants:
-                condition = constants[arguments[0]]
-                branch = 1 if condition.all() else 2
-                shape = node.outputs[0].type.broadcastable
-                uniform = condition.all() or not condition.any()
-                chosen = node.inputs[branch].type
-                if uniform and (chosen.broadcastable, chosen.dtype) == (
-                    shape,
-                    node.outputs[0].dtype,
-                ):
-                    names[node.outputs[0]] = arguments[branch]
-                    continue
+            known = [constants.get(argument) for argument in arguments]
+            if (branch := _switched_branch(node, known)) is not None:
+                names[node.outputs[0]] = name_of(branch)
+                continue
+            if (part := _stacked_part(node, known)) is not None:
+                emit(lambda x: x[:, 0], [name_of(part)], node.outputs)
+                continue
             for i, dtype in input_casts(node).items():
                 key = (arguments[i], dtype)
                 if key not in names:

@@ -11,12 +11,12 @@ from pymc_cc._density import Conditional
 from pymc_cc._fit import Fit
 from pymc_cc._laplace import Modes, maximise
 from pymc_cc._mode_search import distinct, extend_modes, find_modes
-from pymc_cc._nested import HubMarginal, Nested, choose_hubs
+from pymc_cc._nested import HubMarginal, Nested, choose_hubs, has_hyperparameters
 from pymc_cc._pilot import pilot_draws
 from pymc_cc._student import StudentMixture, fit_student, lightest_df
 from pymc_cc._weights import WeightQuality, tamed
 
-_EXCELLENT, _GOOD, _FAIR = 0.9, 0.7, 0.25  # effective shares of the draws
+_EXCELLENT, _GOOD, _PASSABLE, _FAIR = 0.9, 0.7, 0.5, 0.25  # effective shares of the draws
 _WORK_PER_SAMPLE = 1.5e8
 _MAX_HUBS = 30
 
@@ -167,7 +167,9 @@ def fit_pseudo_prior(
         more = extend_modes(target, modes, best.x[np.argsort(-best.log_weights)[:8]])
         if len(more) > len(modes):
             modes, best = more, _better(best, fitter.refine(_mixture_of(more)))
-    if thorough and len(modes) <= 2 and (best is None or best.share < _EXCELLENT):
+    # Draws never reach the neck of a centred funnel, so there even good weights prove little.
+    enough = _EXCELLENT if has_hyperparameters(target) else _PASSABLE
+    if thorough and len(modes) <= 2 and (best is None or best.share < enough):
         best = _better(best, fitter.try_nested(modes))
     if thorough and (best is None or best.share < _FAIR):
         best = _better(best, fitter.try_pilot(ends, best))

@@ -20,6 +20,12 @@ _MAX_ITERATIONS = 8
 _CHUNK_ELEMENTS = 2**20
 
 
+def has_hyperparameters(target: Conditional) -> bool:
+    """Tell whether one free variable is a parent of another."""
+    names = target.space.names_of(target.free)
+    return any(target.space.graph.parents(name).intersection(names) for name in names)
+
+
 def choose_hubs(target: Conditional) -> Array:
     """Mark the free coordinates that are likely to set the others' centre and spread."""
     space = target.space

@@ -30,7 +30,8 @@ def weight_qualities(record: WeightRecord) -> list[WeightQuality]:
 
 def supported_values(record: WeightRecord, qualities: list[WeightQuality]) -> Array:
     """Mark the values whose probability, however small, the run has measured."""
-    reliable = np.array([quality.reliable for quality in qualities])
+    n_averaged = record.n_candidates if record.exact else 1
+    reliable = np.array([quality.reliable(n_averaged) for quality in qualities])
     positions = np.arange(len(record.values))
     if not record.exact:
         # Chances are at most 1, so frequent visits are evidence enough whatever their tail.

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from pymc_cc._base import Array, log_sum_exp
 
-_HEAVY_TAIL = 0.5  # beyond this Pareto shape the weights have no finite variance
+_HEAVY_TAIL = 0.4  # the variance is infinite beyond a Pareto shape of 0.5; estimates err by 0.1
 _MIN_EFFECTIVE = 50
 
 
@@ -55,14 +55,14 @@ class WeightQuality:
             log_total - np.log(n), share, pareto_shape(log_weights), n / (1 + variance), log_mcse
         )
 
-    @property
-    def reliable(self) -> bool:
-        """Whether the mean and its error can be believed.
+    def reliable(self, n_averaged: int = 1) -> bool:
+        """Tell whether the mean and its error can be believed.
 
         The shape ignores the size of the tail, so it does not count against weights that are
         nearly all equal.
         """
-        if self.share > 0.6:
+        variance = 1 / max(self.share, 1e-300) - 1
+        if variance < min(1.0, 0.25 * n_averaged):
             return True
         return self.n_effective >= _MIN_EFFECTIVE and not self.pareto_k > _HEAVY_TAIL
 

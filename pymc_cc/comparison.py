@@ -248,7 +248,7 @@ def compare(
             plan = Plan(model, Options([], None, None, "all", None, False, 0), needs_index=False)
         evidence, error, quality = log_evidence(plan, precision / math.sqrt(2), max_draws, rng)
         rows[name] = evidence, error, quality.share
-        if not quality.reliable:
+        if not quality.reliable(plan.move.n_candidates):
             problems[name] = (
                 f"The weights of model {name!r} are too uneven to trust (effective share "
                 f"{quality.share:.2g}, Pareto shape {quality.pareto_k:.2f}). Reparametrise it, or "
