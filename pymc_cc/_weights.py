@@ -8,6 +8,7 @@ from scipy.special import softmax
 from pymc_cc._base import Array, log_sum_exp
 
 _HEAVY_TAIL = 0.4  # the variance is infinite beyond a Pareto shape of 0.5; estimates err by 0.1
+_USABLE_TAIL = 0.7  # up to here, a large sample still converges at a useful rate
 _MIN_EFFECTIVE = 50
 
 
@@ -64,7 +65,9 @@ class WeightQuality:
         variance = 1 / max(self.share, 1e-300) - 1
         if variance < min(1.0, 0.25 * n_averaged):
             return True
-        return self.n_effective >= _MIN_EFFECTIVE and not self.pareto_k > _HEAVY_TAIL
+        ample = n_averaged >= 4 and self.n_effective >= 1000
+        limit = _USABLE_TAIL if ample else _HEAVY_TAIL
+        return self.n_effective >= _MIN_EFFECTIVE and not self.pareto_k > limit
 
 
 def tamed(log_weights: Array, min_effective: float) -> Array:
