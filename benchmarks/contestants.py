@@ -125,13 +125,14 @@ class InPyMC:
 
 
 def our_bayes_factor(sampler: InPyMC, pines: Pines, seed: int) -> Run:
-    """Sample, then estimate. Everything after building the step is timed."""
+    """Sample, then estimate. As for the peers, the time after tuning includes the estimate."""
+    idata, seconds, whole = sampler.sample(seed)
     start = time.perf_counter()
-    idata, _, whole = sampler.sample(seed)
-    sampled = time.perf_counter()
     factor = cc.bayes_factor(idata, "m", 1, 0, model=sampler.problem.model)
-    end = time.perf_counter()
-    return Run(factor.log - pines.log_bayes_factor, np.nan, end - start, whole + end - sampled)
+    estimating = time.perf_counter() - start
+    return Run(
+        factor.log - pines.log_bayes_factor, np.nan, seconds + estimating, whole + estimating
+    )
 
 
 def nutpie_runner(problem: Problem, draws: int) -> Callable[[int], Run] | None:

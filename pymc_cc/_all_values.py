@@ -27,11 +27,19 @@ from pymc_cc._proposers import Following, PseudoPrior, Strata
 from pymc_cc._statistics import weight_statistics
 
 
-def choose_candidates(fits: Sequence[Fit], cost: int) -> int:
+def choose_candidates(fits: Sequence[Fit], target: Conditional) -> int:
     """Take enough candidates that the parameters move on most draws, even under one value."""
-    best = max(fit.quality.log_mean for fit in fits)
+    best, space = max(fit.quality.log_mean for fit in fits), target.space
     share = min(fit.quality.share for fit in fits if fit.quality.log_mean >= best - 10)
-    return int(np.clip(math.ceil(2.5 / max(share, 0.01) ** 1.5), 4, max(4, min(64, 2e6 // cost))))
+    fewest = 4
+    if space.context and target.cost < 20_000:
+        # Without batches the cost is per call, and more candidates are nearly free.
+        fewest = 12
+    elif len(space.names) > 3 and target.cost < 2000:
+        # Recording many variables costs more than cheap candidates, which sharpen the estimates.
+        fewest = 7
+    wanted = math.ceil(2.5 / max(share, 0.01) ** 1.5)
+    return max(fewest, min(wanted, 64, 2_000_000 // target.cost))
 
 
 class AllValuesMove(Move):
@@ -157,11 +165,9 @@ class FittedValuesMove(AllValuesMove):
     def __init__(self, targets: list[Conditional], fits: list[Fit], n_candidates: int | None):
         self.targets = targets
         self._use(fits)
-        automatic = choose_candidates(fits, targets[0].cost)
-        if targets[0].space.context and targets[0].cost < 20_000:
-            # Without batches the cost is per call, and more candidates are nearly free.
-            automatic = max(automatic, 12)
-        super().__init__(targets, self.proposer, n_candidates or automatic)
+        super().__init__(
+            targets, self.proposer, n_candidates or choose_candidates(fits, targets[0])
+        )
 
     def _use(self, fits: list[Fit]) -> None:
         self.fits = fits

@@ -14,6 +14,7 @@ import pymc_cc as cc
 @pytest.mark.parametrize(
     ("n_groups", "centred", "spread"), [(8, True, 0.3), (50, True, 0.3), (50, False, 4.0)]
 )
+@pytest.mark.long
 def test_funnels(n_groups, centred, spread):
     model, evidence = funnel_model(n_groups, centred, spread)
     check(model, normalise(evidence), draws=2000, min_ess=600)
