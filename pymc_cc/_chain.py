@@ -96,7 +96,7 @@ class PointCodec(Shared):
                 raw.append(values.view(np.uint8))
                 shaped = values.reshape(len(flat), *p.shape)
                 # Iterating over a vector would give NumPy scalars, and PyMC needs arrays.
-                columns.append(shaped if p.shape else np.nditer(shaped, op_flags=[["readwrite"]]))
+                columns.append(shaped if p.shape else np.nditer(shaped, op_flags=["readwrite"]))
         joined = np.hstack(raw)
         return _dicts(self.owned, columns), joined.view(f"V{joined.shape[1]}").ravel().tolist()
 
@@ -200,7 +200,7 @@ class Chain:
         return point, dict(zip(self.names, (*statistics, warning)))
 
     def _run_ahead(self, rng: Generator) -> tuple:
-        """Make many transitions in bulk and return the first. They are dropped if a step interferes."""
+        """Make many transitions and return the first. The rest are dropped if a step interferes."""
         assert isinstance(self.move, AllValuesMove)
         m, z, moved, columns = self.move.advance_many(self.state, rng)
         switched = (m[1:] != m[:-1]).sum(1) / max(m.shape[1], 1)
