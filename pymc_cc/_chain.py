@@ -23,6 +23,7 @@ Point = dict[str, Array]
 
 _CHECKPOINTS = (200, 500, 1000)  # draws after tuning; PyMC does not say when a chain ends
 _SHORTEST_CHECKED = 50
+_WRITABLE: Any = ["readwrite"]
 
 
 def _views(parameters: list[Parameter], slices: dict[str, slice]) -> list[tuple[str, Any]]:
@@ -96,7 +97,7 @@ class PointCodec(Shared):
                 raw.append(values.view(np.uint8))
                 shaped = values.reshape(len(flat), *p.shape)
                 # Iterating over a vector would give NumPy scalars, and PyMC needs arrays.
-                columns.append(shaped if p.shape else np.nditer(shaped, op_flags=["readwrite"]))
+                columns.append(shaped if p.shape else np.nditer(shaped, op_flags=_WRITABLE))
         joined = np.hstack(raw)
         return _dicts(self.owned, columns), joined.view(f"V{joined.shape[1]}").ravel().tolist()
 
