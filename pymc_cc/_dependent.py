@@ -126,9 +126,13 @@ class DependentMove(Move):
             order = leaves_list(linkage(1 - similarity[np.triu_indices(len(order), 1)], "average"))
         shared = self.structure.free & ~self.structure.gated
         self._partitions = []
-        for shift in (0, max(1, len(order) // n_blocks // 2)):
+        cuts = [
+            np.array_split(np.roll(order, shift), n_blocks) for shift in range(min(len(order), 8))
+        ]
+        cuts.sort(key=lambda cut: -sum((similarity[np.ix_(x, x)] ** 4).sum() for x in cut))
+        for cut in (cuts[0], cuts[len(cuts) > 1]):
             blocks = []
-            for members in np.array_split(np.roll(order, shift), n_blocks):
+            for members in cut:
                 close = similarity[np.ix_(members, members)]
                 partners = np.argsort(-close, 1)[:, :2]
                 pairs = {(i, i) for i in range(len(members))}
