@@ -69,6 +69,10 @@ def with_local_checks(term: Variable, values: Mapping[Variable, Array]) -> Varia
     node, shape = term.owner, values[term].shape[1:]
     if node is not None and scalar_name(node) == "Add":
         return pt.add(*(with_local_checks(x, values) for x in node.inputs))
+    if node is not None and op_name(node) in ("Alloc", "SpecifyShape"):
+        # A variable with dims has its term broadcast to their lengths.
+        inputs = [with_local_checks(node.inputs[0], values), *node.inputs[1:]]
+        return node.op.make_node(*inputs).outputs[0]
     if node is None or not isinstance(node.op, CheckParameterValue):
         return term
     term = with_local_checks(node.inputs[0], values)

@@ -123,6 +123,14 @@ def test_a_lookalike_gets_its_joint_distribution():
     assert_distribution(values(result, "m") @ [27, 9, 3, 1], exact, min_ess=100)
 
 
+@pytest.mark.parametrize("size", [{"dims": "row"}, {"shape": 6}])
+def test_a_check_on_each_elements_scale_does_not_tie_them(size):
+    with pm.Model(coords={"row": range(6)}):
+        m, spread = pm.Bernoulli("m", 0.5, **size), pm.LogNormal("spread", shape=2)
+        pm.Normal("y", pm.Normal("z", m, spread[m], **size), observed=np.arange(6), **size)
+        assert cc.FrozenCCStep([m]).strategy == "independent"
+
+
 def test_shared_variables_that_another_step_samples():
     rng = np.random.default_rng(1)
     y = rng.normal(2.0 * rng.binomial(1, 0.4, 60), 0.6)
