@@ -1,12 +1,15 @@
 """Small things that every layer uses."""
 
+import inspect
 import logging
+import warnings
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Point = dict[str, Array]
 
 logger = logging.getLogger("pymc.cc")
 
@@ -17,6 +20,14 @@ class PseudoPriorWarning(UserWarning):
 
 class UnreliableEstimateWarning(UserWarning):
     """The draws cannot support the estimate or its error bar."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the user's own line, however deep in this package or PyMC the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("pymc_cc", "pymc"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 class Shared:

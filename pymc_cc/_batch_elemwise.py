@@ -43,15 +43,6 @@ def _chain(ufunc: Callable, *inputs: Array) -> Array:
     return reduce(ufunc, sorted(inputs, key=np.size))
 
 
-def gated(operation: Callable, gates: list[int], *inputs: Array) -> Array:
-    """Multiply or divide so that a factor switched off by the index hides a NaN or infinity."""
-    result = operation(*inputs)
-    if np.isnan(result.sum()):
-        for gate in gates:
-            result = np.where(inputs[gate] == 0, 0.0, result)
-    return result
-
-
 _BY_NAME: dict[str, Callable] = {
     "Clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
     "Identity": lambda x: x,

@@ -4,13 +4,11 @@ Every value has that axis. Its length is 1 when all rows share the value, so bro
 batching and work on shared values is done once. An op without a rule runs row by row.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-import pytensor
 from pytensor.graph.basic import Apply
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce
@@ -20,6 +18,7 @@ from pymc_cc._base import Array
 from pymc_cc._batch_elemwise import elemwise_rule, wide_dtype
 from pymc_cc._batch_indexing import NotBatchable, index_entries, pad_left, put, single, take
 from pymc_cc._batch_linalg import dot, linalg_rule, matmul
+from pymc_cc._batch_rows import RowByRow
 
 TAKE_OPS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 PUT_OPS = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
@@ -37,23 +36,9 @@ _REDUCERS = {
 }
 
 
-class RaggedBatch(Exception):
-    """The rows of a batch have different shapes, as in ``x[:m]``."""
-
-
 def op_name(node: Apply) -> str:
     """Name a node's op. Names are steadier than module paths across PyTensor releases."""
     return type(node.op).__name__
-
-
-def as_row(value: Any) -> Array:
-    """Turn one value into a batch of one."""
-    if not isinstance(value, np.ndarray | np.generic | int | float):
-        boxed = np.empty(1, object)
-        boxed[0] = value
-        return boxed
-    array = np.asarray(value)
-    return array.astype(wide_dtype(array.dtype.name), copy=False)[None]
 
 
 def axes_of(node: Apply) -> tuple[int, ...]:
@@ -195,72 +180,21 @@ def _vectorised_rule(node: Apply) -> Callable | None:
     return rules.get(name) or linalg_rule(op)
 
 
-class _RowByRow:
-    """Run a node's own implementation on each row: black boxes, ``Scan`` and rare ops."""
-
-    def __init__(self, node: Apply):
-        self.node = node.clone_with_new_inputs([x.type() for x in node.inputs])
-        self.storage: dict[Any, list] = {x: [None] for x in self.node.inputs + self.node.outputs}
-        self.thunk: Callable | None = None
-        self.undefined: list[Array] | None = None
-
-    def _make_thunk(self) -> Callable:
-        computed = {x: [True] for x in self.storage}
-        make = partial(self.node.op.make_thunk, self.node, self.storage, computed, [])
-        if self.node.op.perform.__qualname__.startswith("_NoPython"):
-            return make()
-        with pytensor.config.change_flags(cxx=""):
-            return make(impl="py")
-
-    def _run(self, values: list[Any]) -> list[Array] | None:
-        for variable, value in zip(self.node.inputs, values):
-            if isinstance(value, np.random.Generator):
-                # The op draws from a copy, so each row needs a stream of its own.
-                value = np.random.default_rng(value.integers(2**63))
-            elif hasattr(variable.type, "shape"):
-                value = np.array(value, variable.dtype)
-            self.storage[variable][0] = value
-        for variable in self.node.outputs:
-            self.storage[variable][0] = None
-        self.thunk = self.thunk or self._make_thunk()
-        try:
-            self.thunk()
-        except (ArithmeticError, ValueError) as error:
-            # A black box may raise outside its domain: that point has no density.
-            self.error = error
-            return None
-        return [as_row(self.storage[variable][0]) for variable in self.node.outputs]
-
-    def __call__(self, *inputs: Array) -> Any:
-        n_rows = max(map(len, inputs), default=1)
-        rows = [self._run([x[i % len(x)] for x in inputs]) for i in range(n_rows)]
-        example = next(filter(None, rows), None)
-        if example and all(x.dtype.kind in "fO" for x in example):
-            self.undefined = [x if x.dtype == object else x * math.nan for x in example]
-        if not all(rows) and self.undefined is None:
-            raise self.error
-        columns = list(zip(*(row or self.undefined or [] for row in rows)))
-        if any(len({x.shape for x in column}) > 1 for column in columns):
-            raise RaggedBatch
-        outputs = [np.concatenate(column) for column in columns]
-        return outputs if len(outputs) > 1 else outputs[0]
-
-
 def batched_rule(node: Apply) -> Callable:
     """Return the function that computes a node on batched arrays."""
     rule = _vectorised_rule(node)
     if rule is None:
-        return _RowByRow(node)
+        return RowByRow(node)
     if op_name(node) in ("Elemwise", "DimShuffle") or isinstance(node.op, CAReduce):
         return rule
-    fallback: list[_RowByRow] = []
+    fallback: list[RowByRow] = []
 
     def run(*inputs: Array) -> Any:
         try:
             return rule(*inputs)
         except NotBatchable:
             if not fallback:
-                fallback.append(_RowByRow(node))
+                fallback.append(RowByRow(node))
             return fallback[0](*inputs)
 
     return run

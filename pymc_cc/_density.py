@@ -132,6 +132,11 @@ class Conditional(Shared):
         total = zero_where_undefined(total)
         return total if len(total) == len(x) else total.repeat(len(x))
 
+    @np.errstate(invalid="ignore")
+    def log_weights(self, x: Array, log_pseudo_prior: Array) -> Array:
+        """Weigh rows of ``x`` that were drawn with the given log densities."""
+        return zero_where_undefined(self.log_density(x) - log_pseudo_prior)
+
     @property
     def cost(self) -> int:
         """Work for one point, in operations on one element."""

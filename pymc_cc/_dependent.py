@@ -11,10 +11,11 @@ from pymc_cc._density import Conditional, Density
 from pymc_cc._derivatives import axis_differences
 from pymc_cc._kernel import REFIT_ITERATIONS, Generator, Geometry, Move, State, pick, subset_move
 from pymc_cc._laplace import maximise
+from pymc_cc._links import Structure, find_links
 from pymc_cc._neighbourhoods import Neighbours, user_subset
 from pymc_cc._proposers import PriorProposer
-from pymc_cc._sites import Site, find_links, wander
-from pymc_cc._surrogate import Structure, Surrogate
+from pymc_cc._sites import Site, wander
+from pymc_cc._surrogate import Surrogate
 
 _MAX_ACTIVE = 40  # coordinates in a block: the cost of a flip grows as its cube
 _PILOT_ITERATIONS = 125

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_cc._all_values import FittedValuesMove
-from pymc_cc._base import log_sum_exp, zero_where_undefined
+from pymc_cc._base import log_sum_exp
 from pymc_cc._density import Conditional, Density
 from pymc_cc._fit import Fit
 from pymc_cc._fitting import fit_pseudo_prior
@@ -24,11 +24,8 @@ class _Integral:
         self.log_weights = np.zeros(0)
 
     def _batch(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        parts = []
-        for target, fit in zip(self.targets, self.fits):
-            x, log_density = fit.draw(rng, n)
-            with np.errstate(invalid="ignore"):
-                parts.append(zero_where_undefined(target.log_density(x) - log_density))
+        pairs = zip(self.targets, self.fits)
+        parts = [target.log_weights(*fit.draw(rng, n)) for target, fit in pairs]
         return log_sum_exp(np.array(parts), 0)
 
     def extend(self, error: float, max_draws: int, rng: np.random.Generator) -> WeightQuality:

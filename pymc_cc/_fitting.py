@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
-from pymc_cc._base import Array, zero_where_undefined
+from pymc_cc._base import Array
 from pymc_cc._density import Conditional
 from pymc_cc._fit import Fit
 from pymc_cc._laplace import Modes, maximise
@@ -64,8 +64,7 @@ class _Fitter:
         cost = self.target.cost if fit.nested is None else fit.nested.cost
         wanted = min(3000 + 100 * fit.mixture.location.size, 16_000) if self.thorough else 1000
         x, log_density = fit.draw(self.rng, int(np.clip(_WORK_PER_SAMPLE / cost, 100, wanted)))
-        with np.errstate(invalid="ignore"):
-            log_weights = zero_where_undefined(self.target.log_density(x) - log_density)
+        log_weights = self.target.log_weights(x, log_density)
         self.report()
         return _Trial(replace(fit, quality=WeightQuality.of(log_weights)), x, log_weights)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_cc._anchors import build_table
 from pymc_cc._base import Array
 from pymc_cc._kernel import (
     REFIT_ITERATIONS,
@@ -15,7 +16,7 @@ from pymc_cc._kernel import (
     subset_move,
 )
 from pymc_cc._neighbourhoods import Neighbours, user_subset, window
-from pymc_cc._value_table import IndexProposal, ValueTable, build_table
+from pymc_cc._value_table import IndexProposal, ValueTable
 
 _N_DISTANT = 12
 _WINDOW_CHANCE = 0.25

@@ -1,13 +1,12 @@
 """Mistakes in a model that would otherwise end in a confident wrong answer."""
 
-import warnings
 from collections.abc import Collection
 
 import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_cc._base import Array
+from pymc_cc._base import Array, warn
 from pymc_cc._density import Density
 from pymc_cc._index import Index
 from pymc_cc._model_graph import ModelGraph, Values
@@ -21,12 +20,11 @@ def check_index_matters(graph: ModelGraph, index: Index) -> None:
         if not children and not any(
             name in read for term, read in graph.reads.items() if term != name
         ):
-            warnings.warn(
+            warn(
                 f"Nothing in the model depends on the index '{name}', so its posterior is its "
                 f"prior. Select with pt.switch({name}, ...) or pt.stack([...])[{name}], not with "
                 "a Python `if`.",
                 UserWarning,
-                stacklevel=2,
             )
 
 

@@ -13,7 +13,7 @@ from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_cc._base import Array, Shared
 from pymc_cc._batch_function import BatchFunction, evaluate_all
-from pymc_cc._batch_ops import as_row
+from pymc_cc._batch_rows import as_row
 from pymc_cc._dependence import Dependence
 from pymc_cc._rewriting import data_variables, flatten_graph, simplify, with_local_checks
 

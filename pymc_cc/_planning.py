@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cc._all_values import AllValuesMove, FittedValuesMove
+from pymc_cc._anchors import build_table
 from pymc_cc._base import Array, Shared
 from pymc_cc._density import Conditional, Density
 from pymc_cc._groups import GroupDensity, label_terms
@@ -30,7 +31,6 @@ from pymc_cc._sourcing import check_one_mode, fits_for, user_pseudo_prior
 from pymc_cc._space import Space
 from pymc_cc._strategy import choose_strategy
 from pymc_cc._user_priors import Specification, UserPseudoPrior, read_specification
-from pymc_cc._value_table import build_table
 
 _MAX_JUMPING = 1000
 

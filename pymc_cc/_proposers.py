@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_cc._base import Array, Shared, zero_where_undefined
+from pymc_cc._base import Array, Shared
 from pymc_cc._density import Conditional, Density
 from pymc_cc._derivatives import axis_offsets, central_differences
 from pymc_cc._fit import Fit
@@ -86,8 +86,7 @@ class Strata(Proposer):
             return candidates, log_weights
         target, pseudo_prior = self._strata[m.tobytes()]
         x, log_density = pseudo_prior.draw(rng, n)
-        with np.errstate(invalid="ignore"):
-            return target.embed(x), zero_where_undefined(target.log_density(x) - log_density)
+        return target.embed(x), target.log_weights(x, log_density)
 
     def weigh(self, m: Array, z: Array) -> float:
         target, pseudo_prior = self._strata[m.tobytes()]

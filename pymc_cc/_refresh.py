@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cc._base import Array, Shared
+from pymc_cc._base import Array, Point, Shared
 from pymc_cc._density import Density
 from pymc_cc._kernel import Generator, Move, Proposer, State
-
-Point = dict[str, Array]
 
 _MAX_BUFFERS, _MAX_BUFFER_LENGTH = 64, 256
 

@@ -1,7 +1,5 @@
 """Moves that change one element of the index at a time. They assume nothing about the model."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pymc_cc._base import Array, Shared
@@ -9,55 +7,11 @@ from pymc_cc._density import Conditional, Density
 from pymc_cc._fitting import fit_pseudo_prior
 from pymc_cc._kernel import REFIT_ITERATIONS, Generator, Geometry, Move, State, pick, subset_move
 from pymc_cc._laplace import local_factor
-from pymc_cc._model_graph import PointFunction
 from pymc_cc._neighbourhoods import WINDOW, Neighbours, user_subset, window
 from pymc_cc._proposers import PriorProposer
-from pymc_cc._space import Space
 
 _MAX_FITTED_VALUES = 8
 _N_WANDERERS = 8
-
-
-@dataclass(frozen=True)
-class Links(Shared):
-    """Which coordinates each element of the index acts on. A guess, so it only shapes proposals."""
-
-    on: Array
-    """The setting that uses the most coordinates."""
-    off: Array
-    vanishes: Array
-    """By element and coordinate: unused when that element is off."""
-    switches: Array
-    """By element and coordinate: the element changes its prior, or brings it into use when off."""
-
-    @property
-    def touches(self) -> Array:
-        return self.vanishes | self.switches
-
-    def active(self, m: Array) -> Array:
-        """Mark the coordinates that no element has switched off."""
-        return ~self.vanishes[m != self.on].any(0)
-
-
-def prior_terms(space: Space) -> PointFunction:
-    """Return the function that gives the prior term of each variable of the block."""
-    return PointFunction(space.graph, [space.graph.terms[name] for name in space.names])
-
-
-def find_links(space: Space) -> Links:
-    """Flip each element in turn, and see which coordinates notice."""
-    off, on = space.index.extreme_settings()
-    size = space.index.size
-    if not space.dim:
-        return Links(on, off, np.zeros((size, 0), bool), np.zeros((size, 0), bool))
-    if space.used(off).sum() > space.used(on).sum():
-        off, on = on, off
-    flipped = np.where(np.eye(size, dtype=bool), off, on)
-    used, after = space.used(on), np.array([space.used(m) for m in flipped])
-    z = space.initial + np.random.default_rng(0).uniform(0.1, 0.3, (1, space.dim))
-    terms = prior_terms(space)(space.values(np.vstack([flipped, on]), z))
-    flat = np.broadcast_to(space.spread_terms(dict(zip(space.names, terms))), (size + 1, space.dim))
-    return Links(on, off, used & ~after, (flat[:-1] != flat[-1]) | (after & ~used))
 
 
 class Site(Shared):

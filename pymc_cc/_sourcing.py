@@ -1,10 +1,9 @@
 """Provide each index value with its pseudo-prior: fitted, saved or the user's own."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from pymc_cc._base import Array, PseudoPriorWarning
+from pymc_cc._base import Array, PseudoPriorWarning, warn
 from pymc_cc._density import Conditional, Density
 from pymc_cc._fit import Fit
 from pymc_cc._fitting import fit_pseudo_prior, remeasure
@@ -50,12 +49,11 @@ def check_one_mode(table: ValueTable, proposal: IndexProposal, rng: Generator) -
         return
     modes = find_modes(Conditional(table.density, m, used, ~used, space.initial), rng, False)[0]
     if len(modes) > 1 and modes.log_mass[1] > modes.log_mass[0] - 5:
-        warnings.warn(
+        warn(
             f"The posterior of {space.names_of(used)} given {space.index.describe(m)} has several "
             "modes, and the chain may miss some. Pass strategy='all', or make the parameters "
             "identifiable, for example by ordering them.",
             PseudoPriorWarning,
-            stacklevel=2,
         )
 
 
@@ -77,11 +75,10 @@ def fits_for(
         raise impossible_error(space.graph, space.index)
     for label, fit in zip(labels, measured):
         if fit.flaw:
-            warnings.warn(
+            warn(
                 f"The pseudo-prior for {label} is poor: {fit.flaw}. Try a non-centred or ordered "
                 "parametrisation, less vague priors, more candidates, or CarlinChibStep with "
                 "refresh='nuts'; and check the result with diagnose().",
                 PseudoPriorWarning,
-                stacklevel=2,
             )
     return fits

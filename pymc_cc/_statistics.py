@@ -3,7 +3,7 @@
 Every name is ``cc_<index>_<statistic>``. Saved results depend on them, so they never change.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,8 +67,3 @@ class WeightRecord:
             own, np.minimum(self.held_log_weight, 1e300)[..., None], self.log_weight
         )
         return log_weight - log_sum_exp(log_weight)[..., None]
-
-
-def from_rows(names: Sequence[str], rows: Sequence[Sequence[float]]) -> dict[str, Array]:
-    """Arrange one chain's statistics as `WeightRecord.read` expects them."""
-    return dict(zip(names, np.array(rows, float).T[:, None]))

@@ -1,6 +1,5 @@
 """The user's pseudo-priors: PyMC or SciPy distributions on the variables' own scales."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
-from pymc_cc._base import Array, PseudoPriorWarning, Shared
+from pymc_cc._base import Array, PseudoPriorWarning, Shared, warn
 from pymc_cc._batch_function import generator_rows
 from pymc_cc._density import Conditional
 from pymc_cc._index import Index
@@ -196,7 +195,7 @@ class UserPseudoPrior(Shared):
             remedy = "Use a distribution with the variable's own support."
             if spilled > 0.99:
                 raise ValueError(f"{problem}. {remedy}")
-            warnings.warn(f"{problem}; they are wasted. {remedy}", PseudoPriorWarning, stacklevel=2)
+            warn(f"{problem}; they are wasted. {remedy}", PseudoPriorWarning)
         probes = space.initial + rng.standard_normal((n, space.dim)) * rng.uniform(0, 3, (n, 1))
         space.draw_prior(self.m, probes[: n // 2], space.drawable, rng)
         moderate = (np.abs(probes - space.initial) < 8) | ~space.transformed

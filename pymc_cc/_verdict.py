@@ -1,6 +1,7 @@
 """Decide from a run's statistics whether it can be trusted, during sampling or after it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,22 @@ MIN_MOVE_RATE = 0.02
 _NEGLIGIBLE = 25.0  # log odds that no error in a tolerable estimate could undo
 
 _REFIT = (
-    "Let the step fit the pseudo-priors (pseudo_priors=None), widen yours, or raise candidates."
+    "Raise candidates. If the pseudo-priors are your own, widen them or let the step fit them; "
+    "if they are fitted, reparametrise or use less vague priors."
 )
 _OWN_MORE = "Pass the variables that change with the index in vars, so that they jump with it."
+
+
+class Problem(NamedTuple):
+    """Something wrong with a run, in words that end in the remedy."""
+
+    text: str
+    stuck: bool = False
+
+
+def describe(problems: Iterable[Problem]) -> str:
+    """Join problems into one message."""
+    return " ".join(problem.text for problem in problems)
 
 
 def weight_qualities(record: WeightRecord) -> list[WeightQuality]:
@@ -48,7 +62,7 @@ def supported_values(record: WeightRecord, qualities: list[WeightQuality]) -> Ar
     return reliable
 
 
-def _weight_problems(label: str, record: WeightRecord, n_switches: float) -> list[str]:
+def _weight_problems(label: str, record: WeightRecord, n_switches: float) -> list[Problem]:
     qualities = weight_qualities(record)
     log_means = np.array([quality.log_mean for quality in qualities])
     problems = []
@@ -60,26 +74,36 @@ def _weight_problems(label: str, record: WeightRecord, n_switches: float) -> lis
         if not record.exact:
             if n_switches < MIN_SWITCHES:
                 problems.append(
-                    f"The chain is stuck or {label} = {value} is very unlikely: its weights vary "
-                    f"too much with the other variables to tell which. {_OWN_MORE}"
+                    Problem(
+                        f"The chain is stuck or {label} = {value} is very unlikely: its weights "
+                        f"vary too much with the other variables to tell which. {_OWN_MORE}",
+                        stuck=True,
+                    )
                 )
         elif quality.n_effective < 10 or quality.log_mean > log_means.max() - _NEGLIGIBLE:
-            start = "The chain may be stuck: the" if n_switches < MIN_SWITCHES else "The"
+            stuck = n_switches < MIN_SWITCHES
+            start = "The chain may be stuck: the" if stuck else "The"
             problems.append(
-                f"{start} pseudo-prior for {label} = {value} fits badly (effective share "
-                f"{quality.share:.2g}, Pareto shape {quality.pareto_k:.2f}). {_REFIT}"
+                Problem(
+                    f"{start} pseudo-prior for {label} = {value} fits badly (effective share "
+                    f"{quality.share:.2g}, Pareto shape {quality.pareto_k:.2f}). {_REFIT}",
+                    stuck,
+                )
             )
     if record.exact and not problems and log_means.max() > -np.inf:
         expected = record.origin.size * (1 - np.exp(2 * (log_means - log_sum_exp(log_means))).sum())
         if expected > MIN_SWITCHES and n_switches < 0.05 * expected:
             problems.append(
-                f"The chain is stuck: '{label}' switched {n_switches:.0f} times where its weights "
-                f"call for about {expected:.0f}. {_REFIT}"
+                Problem(
+                    f"The chain is stuck: '{label}' switched {n_switches:.0f} times where its "
+                    f"weights call for about {expected:.0f}. {_REFIT}",
+                    stuck=True,
+                )
             )
     return problems
 
 
-def run_problems(label: str, statistics: Mapping[str, Array]) -> list[str]:
+def run_problems(label: str, statistics: Mapping[str, Array]) -> list[Problem]:
     """Say what the statistics of one step show to be wrong, each with its remedy."""
     record = WeightRecord.read(statistics)
     n_switches = int(np.count_nonzero(statistics["switched"]))
@@ -89,12 +113,19 @@ def run_problems(label: str, statistics: Mapping[str, Array]) -> list[str]:
     roaming = "renewed" in statistics and statistics["renewed"].mean() > 0.3
     if record is None and not n_switches and not roaming:
         problems.append(
-            f"'{label}' never switched: the chain is stuck, unless one value truly dominates. "
-            f"Compare chains started from different values. {_OWN_MORE}"
+            Problem(
+                f"'{label}' never switched: the chain is stuck, unless one value truly dominates. "
+                f"Compare chains started from different values. {_OWN_MORE}",
+                stuck=True,
+            )
         )
     if move_rate < MIN_MOVE_RATE:
         problems.append(
-            f"The parameters that jump with '{label}' are stuck: they moved on {move_rate:.1%} of "
-            "the draws. Raise candidates, or use CarlinChibStep with refresh='nuts'."
+            Problem(
+                f"The parameters that jump with '{label}' are stuck: they moved on "
+                f"{move_rate:.1%} of the draws. Raise candidates, or use CarlinChibStep with "
+                "refresh='nuts'.",
+                stuck=True,
+            )
         )
     return problems

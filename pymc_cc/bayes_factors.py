@@ -1,18 +1,17 @@
 """Bayes factors between two values of an index."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pymc.model import Model
 
-from pymc_cc._base import Array, UnreliableEstimateWarning, log_sum_exp
+from pymc_cc._base import Array, UnreliableEstimateWarning, log_sum_exp, warn
 from pymc_cc._monte_carlo import mean_error
 from pymc_cc._prior_odds import log_prior_odds
 from pymc_cc._results import IndexRun
-from pymc_cc._verdict import MIN_SWITCHES, supported_values, weight_qualities
+from pymc_cc._verdict import MIN_SWITCHES, Problem, describe, supported_values, weight_qualities
 from pymc_cc.diagnostics import find_problems
 
 
@@ -148,17 +147,19 @@ def bayes_factor(
     problems = [] if method == "importance weights" else find_problems(run)
     if not supported:
         problems.append(
-            f"The {'weights and visits' if run.record else 'visits'} of this run cannot support a "
-            f"Bayes factor between {names[0]} and {names[1]}. Let the step move every variable, "
-            "even out the posterior with the index's prior, or use compare()."
+            Problem(
+                f"The {'weights and visits' if run.record else 'visits'} of this run cannot "
+                f"support a Bayes factor between {names[0]} and {names[1]}. Let the step move "
+                "every variable, even out the posterior with the index's prior, or use compare()."
+            )
         )
     if problems:
-        warnings.warn(" ".join(problems), UnreliableEstimateWarning, stacklevel=2)
+        warn(describe(problems), UnreliableEstimateWarning)
     return BayesFactor(
         names[0],
         names[1],
         log_odds - log_prior,
         math.hypot(error, prior_error),
         method,
-        tuple(problems),
+        tuple(problem.text for problem in problems),
     )

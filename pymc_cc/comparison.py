@@ -1,7 +1,6 @@
 """Bayes factors between separate models that have no index."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,14 +10,12 @@ import pymc as pm
 import xarray as xr
 from scipy.special import softmax
 
-from pymc_cc._base import Array, UnreliableEstimateWarning
-from pymc_cc._batch_function import BatchFunction
+from pymc_cc._base import Array, UnreliableEstimateWarning, warn
+from pymc_cc._comparable import check_comparable
 from pymc_cc._evidence import log_evidence
-from pymc_cc._model_graph import is_improper
 from pymc_cc._options import Options
 from pymc_cc._planning import Plan
 from pymc_cc._results import groups_of
-from pymc_cc._rewriting import flatten_graph
 from pymc_cc.bayes_factors import BayesFactor
 from pymc_cc.steps import FrozenCCStep
 
@@ -127,42 +124,6 @@ class Comparison:
         return averaged.assign_coords(model=(("chain", "draw"), names[chosen]))
 
 
-def _observed_data(model: Any) -> list[Array]:
-    values = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-    return [x.ravel() for x in BatchFunction([], flatten_graph(values))()]
-
-
-def _check_comparable(models: Mapping[str, Any]) -> None:
-    if not isinstance(models, Mapping) or not all(hasattr(m, "free_RVs") for m in models.values()):
-        raise TypeError("models must be a dict from names to pm.Model objects.")
-    if len(models) < 2:
-        raise ValueError("compare needs at least two models.")
-    reference = None
-    for name, model in models.items():
-        if improper := [rv.name for rv in model.free_RVs if is_improper(rv)]:
-            raise ValueError(
-                f"Model {name!r} has an improper prior on {improper}, so its evidence is "
-                "undefined. Give it a proper prior; or, if all models share it, join them with "
-                "an index."
-            )
-        if not model.observed_RVs and model.potentials:
-            continue
-        arrays = [np.zeros(0), *_observed_data(model)]
-        layouts = [
-            np.concatenate(x)
-            for x in (arrays, sorted(arrays, key=lambda x: x.astype(float).tolist()))
-        ]
-        reference = reference or (name, layouts)
-        if not any(
-            a.shape == b.shape and np.allclose(a, b, 2e-7, 0) for a, b in zip(layouts, reference[1])
-        ):
-            raise ValueError(
-                f"Models {reference[0]!r} and {name!r} have different observed data, so their "
-                "evidences cannot be compared. Observe the same values, on the same scale, in "
-                "both."
-            )
-
-
 def _prior_probabilities(prior: Any, names: list[str]) -> Array:
     if isinstance(prior, Mapping):
         prior = [prior[name] for name in names] if set(prior) == set(names) else []
@@ -229,7 +190,7 @@ def compare(
     UnreliableEstimateWarning
         If a model's weights are too uneven to trust, or ``precision`` is not reached.
     """
-    _check_comparable(models)
+    check_comparable(models)
     weights, rng = _prior_probabilities(prior, list(models)), np.random.default_rng(random_seed)
     if not (precision > 0 and max_draws >= 100 and draws >= 1):
         raise ValueError("precision and draws must be positive, and max_draws at least 100.")
@@ -260,5 +221,5 @@ def compare(
                 f"{error:.2g}, short of precision={precision}. Raise max_draws."
             )
     if problems:
-        warnings.warn(" ".join(problems.values()), UnreliableEstimateWarning, stacklevel=2)
+        warn(" ".join(problems.values()), UnreliableEstimateWarning)
     return Comparison(_ranked_table(rows, weights), posteriors, models, problems, draws)

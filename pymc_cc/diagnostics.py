@@ -9,7 +9,14 @@ import pandas as pd
 from pymc_cc._base import Array
 from pymc_cc._monte_carlo import r_hat
 from pymc_cc._results import IndexRun
-from pymc_cc._verdict import MIN_MOVE_RATE, MIN_SWITCHES, run_problems, weight_qualities
+from pymc_cc._verdict import (
+    MIN_MOVE_RATE,
+    MIN_SWITCHES,
+    Problem,
+    describe,
+    run_problems,
+    weight_qualities,
+)
 
 _MAX_R_HAT = 1.05
 _MIN_DRAWS = 100
@@ -93,21 +100,28 @@ def _largest_r_hat(run: IndexRun) -> float:
     return float(np.fmax.reduce([r_hat(x) for x in series]))
 
 
-def find_problems(run: IndexRun) -> list[str]:
+def find_problems(run: IndexRun) -> list[Problem]:
     """Say what is wrong with a run, each problem with its remedy."""
-    if run.draws[..., 0].size < _MIN_DRAWS:
-        return [f"{run.draws[..., 0].size} draws are too few to judge '{run.name}'. Take more."]
+    if (n_draws := run.draws[..., 0].size) < _MIN_DRAWS:
+        return [Problem(f"{n_draws} draws are too few to judge '{run.name}'. Take more.")]
     problems = run_problems(run.name, run.statistics) if run.statistics else []
     if not run.statistics and (n_switches := _switches(run).sum()) < MIN_SWITCHES:
         problems.append(
-            f"'{run.name}' switched {n_switches} times: the chain is stuck, unless one value truly "
-            "dominates, and visit counts cannot tell which. Sample it with FrozenCCStep."
+            Problem(
+                f"'{run.name}' switched {n_switches} times: the chain is stuck, unless one value "
+                "truly dominates, and visit counts cannot tell which. Sample it with "
+                "FrozenCCStep.",
+                stuck=True,
+            )
         )
     # Among many elements, some exceed the usual limit by chance.
     if (largest := _largest_r_hat(run)) > _MAX_R_HAT + 0.01 * np.log(run.draws.shape[-1]):
         problems.append(
-            f"The chains disagree about '{run.name}' (R-hat {largest:.2f}), so some are stuck for "
-            "long stretches. Take more draws, or let more variables jump with the index."
+            Problem(
+                f"The chains disagree about '{run.name}' (R-hat {largest:.2f}), so some are stuck "
+                "for long stretches. Take more draws, or let more variables jump with the index.",
+                stuck=True,
+            )
         )
     return problems
 
@@ -165,8 +179,8 @@ def diagnose(idata: Any, index: Any) -> Diagnosis:
         ["effective_share", "pareto_k"],
     )
     if problems:
-        verdict = " ".join(problems)
-        status = "stuck" if "stuck" in verdict else "unreliable"
+        verdict = describe(problems)
+        status = "stuck" if any(problem.stuck for problem in problems) else "unreliable"
     elif run.is_scalar and switches.sum() < MIN_SWITCHES:
         status = "dominated"
         verdict = (

@@ -1,13 +1,12 @@
 """Probabilities of index values, with their Monte Carlo errors, and the draws given a value."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cc._base import UnreliableEstimateWarning
+from pymc_cc._base import UnreliableEstimateWarning, warn
 from pymc_cc._monte_carlo import frequency_summary, mean_error
 from pymc_cc._results import SAMPLE_DIMS, IndexRun, groups_of, result_like, with_sample_dims
 from pymc_cc.diagnostics import find_problems
@@ -17,15 +16,14 @@ _MAX_ALLOCATION_VALUES = 256
 
 
 def _warn_of_problems(run: IndexRun) -> list[str]:
-    problems = find_problems(run)
+    problems = [problem.text for problem in find_problems(run)]
     if problems:
-        warnings.warn(" ".join(problems), UnreliableEstimateWarning, stacklevel=3)
+        warn(" ".join(problems), UnreliableEstimateWarning)
     elif not run.statistics:
-        warnings.warn(
+        warn(
             f"'{run.name}' was not sampled by a pymc_cc step, so its probabilities are visit "
             "counts.",
             UserWarning,
-            stacklevel=3,
         )
     return problems
 
@@ -74,7 +72,8 @@ def model_probabilities(idata: Any, index: Any) -> pd.DataFrame:
     return _labelled(table, "Rao-Blackwellised" if run.record else "visit counts", problems)
 
 
-def _indicator_runs(idata: Any, index: Any) -> list[IndexRun]:
+def _indicator_runs(idata: Any, index: Any) -> tuple[list[IndexRun], list[str]]:
+    """Read one or several indicators, and warn of their problems."""
     runs = [
         IndexRun.read(idata, x) for x in (index if isinstance(index, list | tuple) else [index])
     ]
@@ -83,7 +82,7 @@ def _indicator_runs(idata: Any, index: Any) -> list[IndexRun]:
             raise ValueError(
                 f"'{run.name}' is not an indicator of 0 or 1. Use allocation_probabilities."
             )
-    return runs
+    return runs, [problem for run in runs for problem in _warn_of_problems(run)]
 
 
 def _joint_labels(runs: list[IndexRun]) -> pd.Index:
@@ -108,9 +107,7 @@ def inclusion_probabilities(idata: Any, index: Any) -> pd.DataFrame:
     pandas.DataFrame
         By the model's coords: ``probability``, ``mcse``, ``ess`` and ``r_hat``, from visit counts.
     """
-    runs, problems = _indicator_runs(idata, index), []
-    for run in runs:
-        problems += _warn_of_problems(run)
+    runs, problems = _indicator_runs(idata, index)
     rows = [frequency_summary(x) for run in runs for x in np.moveaxis(run.draws, -1, 0)]
     return _labelled(pd.DataFrame(rows, _joint_labels(runs), _SUMMARY), "visit counts", problems)
 
@@ -131,9 +128,7 @@ def most_probable_models(idata: Any, index: Any, n: int = 10) -> pd.DataFrame:
         By rank: the labels of the ``included`` indicators, ``probability``, ``mcse``, ``ess`` and
         ``r_hat``.
     """
-    runs, problems = _indicator_runs(idata, index), []
-    for run in runs:
-        problems += _warn_of_problems(run)
+    runs, problems = _indicator_runs(idata, index)
     draws, labels = (
         np.concatenate([run.draws for run in runs], -1).astype(bool),
         _joint_labels(runs),

@@ -13,8 +13,8 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_cc._all_values import FittedValuesMove
-from pymc_cc._base import logger
-from pymc_cc._chain import Chain, Point
+from pymc_cc._base import Point, logger
+from pymc_cc._chain import Chain
 from pymc_cc._options import Options
 from pymc_cc._planning import Plan
 from pymc_cc._refresh import ExactConditional, Proposal

@@ -25,7 +25,7 @@ from rich.console import Console
 from scipy import stats
 
 import pymc_cc as cc
-from pymc_cc import _chain
+from pymc_cc import _monitor
 
 # Python warns on any fork from a test worker, which always has a second thread.
 forks = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
@@ -168,8 +168,8 @@ def test_transitions_made_in_bulk_equal_those_made_one_by_one(monkeypatch):
     assert step._chain._ahead is not None and step.step(point) == once
     moved = point | {"a": np.array(50.0)}
     assert step.step(moved)[1][0]["cc_m_held_log_weight"] > -np.inf and step._chain._ahead is None
-    monkeypatch.setattr(_chain, "_CHECKPOINTS", (10**9,))
-    monkeypatch.setattr(_chain, "_SHORTEST_CHECKED", 10**9)
+    monkeypatch.setattr(_monitor, "_CHECKPOINTS", (10**9,))
+    monkeypatch.setattr(_monitor, "_SHORTEST_CHECKED", 10**9)
     for name, group in run(step, model, 3000).children.items():
         xr.testing.assert_allclose(group.to_dataset(), in_bulk[name].to_dataset())
 

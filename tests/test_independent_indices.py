@@ -11,7 +11,7 @@ from models import normalise
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc import _independent
+from pymc_cc import _group_sources
 
 CENTRES, WEIGHTS = np.array([-2.0, 0.0, 1.5]), np.array([0.3, 0.2, 0.5])
 DATA = np.array([-1.1, 0.6, -0.9, 1.0])
@@ -64,8 +64,8 @@ def test_weights_that_ignore_the_pseudo_prior_fail(monkeypatch):
         rows = prior_candidates(self, m, z, own, rng)[0]
         return rows, self.groups(m, rows) - 3 * rows**2
 
-    prior_candidates = _independent._FromPrior.candidates
-    monkeypatch.setattr(_independent._FromPrior, "candidates", density_alone)
+    prior_candidates = _group_sources.PriorSource.candidates
+    monkeypatch.setattr(_group_sources.PriorSource, "candidates", density_alone)
     with mixture() as model, pytest.raises(AssertionError):
         assert_joint(cc.FrozenCCStep([model["m"]], pseudo_priors="prior"), model)
 
