@@ -44,7 +44,7 @@ def _chain(ufunc: Callable, *inputs: Array) -> Array:
 
 
 _BY_NAME: dict[str, Callable] = {
-    "Clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
     "Identity": lambda x: x,
     "Log1mexp": _log1mexp,
     "Second": _second,

@@ -37,18 +37,24 @@ _REDUCERS = {
 
 
 def op_name(node: Apply) -> str:
-    """Name a node's op. Names are steadier than module paths across PyTensor releases."""
-    return type(node.op).__name__
+    """Name a node's op, or return ``""`` if no rule applies: it is the user's own, or sparse.
+
+    Names are steadier than module paths across PyTensor releases.
+    """
+    known = type(node.op).__module__.split(".")[0] in ("pymc", "pytensor")
+    sparse = any(hasattr(x.type, "format") for x in (*node.inputs, *node.outputs))
+    return type(node.op).__name__ if known and not sparse else ""
 
 
 def axes_of(node: Apply) -> tuple[int, ...]:
     """Return the axes of a batched array that a reduction or softmax works along."""
     ndim, axis = node.inputs[0].ndim, node.op.axis
-    return tuple(int(a) % ndim + 1 for a in (range(ndim) if axis is None else np.ravel(axis)))
+    axes = range(ndim) if axis is None or not ndim else np.ravel(axis)
+    return tuple(int(a) % ndim + 1 for a in axes)
 
 
 def _reduce(ufunc: np.ufunc, axes: tuple[int, ...], x: Array) -> Array:
-    if ufunc is np.add and x.dtype.kind != "f":
+    if ufunc in (np.add, np.multiply) and x.dtype.kind != "f":
         x = x.astype(np.int64)
     if axes == (x.ndim - 1,):
         # NumPy is slow along a short last axis.
@@ -131,6 +137,8 @@ def _random(node: Apply, rngs: Array, size: Array, *parameters: Array) -> tuple[
 
 def _vectorised_rule(node: Apply) -> Callable | None:
     op, name = node.op, op_name(node)
+    if not name or (name == "Blockwise" and not type(op.core_op).__module__.startswith("pytensor")):
+        return None
     if name == "Elemwise":
         return elemwise_rule(node)
     if name == "DimShuffle":

@@ -49,7 +49,7 @@ class RowByRow:
             if isinstance(value, np.random.Generator):
                 # The op draws from a copy, so each row needs a stream of its own.
                 value = np.random.default_rng(value.integers(2**63))
-            elif hasattr(variable.type, "shape"):
+            elif isinstance(value, np.ndarray | np.generic) and hasattr(variable.type, "shape"):
                 value = np.array(value, variable.dtype)
             self.storage[variable][0] = value
         for variable in self.node.outputs:

@@ -7,7 +7,7 @@ from pytensor.graph.basic import Apply
 
 from pymc_cc._base import Array
 from pymc_cc._batch_ops import op_name
-from pymc_cc._rewriting import inner_graph
+from pymc_cc._rewriting import inner_graph, simplify
 
 
 def _taps(node: Apply) -> list[tuple[int, ...]]:
@@ -25,7 +25,9 @@ def is_plain_scan(node: Apply) -> bool:
 
 def scan_rule(node: Apply, link: Callable) -> Callable:
     """Return the batched version of a plain scan. ``link`` turns its body into a function."""
-    info, taps, body = node.op.info, _taps(node), link(*inner_graph(node.op))
+    inner_inputs, inner_outputs = inner_graph(node.op)
+    # Unless it is stabilised, a loop such as the forward algorithm underflows on long data.
+    info, taps, body = node.op.info, _taps(node), link(inner_inputs, simplify(inner_outputs))
 
     def run(n_steps: Array, *inputs: Array) -> Array | list[Array]:
         sequences, buffers = inputs[: info.n_seqs], inputs[info.n_seqs : info.n_seqs + len(taps)]

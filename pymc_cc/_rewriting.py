@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs, toposort
@@ -92,10 +92,21 @@ def flatten_graph(outputs: Sequence[Variable]) -> list[Variable]:
     return _rebuild(outputs, frozen, _inline)
 
 
+def _stabilise(node: Apply) -> Sequence[Variable]:
+    """Rewrite ``log1p(-1 * sigmoid(x))``, which PyTensor leaves to a stage that we do not run."""
+    product = node.inputs[0].owner if scalar_name(node) == "Log1p" else None
+    if product is not None and scalar_name(product) == "Mul" and len(product.inputs) == 2:
+        sign, chance = product.inputs
+        negated = isinstance(sign, Constant) and sign.data.size == 1 and sign.data.item() == -1
+        if negated and chance.owner and scalar_name(chance.owner) == "Sigmoid":
+            return [-pt.softplus(chance.owner.inputs[0])]
+    return _inline(node)
+
+
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     """Apply PyTensor's simplifying and stabilising rewrites to a flattened graph."""
     include = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
     # Without a compiler, constant folding uses the ops' Python code and starts at once.
     with pytensor.config.change_flags(cxx=""):
         outputs = rewrite_graph(clone_replace(list(outputs)), include=include, clone=False)
-    return _rebuild(outputs, {}, _inline)
+    return _rebuild(outputs, {}, _stabilise)

@@ -71,11 +71,17 @@ class Scale(Shared):
     def _draw(self) -> PointFunction:
         return self._function([self._forward(self._prior)])
 
+    @cached_property
+    def _limits(self) -> tuple[Array, Array]:
+        """Bounds on prior draws, widened for a prior that lies near or beyond the usual ones."""
+        limit, centre = _representable(self.parameter), self.parameter.initial
+        return np.minimum(-limit, centre - limit / 2), np.maximum(limit, centre + limit / 2)
+
     def draw_prior(self, values: Values, rng: np.random.Generator, n_rows: int) -> Array:
         """Draw unconstrained values given the parents in ``values``."""
         (draws,) = self._draw(values, generator_rows(rng, n_rows))
-        limit = _representable(self.parameter)
-        return np.fmax(np.minimum(draws, limit), -limit)
+        low, high = self._limits
+        return np.fmax(np.minimum(draws, high), low)
 
 
 class Space(Shared):
