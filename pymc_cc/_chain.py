@@ -16,7 +16,7 @@ from pymc_cc._monitor import Monitor
 from pymc_cc._neighbourhoods import ever_farther
 from pymc_cc._planning import Plan
 from pymc_cc._points import PointCodec, dicts_by_row, fingerprint
-from pymc_cc._statistics import COMMON, prefix
+from pymc_cc._statistics import COMMON, OTHER_CHANGED, prefix
 
 
 class Chain:
@@ -26,7 +26,10 @@ class Chain:
         self.plan, self.codec = plan, PointCodec(plan.space)
         self.move, self.refresh = copy.deepcopy((plan.move, plan.refresh))
         self.state = State(plan.index.initial, plan.space.initial)
-        stem, names = prefix(plan.index.label), (*COMMON, *self.move.statistics)
+        self._others = [x for x in plan.space.context if plan.graph.parameters[x].discrete]
+        self._others_changed = [False] * len(self._others)
+        stem = prefix(plan.index.label)
+        names = (*COMMON, *self.move.statistics, *(OTHER_CHANGED + x for x in self._others))
         self.names = [*(stem + name for name in names), "warning"]
         self._monitor = Monitor(plan.index.label, names, n_draws)
         self._context = plan.space.context
@@ -41,7 +44,8 @@ class Chain:
             self._ahead = iter(())
 
     def _read_context(self, point: Point) -> None:
-        if (found := fingerprint(point, self.codec.context.values())) != self._context_seen:
+        before, seen = self._context, self._context_seen
+        if (found := fingerprint(point, self.codec.context.values())) != seen:
             self._context_seen = found
             self._context = {
                 name: as_row(np.array(point[key])) for name, key in self.codec.context.items()
@@ -51,6 +55,9 @@ class Chain:
             if self.refresh is not None:
                 self.refresh.context_changed()
         self.plan.space.context = self._context
+        self._others_changed = [
+            seen is not None and (before[x] != self._context[x]).any() for x in self._others
+        ]
 
     def _is_possible(self, m: Array) -> Array:
         allowed = self.plan.index.allows(m).all(1)
@@ -109,6 +116,7 @@ class Chain:
             self._switches / count,
             state.z is not z or not self._has_block,
             *extra,
+            *self._others_changed,
         )
         point, self._seen = codec.write(point, state)
         warning = None if tune or self._monitor.finished else self._monitor.watch(statistics)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cc._base import Array
+from pymc_cc._base import Array, logger
 from pymc_cc._batch_function import BatchFunction
 from pymc_cc._model_graph import is_improper
 from pymc_cc._rewriting import flatten_graph
@@ -32,6 +32,13 @@ def check_comparable(models: Mapping[str, Any]) -> None:
             )
         if not model.observed_RVs and model.potentials:
             continue
+        if model.potentials:
+            logger.warning(
+                "The evidence of model %r counts the Potential %s as likelihood. A constraint on "
+                "the prior must include its normalising constant; pm.Truncated does.",
+                name,
+                [potential.name for potential in model.potentials],
+            )
         arrays = [np.zeros(0), *_observed_data(model)]
         layouts = [
             np.concatenate(x)

@@ -12,6 +12,7 @@ import numpy as np
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import CAReduce
+from pytensor.tensor.math import Dot
 
 from pymc_cc._base import Array
 from pymc_cc._batch_elemwise import scalar_name
@@ -46,7 +47,7 @@ def _copied_inputs(node: Apply) -> list[int]:
 
 def _is_product(node: Apply) -> bool:
     core_op = getattr(node.op, "core_op", node.op)
-    return type(core_op).__name__ == "Dot" and all(x.ndim >= 2 for x in node.inputs)
+    return isinstance(core_op, Dot) and all(x.ndim >= 2 for x in node.inputs)
 
 
 def _mixed_axes(node: Apply) -> tuple[int, ...] | None:
@@ -203,6 +204,27 @@ class Dependence:
         result, picked = take(source, entries), pad_left(picked, ndim)
         shape = (1,) * (place + 1) + picked.shape[1:]
         return np.maximum(result, picked.reshape(shape + (1,) * (result.ndim - len(shape))))
+
+    def minus_infinite(self, x: Variable) -> Array:
+        """Mark the elements that are minus infinity whatever the labelled inputs are."""
+        found, node = self.values[x] == -np.inf, x.owner
+        if node is None or not found.any():
+            return found & (self.labels[x] == NO_LABEL)
+        name, inherited = scalar_name(node) or op_name(node), np.array(False)
+        if name == "Switch":
+            yes, no = map(self.minus_infinite, node.inputs[1:])
+            _, yes_live, no_live = self._live_inputs(node)
+            inherited = (yes | ~yes_live) & (no | ~no_live)
+        elif name == "Add":
+            inherited = reduce(np.logical_or, map(self.minus_infinite, node.inputs))
+        elif name == "Sum":
+            inherited = self.minus_infinite(node.inputs[0]).any(axes_of(node))
+        elif copied := self._rearranged(node):
+            arguments = [self.values[y] for y in node.inputs]
+            for i in copied:
+                arguments[i] = self.minus_infinite(node.inputs[i])
+            inherited = batched_rule(node)(*arguments)
+        return found & (inherited | (self.labels[x] == NO_LABEL))
 
     def needed_by(self, roots: Mapping[Variable, Array]) -> Arrays:
         """Mark the elements that the marked elements of ``roots`` depend on."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_cc._all_values import FittedValuesMove
-from pymc_cc._base import log_sum_exp
+from pymc_cc._base import Array, log_sum_exp
 from pymc_cc._density import Conditional, Density
 from pymc_cc._fit import Fit
 from pymc_cc._fitting import fit_pseudo_prior
@@ -14,6 +14,7 @@ from pymc_cc._planning import Plan
 from pymc_cc._weights import WeightQuality
 
 _FIRST_BATCH, _LARGEST_BATCH = 2000, 20_000
+_N_STARTS = 200
 
 
 class _Integral:
@@ -23,7 +24,7 @@ class _Integral:
         self.targets, self.fits = targets, fits
         self.log_weights = np.zeros(0)
 
-    def _batch(self, n: int, rng: np.random.Generator) -> np.ndarray:
+    def _batch(self, n: int, rng: np.random.Generator) -> Array:
         pairs = zip(self.targets, self.fits)
         parts = [target.log_weights(*fit.draw(rng, n)) for target, fit in pairs]
         return log_sum_exp(np.array(parts), 0)
@@ -63,6 +64,16 @@ def _prior_mass(plan: Plan, rng: np.random.Generator) -> _Integral | None:
             "improper. Use one of PyMC's proper distributions."
         )
     return _Integral(targets, fits)
+
+
+def typical_start(plan: Plan, rng: np.random.Generator) -> dict[str, Array]:
+    """Return ``initvals`` with a high density, since the model's own start may have none."""
+    assert isinstance(plan.move, FittedValuesMove)
+    target, fit = max(zip(plan.move.targets, plan.move.fits), key=lambda x: x[1].quality.log_mean)
+    x = fit.draw(rng, _N_STARTS)[0]
+    z = target.embed(x[[target.log_density(x).argmax()]])
+    natural = plan.space.to_natural(target.m, z, plan.graph.parameters)
+    return {name: value[0] for name, value in natural.items()}
 
 
 def log_evidence(

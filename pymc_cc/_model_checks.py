@@ -6,11 +6,12 @@ import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_cc._base import Array, warn
+from pymc_cc._base import Array, PseudoPriorWarning, warn
 from pymc_cc._density import Density
 from pymc_cc._index import Index
 from pymc_cc._model_graph import ModelGraph, Values
 from pymc_cc._ownership import connected, usage_table
+from pymc_cc._space import Space
 
 
 def check_index_matters(graph: ModelGraph, index: Index) -> None:
@@ -72,6 +73,21 @@ def check_data_defined(density: Density, settings: Array) -> None:
                 f"The data that '{failing[0]}' uses contain NaN, so it has no density under "
                 f"{space.index.describe(m)}. Remove or impute those values."
             )
+
+
+def check_ruled_out(space: Space, m: Array) -> None:
+    """Warn that the search found no density under a value, unless there is provably none."""
+    graph, fixed = space.graph, space.index.values(m[None])
+    failing = graph.failing_terms(fixed)
+    waits_on_others = any(graph.reads[name] & space.context.keys() for name in failing)
+    if not waits_on_others and not graph.rules_out(fixed):
+        warn(
+            f"No point was found at which {failing} has a finite log density under "
+            f"{space.index.describe(m)}, so that value gets probability 0. If it should be "
+            "possible, look for NaN or infinite data, or give its variables an initval that the "
+            "data allow.",
+            PseudoPriorWarning,
+        )
 
 
 def impossible_error(graph: ModelGraph, index: Index) -> ValueError:

@@ -94,8 +94,7 @@ class ModelGraph(Shared):
             self.parameters[rv.name] = Parameter(rv.name, rv, value, transform, initial, drawable)
         self._by_value = {p.value: p for p in self.parameters.values()}
         self._data: dict[Variable, Any] = {}
-        owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
-        self.terms = dict(zip((x.name for x in owners), self.flatten(model.logp(sum=False))))
+        self.terms = dict(zip(self._term_names(), self.flatten(model.logp(sum=False))))
         for name, term in self.terms.items():
             if any(isinstance(x.type, RandomGeneratorType) for x in graph_inputs([term])):
                 raise ValueError(
@@ -106,6 +105,15 @@ class ModelGraph(Shared):
         terms = [with_local_checks(term, values) for term in self.terms.values()]
         self.terms = dict(zip(self.terms, simplify(terms)))
         self.reads = {name: self.names_in([term]) for name, term in self.terms.items()}
+
+    def _term_names(self) -> list[str]:
+        model = self.model
+        return [x.name for x in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
+
+    @property
+    def has_grown(self) -> bool:
+        """Whether the model has gained a variable or a potential since it was read."""
+        return len(self._term_names()) != len(self.terms)
 
     def flatten(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Fix the data in a graph, and remember them so that a change is noticed."""
@@ -172,16 +180,24 @@ class ModelGraph(Shared):
         found = self.evaluate(values)
         return [name for name, term in self.terms.items() if not np.isfinite(found[term]).all()]
 
+    def rules_out(self, fixed: Values) -> bool:
+        """Prove that the density is zero whenever the variables in ``fixed`` have those values."""
+        dependence = self._trace(fixed)
+        return any(dependence.minus_infinite(term).any() for term in self.terms.values())
+
+    def _trace(self, fixed: Values) -> Dependence:
+        free = [p for name, p in self.parameters.items() if name not in fixed]
+        sources = {p.value: np.zeros((1, *p.shape), np.int8) for p in free}
+        return Dependence(list(self.terms.values()), self.evaluate(fixed), sources, prune=True)
+
     def usage(self, fixed: Values, droppable: Collection[str]) -> dict[str, Array]:
         """Prove which elements matter when the variables in ``fixed`` have those values.
 
         An element of a ``droppable`` variable is unused if nothing depends on it but its own prior
         and the priors of other unused elements. Together they integrate to one.
         """
-        values = self.evaluate(fixed)
+        dependence = self._trace(fixed)
         free = {name: p for name, p in self.parameters.items() if name not in fixed}
-        sources = {p.value: np.zeros((1, *p.shape), np.int8) for p in free.values()}
-        dependence = Dependence(list(self.terms.values()), values, sources, prune=True)
         used = {name: np.zeros(p.shape, bool) for name, p in free.items()}
 
         def keep(roots: Mapping[Variable, Array]) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cc._base import Array
-from pymc_cc._statistics import COMMON, WeightRecord, prefix
+from pymc_cc._statistics import COMMON, OTHER_CHANGED, WeightRecord, prefix
 
 SAMPLE_DIMS = ("chain", "draw")
 _ZARR_PREFIX = re.compile(r"^sampler_\d+__")
@@ -111,6 +111,11 @@ class IndexRun:
         return self.draws == np.array(self.values)
 
 
+def _moves(label: str, name: str) -> bool:
+    """Tell whether a step's label, the names of its indices joined by commas, includes a name."""
+    return f",{name}," in f",{label},"
+
+
 def _statistics_of(name: str, group: xr.Dataset | None, posterior: xr.Dataset) -> dict[str, Array]:
     keys = {_ZARR_PREFIX.sub("", str(key)): key for key in ([] if group is None else group)}
     labels = [
@@ -118,7 +123,7 @@ def _statistics_of(name: str, group: xr.Dataset | None, posterior: xr.Dataset) -
         for key in keys
         if re.fullmatch("cc_.*_switched", key)
     ]
-    label = next((label for label in labels if name in label.split(",")), None)
+    label = next((label for label in labels if _moves(label, name)), None)
     if group is None or label is None:
         return {}
     own = {
@@ -130,6 +135,10 @@ def _statistics_of(name: str, group: xr.Dataset | None, posterior: xr.Dataset) -
         for short, key in own.items()
         if not any(f"{label}_{short}".startswith(f"{x}_") for x in labels if len(x) > len(label))
     }
+    # An index that another of our steps moves has a diagnosis of its own.
+    for short in [short for short in own if short.startswith(OTHER_CHANGED)]:
+        if any(_moves(x, short.removeprefix(OTHER_CHANGED)) for x in labels):
+            del own[short]
     group = with_sample_dims(group[list(own.values())])
     if any(not group[dim].equals(posterior[dim]) for dim in SAMPLE_DIMS):
         group = group.sel({dim: posterior[dim].values for dim in SAMPLE_DIMS})

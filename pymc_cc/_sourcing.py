@@ -1,5 +1,6 @@
 """Provide each index value with its pseudo-prior: fitted, saved or the user's own."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from pymc_cc._fit import Fit
 from pymc_cc._fitting import fit_pseudo_prior, remeasure
 from pymc_cc._kernel import Generator
 from pymc_cc._mode_search import find_modes
-from pymc_cc._model_checks import impossible_error
+from pymc_cc._model_checks import check_ruled_out, impossible_error
 from pymc_cc._progress import FitProgress
 from pymc_cc._user_priors import UserPseudoPrior
 from pymc_cc._value_table import IndexProposal, ValueTable
@@ -68,11 +69,14 @@ def fits_for(
         fit = saved._fit_for(target) if saved else fit_pseudo_prior(target, rng, report=progress)
         fits.append(fit)
         measured.append(remeasure(fit, target, rng) if saved else fit)
+    empty = [t.m[0] for t, fit in zip(targets, measured) if fit.quality.log_mean == -math.inf]
+    if not space.context and len(empty) == len(targets):
+        raise impossible_error(space.graph, space.index)
+    for m in empty:
+        check_ruled_out(space, m)
     if space.context:
         # The other variables are still at their starting values; tuning fits again.
         return fits
-    if not any(fit.quality.share for fit in measured):
-        raise impossible_error(space.graph, space.index)
     for label, fit in zip(labels, measured):
         if fit.flaw:
             warn(

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_cc._base import Array, log_sum_exp
 
 COMMON = ("switched", "switch_rate", "moved")
+OTHER_CHANGED = "other_changed_"  # followed by the name of a discrete variable of another step
 _EXACT, _CONDITIONAL = "log_weight_", "log_conditional_weight_"
 _AFTER_WEIGHTS = ("held_log_weight", "origin", "candidates")
 

@@ -10,9 +10,9 @@ from pymc.model import Model
 from pymc_cc._base import Array, UnreliableEstimateWarning, log_sum_exp, warn
 from pymc_cc._monte_carlo import mean_error
 from pymc_cc._prior_odds import log_prior_odds
-from pymc_cc._results import IndexRun
+from pymc_cc._results import IndexRun, groups_of
 from pymc_cc._verdict import MIN_SWITCHES, Problem, describe, supported_values, weight_qualities
-from pymc_cc.diagnostics import find_problems
+from pymc_cc.diagnostics import find_problems, repeated_chains
 
 
 @dataclass(frozen=True, repr=False)
@@ -140,11 +140,13 @@ def bayes_factor(
     elif model is None:
         raise ValueError("A Bayes factor needs the prior odds. Pass model=, or prior_odds=.")
     else:
-        log_prior, prior_error = log_prior_odds(model, run.name, numerator, denominator)
+        log_prior, prior_error = log_prior_odds(
+            model, run.name, numerator, denominator, groups_of(idata).get("constant_data", {})
+        )
     if names[0] == names[1]:
         return BayesFactor(names[0], names[1], 0.0, 0.0, method)
     # Fresh weights do not depend on the chain, so they survive its troubles.
-    problems = [] if method == "importance weights" else find_problems(run)
+    problems = repeated_chains(run) if method == "importance weights" else find_problems(run)
     if not supported:
         problems.append(
             Problem(

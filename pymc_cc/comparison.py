@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from pymc_cc._base import Array, UnreliableEstimateWarning, warn
 from pymc_cc._comparable import check_comparable
-from pymc_cc._evidence import log_evidence
+from pymc_cc._evidence import log_evidence, typical_start
 from pymc_cc._options import Options
 from pymc_cc._planning import Plan
 from pymc_cc._results import groups_of
@@ -201,8 +201,9 @@ def compare(
                 model.free_RVs, strategy="all", progressbar=progressbar, model=model
             )
             plan, seed = step._plan, int(rng.integers(2**30))
+            start = typical_start(plan, rng) if plan.graph.failing_terms({}) else None
             posteriors[name] = pm.sample(
-                draws, tune=100, chains=_N_CHAINS, cores=1, step=step, model=model,
+                draws, tune=100, chains=_N_CHAINS, cores=1, step=step, model=model, initvals=start,
                 random_seed=seed, progressbar=progressbar, compute_convergence_checks=False,
             )  # fmt: skip
         else:

@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_cc._base import Array
 from pymc_cc._monte_carlo import r_hat
 from pymc_cc._results import IndexRun
+from pymc_cc._statistics import OTHER_CHANGED
 from pymc_cc._verdict import (
     MIN_MOVE_RATE,
     MIN_SWITCHES,
@@ -100,11 +101,37 @@ def _largest_r_hat(run: IndexRun) -> float:
     return float(np.fmax.reduce([r_hat(x) for x in series]))
 
 
+def repeated_chains(run: IndexRun) -> list[Problem]:
+    """Notice chains that were run with one seed and then joined: they shrink the error falsely."""
+    floats = [x.values for x in run.posterior.values() if x.dtype.kind == "f"]
+    ends = [x[:, -_MIN_DRAWS:] for x in (run.draws, *floats)]
+    # Chains that hardly move can agree by chance.
+    lively = [x for x in ends if (x[:, 1:] != x[:, :-1]).sum() >= MIN_SWITCHES * len(x)]
+    distinct = {b"".join(x[i].tobytes() for x in lively) for i in range(len(run.draws))}
+    if not lively or len(distinct) == len(run.draws):
+        return []
+    return [Problem("Some chains are copies of each other. Give each its own random_seed.")]
+
+
+def _stuck_neighbours(run: IndexRun) -> list[Problem]:
+    return [
+        Problem(
+            f"'{run.name}' depends on '{name.removeprefix(OTHER_CHANGED)}', which another step "
+            "samples and which never changed: it is stuck, unless one value truly "
+            "dominates. Pass it in vars too.",
+            stuck=True,
+        )
+        for name, changed in run.statistics.items()
+        if name.startswith(OTHER_CHANGED) and not changed.any()
+    ]
+
+
 def find_problems(run: IndexRun) -> list[Problem]:
     """Say what is wrong with a run, each problem with its remedy."""
     if (n_draws := run.draws[..., 0].size) < _MIN_DRAWS:
         return [Problem(f"{n_draws} draws are too few to judge '{run.name}'. Take more.")]
     problems = run_problems(run.name, run.statistics) if run.statistics else []
+    problems += _stuck_neighbours(run) + repeated_chains(run)
     if not run.statistics and (n_switches := _switches(run).sum()) < MIN_SWITCHES:
         problems.append(
             Problem(

@@ -79,11 +79,17 @@ class _IndexStep(BlockedStep):
                 self._make_plan(self._plan.graph.model)
                 return
 
+    def _follow_model(self) -> None:
+        """The same, also if the model has grown. That check is too slow for every draw."""
+        if self._plan.graph.has_grown:
+            self._make_plan(self._plan.graph.model)
+        self._follow_data()
+
     @property
     def vars(self) -> list:
         """The value variables that the step moves."""
-        # pm.sample reads this first, in the parent process: the moment to notice new data.
-        self._follow_data()
+        # pm.sample reads this first, in the parent process: the moment to notice a change.
+        self._follow_model()
         return self._vars
 
     @property
@@ -99,7 +105,7 @@ class _IndexStep(BlockedStep):
     @property
     def pseudo_priors(self) -> PseudoPriors:
         """The fitted pseudo-priors, to inspect or save."""
-        self._follow_data()
+        self._follow_model()
         move = self._chain.move
         if not isinstance(move, FittedValuesMove):
             raise AttributeError(
@@ -117,7 +123,7 @@ class _IndexStep(BlockedStep):
         self._begin_chain(rng, draws)
 
     def _begin_chain(self, rng: Any, n_draws: int | None) -> None:
-        self._follow_data()
+        self._follow_model()
         self.rng, self.tune = get_random_generator(rng, copy=False), True
         self._chain = Chain(self._plan, n_draws)
 

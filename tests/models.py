@@ -28,7 +28,7 @@ SLOPE = normalise(SLOPE_EVIDENCE)
 
 def slope_model(prior=0.5):
     with pm.Model() as model:
-        m = pm.Bernoulli("m", prior)
+        m = pm.Bernoulli("m", prior() if callable(prior) else prior)
         a, b = pm.Normal("a", 0, 2), pm.Normal("b", 0, 2)
         pm.Normal("y", a + m * b * pm.Data("x", X), 1, observed=Y)
     return model
