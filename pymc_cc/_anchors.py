@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_cc._base import Array, log_sum_exp
+from pymc_cc._base import Array, PseudoPriorWarning, log_sum_exp, warn
 from pymc_cc._density import Conditional, Density
 from pymc_cc._derivatives import hessian_cost
 from pymc_cc._index import UNBOUNDED
@@ -12,8 +12,9 @@ from pymc_cc._kernel import Generator
 from pymc_cc._laplace import maximise
 from pymc_cc._value_table import Anchor, IndexProposal, ValueTable
 
-_MAX_ANCHORS, _MAX_PATTERNS = 1500, 300
-_WORK = 5e7
+_MAX_REFINED, _MAX_PATTERNS = 1000, 300
+_WORK, _SCREEN_WORK, _FILL_WORK, _FILL_MEMORY = 5e7, 1e8, 4e9, 1e7
+_N_SURPRISES, _N_JUDGED = 200, 24
 _FARTHEST = 10**12
 
 
@@ -24,7 +25,14 @@ class _Builder:
         self.density, self.space, self.rng, self.report = density, density.space, rng, report
         self.anchors: dict[int, Anchor] = {}
         self.evidence: dict[int, float] = {}
+        self._log_masses: dict[int, float] = {}  # Laplace's, which are free of noise
         self._patterns: dict[int, Array] = {}
+        self._hessian_cost = 1
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether any anchor has some density."""
+        return max(self.evidence.values(), default=-np.inf) > -np.inf
 
     def _pattern(self, value: int) -> Array:
         if value not in self._patterns:
@@ -47,8 +55,7 @@ class _Builder:
         values = values[space.index.allows(values[:, None])[:, 0]]
         if not len(values):
             return
-        possible = {v: a for v, a in self.anchors.items() if self.evidence[v] > -np.inf}
-        known = ValueTable(self.density, possible) if possible else None
+        known = self.table() if self.is_possible else None
         for run in self._runs(values):
             used = self._pattern(run[0])
             target = Conditional(self.density, run[:, None], used, ~used, space.initial)
@@ -64,6 +71,7 @@ class _Builder:
                 run.tolist(), target.embed(modes.location), modes.factor
             ):
                 self.anchors[value] = Anchor(used, centre, factor)
+            self._log_masses.update(zip(run.tolist(), modes.log_mass))
             self.report()
         found = ValueTable(self.density, self.anchors).log_evidence(values, self.rng)
         self.evidence.update(zip(values.tolist(), found))
@@ -79,7 +87,8 @@ class _Builder:
         end = upper if upper < UNBOUNDED else lower + 4 * (initial - lower) + 64
         used = self._pattern(int(index.extreme_settings()[1, 0]))
         sample = Conditional(self.density, index.initial, used, ~used, self.space.initial)
-        n = int(np.clip(_WORK / hessian_cost(sample), 48 if sample.dim < 20 else 12, 1024))
+        self._hessian_cost = hessian_cost(sample)
+        n = int(np.clip(_WORK / self._hessian_cost, 48 if sample.dim < 20 else 12, 1024))
         if (used != self._pattern(initial)).any():
             n = min(n, _MAX_PATTERNS // 2)
         self.add(np.rint(np.linspace(lower, end, n)))
@@ -92,10 +101,72 @@ class _Builder:
             self.add(np.geomspace(end - lower, 4 * (end - lower), 16) + lower)
             end = lower + 4 * (end - lower)
 
+    def screen(self) -> None:
+        """Try every value once at its interpolated centre, and fit those that stand out."""
+        index, values = self.space.index, self.profile()[0]
+        count, cost = int(index.counts[0]), self.density.cost + self.space.dim
+        if count <= len(values) or count * cost > _SCREEN_WORK:
+            return
+        every = np.arange(index.lower[0], index.upper[0] + 1)
+        every = every[index.allows(every[:, None])[:, 0]]
+        table = self.table()
+        parts = np.array_split(every, 1 + len(every) * self.space.dim // 2**20)
+        heights = np.concatenate([self.density(x[:, None], table.locate(x)[1]) for x in parts])
+        at_anchors = np.fmax(heights[np.searchsorted(every, values)], -1e300)
+        expected = np.interp(every, values, at_anchors)
+        surprising = (heights > expected + 3) & (heights > heights.max() - 12)
+        self.add(every[surprising][np.argsort(-heights[surprising])[:_N_SURPRISES]])
+
+    def _is_rough(self) -> bool:
+        """Tell whether values far closer than the anchors are no more alike than distant ones."""
+        values, evidence = self.profile()
+        if len(values := values[evidence > -np.inf]) < _N_JUDGED:
+            return False
+
+        def typical_difference(first: Array, second: Array) -> float:
+            mass = self._log_masses
+            found = [abs(mass[a] - mass.get(b, mass[a])) for a, b in zip(first, second)]
+            return float(np.median(np.nan_to_num(found)))
+
+        unrelated = max(0.1, 0.5 * typical_difference(values, np.roll(values, len(values) // 3)))
+        if typical_difference(values[:-1], values[1:]) < unrelated:
+            return False
+        # The evidence for a change point wanders too, but less over a shorter step.
+        some = self.rng.choice(values, _N_JUDGED, replace=False)
+        close = some + max(1, int(np.ptp(values)) // (32 * len(values)))
+        self.add(close)
+        return typical_difference(some, close) > 0.7 * unrelated
+
+    def fill(self) -> None:
+        """Fit ever more values while interpolation tells nothing, as with unordered ones."""
+        index, dim = self.space.index, self.space.dim
+        lower, count = int(index.lower[0]), int(index.counts[0])
+        limit = min(_FILL_WORK / self._hessian_cost, _FILL_MEMORY / (dim**2 + dim + 100))
+        n = len(self.anchors)
+        while n < count < UNBOUNDED and self._is_rough():
+            n = count if count <= min(limit, 8 * n) else 4 * n
+            if n > limit or len(self._patterns) >= _MAX_PATTERNS:
+                warn(
+                    f"Neighbouring values of '{index.label}' have unrelated posteriors, and "
+                    f"{count} are too many to fit each, so the chain may miss a likely one. Put "
+                    "the values in a natural order, or integrate their parameters out.",
+                    PseudoPriorWarning,
+                )
+                return
+            values = np.rint(np.linspace(lower, lower + count - 1, n))
+            for part in np.array_split(values, 1 + n // 4096):
+                self.add(part)
+
+    def table(self) -> ValueTable:
+        """Leave out the anchors with no density, unless there are no others."""
+        possible = {v: a for v, a in self.anchors.items() if self.evidence[v] > -np.inf}
+        return ValueTable(self.density, possible or self.anchors)
+
     def refine(self) -> None:
+        most = len(self.anchors) + _MAX_REFINED
         for _ in range(12):
             values, evidence = self.profile()
-            if len(values) >= _MAX_ANCHORS or len(self._patterns) >= _MAX_PATTERNS:
+            if len(values) >= most or len(self._patterns) >= _MAX_PATTERNS:
                 return
             gaps, floor = np.diff(values) - 1, evidence.max() - 1e3
             evidence = np.maximum(evidence, floor)
@@ -118,10 +189,9 @@ def build_table(
     """Fit the table. There is no proposal if no anchor has any density."""
     builder = _Builder(density, rng, report)
     builder.cover()
-    if max(builder.evidence.values()) == -np.inf:
-        return ValueTable(density, builder.anchors), None
+    if not builder.is_possible:
+        return builder.table(), None
+    builder.fill()
+    builder.screen()
     builder.refine()
-    values, evidence = builder.profile()
-    possible = {value: builder.anchors[value] for value in values[evidence > -np.inf].tolist()}
-    proposal = IndexProposal(values, evidence, int(density.space.index.upper[0]))
-    return ValueTable(density, possible), proposal
+    return builder.table(), IndexProposal(*builder.profile(), int(density.space.index.upper[0]))
