@@ -14,6 +14,7 @@ MAX_MODES = 256
 _NEGLIGIBLE = 14.0  # log mass below the best mode's
 _WORK_PER_ROUND = 1.5e7
 _MAX_COMPONENTS = 8
+_N_COMBINGS = 30
 
 
 def draw_starts(target: Conditional, rng: np.random.Generator, n_starts: int) -> Array:
@@ -28,6 +29,20 @@ def draw_starts(target: Conditional, rng: np.random.Generator, n_starts: int) ->
     heights = target.log_density(prior)
     best = prior[np.argsort(-heights)[: max(n_starts // 3, 1)]]
     return np.concatenate([initial[None], near, best, prior[np.isfinite(heights)]])[:n_starts]
+
+
+def _rare_starts(target: Conditional, rng: np.random.Generator) -> Array:
+    """Comb the prior for a point with any density, when the data allow only a sliver of it."""
+    space, starts = target.space, target.base[None, target.free]
+    if space.graph.rules_out(space.index.values(target.m)):
+        return starts
+    n = int(np.clip(_WORK_PER_ROUND / (target.cost + space.dim), 1, 100_000))
+    for _ in range(_N_COMBINGS):
+        z = np.tile(target.base, (n, 1))
+        space.draw_prior(target.m, z, target.free & space.drawable, rng)
+        if (possible := np.isfinite(target.log_density(z[:, target.free]))).any():
+            return z[possible][:8, target.free]
+    return starts
 
 
 def _distances(modes: Modes, points: Array) -> Array:
@@ -107,6 +122,8 @@ def find_modes(
     """Return the distinct modes, and where the first round of climbs ended, converged or not."""
     n_starts = int(np.clip(_WORK_PER_ROUND / hessian_cost(target), 3, 32 if thorough else 8))
     ends = maximise(target, draw_starts(target, rng, n_starts))
+    if thorough and not np.isfinite(ends.height).any():
+        ends = maximise(target, _rare_starts(target, rng))
     modes, known = _symmetric_copies(target, distinct(ends)), 1
     # Several local maxima, however light, are a sign of more. Go on while new ones turn up.
     rugged = np.ptp(ends.height[ends.converged]) > 0.5 if ends.converged.any() else False

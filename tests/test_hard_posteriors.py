@@ -108,3 +108,12 @@ def test_a_fit_that_stays_poor_is_named():
         )
         with pytest.warns(cc.PseudoPriorWarning, match="m = 1 is poor.*Try"):
             cc.FrozenCCStep([model["m"]])
+
+
+def test_data_that_allow_only_a_sliver_of_the_prior():
+    y = 431 + np.array([-0.4, 0.1, 0.45, 0.3])
+    with pm.Model() as model:
+        centre = pm.Normal("centre", 0, 1000)
+        inside = pm.logp(pm.Uniform.dist(centre - 0.5, centre + 0.5), y).sum()
+        pm.Potential("y", pm.math.switch(pm.Bernoulli("m", 0.5), inside, -10.0))
+    check(model, normalise([-10, np.log(0.15) + stats.norm.logpdf(431, 0, 1000)]))
