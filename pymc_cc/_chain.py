@@ -67,10 +67,11 @@ class Chain:
 
     def _start(self, rng: Generator, tune: bool) -> None:
         plan, state = self.plan, self.state
+        # PyMC's default start for the index ignores the data; the user's own start is an order.
+        is_default = np.array_equal(state.m, plan.index.initial)
         if not self._is_possible(state.m[None])[0]:
-            # PyMC's default start for the index ignores the data; the user's own start is an order.
             others = state.m[None]
-            if np.array_equal(state.m, plan.index.initial):
+            if is_default:
                 others = np.vstack(
                     [self.move.possible_starts(state), ever_farther(state.m), plan.settings]
                 )
@@ -79,7 +80,9 @@ class Chain:
                     plan.graph, plan.index, plan.space.values(state.m[None], state.z[None])
                 )
             state.move_to(others[possible.argmax()], state.z)
-        if tune:
+        if tune and is_default:
+            self.move.choose_start(state, rng)
+        elif tune:
             self.move.warm_start(state, rng)
 
     def transition(self, point: Point, rng: Generator, tune: bool) -> tuple[Point, dict[str, Any]]:

@@ -4,17 +4,19 @@ from collections import deque
 from collections.abc import Callable
 
 import numpy as np
-from scipy.cluster.hierarchy import leaves_list, linkage
 
 from pymc_cc._base import Array
+from pymc_cc._blocks import Block, Blocks
 from pymc_cc._density import Conditional, Density
 from pymc_cc._derivatives import axis_differences
+from pymc_cc._index_modes import ModeProposer, find_leaps, random_setting
 from pymc_cc._kernel import REFIT_ITERATIONS, Generator, Geometry, Move, State, pick, subset_move
 from pymc_cc._laplace import maximise
+from pymc_cc._leaps import Leaps
 from pymc_cc._links import Structure, find_links
 from pymc_cc._neighbourhoods import Neighbours, user_subset
 from pymc_cc._proposers import PriorProposer
-from pymc_cc._sites import Site, wander
+from pymc_cc._sites import Site, swap_move, wander
 from pymc_cc._surrogate import Surrogate
 
 _MAX_ACTIVE = 40  # coordinates in a block: the cost of a flip grows as its cube
@@ -48,6 +50,8 @@ class DependentMove(Move):
         self._rest = ~(self.structure.free | self.structure.noise)
         self.proposer = PriorProposer(density, space.drawable)
         self.surrogate: Surrogate | None = None
+        self._leaps: Leaps | None = None
+        self._modes: ModeProposer | None = None
         self._scale, self._n_blocks, self._struggling = np.ones(space.dim), 1, False
         self._history: deque[State] = deque(maxlen=100)
         self._n_tried = self._n_moved = 0
@@ -70,6 +74,7 @@ class DependentMove(Move):
             [
                 np.where(self.structure.indicators, self.links.off, space.index.initial),
                 space.index.initial,
+                random_setting(self.density, State(space.index.initial, space.initial), rng),
             ]
         )
         possible = starts[self.density(starts, space.initial[None]) > -np.inf]
@@ -84,18 +89,25 @@ class DependentMove(Move):
                     state = State(m[usable[-1]], z[usable[-1]])
             state = self._climb(state.m, state.z)
             report()
+        # Predictors that only work together are out of reach from the empty model.
+        if len(self.indicators) and (leaps := Blocks(self._expand([state])).find_leaps(state, rng)):
+            state = self._climb(leaps.m[0], leaps.z[0])
         self._refit([state], rng)
         for iteration in range(1, _PILOT_ITERATIONS + 1 if space.dim else 0):
             self.advance(state, rng)
             self.adapt(state, iteration, rng)
             report()
+        self._search(state, rng)
+        if self._leaps is not None and not space.context:
+            self._leaps.economise(np.array([past.m for past in self._history]))
         self._history.clear()
         return State(state.m, state.z)
 
-    def _expand(self, states: list[State]) -> None:
+    def _expand(self, states: list[State]) -> Surrogate:
         self.surrogate = self.proposer = Surrogate(self.structure, states, self._scale)
         self._scale = self.surrogate.scale
         self._resize(self._n_blocks)
+        return self.surrogate
 
     def _refit(self, states: list[State], rng: Generator) -> None:
         if len(self.indicators):
@@ -113,56 +125,22 @@ class DependentMove(Move):
                 )
 
     def _resize(self, n_blocks: int) -> None:
-        """Cut the indicators into blocks, in two ways, keeping correlated ones together."""
         assert self.surrogate is not None
-        indicators, touches = self.indicators, self.links.touches[self.indicators]
         if self.neighbourhood is not None and not callable(self.neighbourhood):
-            n_blocks = -(-len(indicators) // self.neighbourhood)
+            n_blocks = -(-len(self.indicators) // self.neighbourhood)
         else:
             n_blocks = max(n_blocks, int(self.surrogate.typical_size // _MAX_ACTIVE) + 1)
-        self._n_blocks = n_blocks = min(n_blocks, len(indicators))
-        similarity = self._similarity(touches)
-        order = np.arange(len(indicators))
-        if n_blocks > 1:
-            order = leaves_list(linkage(1 - similarity[np.triu_indices(len(order), 1)], "average"))
-        shared = self.structure.free & ~self.structure.gated
-        self._partitions = []
-        cuts = [
-            np.array_split(np.roll(order, shift), n_blocks) for shift in range(min(len(order), 8))
-        ]
-        cuts.sort(key=lambda cut: -sum((similarity[np.ix_(x, x)] ** 4).sum() for x in cut))
-        for cut in (cuts[0], cuts[len(cuts) > 1]):
-            blocks = []
-            for members in cut:
-                close = similarity[np.ix_(members, members)]
-                partners = np.argsort(-close, 1)[:, :2]
-                pairs = {(i, i) for i in range(len(members))}
-                pairs |= {
-                    (min(i, j), max(i, j))
-                    for i, row in enumerate(partners)
-                    for j in row
-                    if close[i, j] > 0.4
-                }
-                level_moves = np.full((3 * self.structure.noise.any(), 2), -1)
-                moves = np.vstack([indicators[members][np.array(sorted(pairs))], level_moves])
-                blocks.append((np.flatnonzero(touches[members].any(0) | shared), moves))
-            self._partitions.append(blocks)
+        self._n_blocks = min(n_blocks, len(self.indicators))
+        self._partitions = Blocks(self.surrogate).partitions(self._n_blocks)
 
-    def _similarity(self, touches: Array) -> Array:
-        """Return the absolute correlation between predictors, given the shared coordinates."""
-        assert self.surrogate is not None
-        precision = self.surrogate.precision
-        shared, own = self.structure.free & ~self.structure.gated, touches.argmax(1)
-        cross = precision[np.ix_(own, shared)]
-        partial = (
-            precision[np.ix_(own, own)]
-            - cross @ np.linalg.pinv(precision[np.ix_(shared, shared)]) @ cross.T
-        )
-        unit = np.sqrt(np.abs(np.diag(partial))) + 1e-150
-        return np.minimum(np.abs(partial) / np.outer(unit, unit), 1) * (1 - np.eye(len(own)))
+    def _search(self, state: State, rng: Generator) -> None:
+        """Look for the modes of the index from this state and from random ones."""
+        if self.surrogate is not None:
+            self._leaps = Blocks(self.surrogate).find_leaps(state, rng)
+        self._modes = find_leaps(self.density, self._single, state, rng)
 
     def _block_candidates(
-        self, state: State, block: tuple[Array, Array], rng: Generator
+        self, state: State, block: Block, rng: Generator
     ) -> tuple[Array, Array, Array]:
         assert self.surrogate is not None
         m = state.m[None].repeat(self.n_candidates + 1, 0)
@@ -188,12 +166,19 @@ class DependentMove(Move):
             self.sites[element].advance(state, self.n_candidates, rng)
         if everything or checking or self._rest.any():
             wander(state, self.density, self.geometry(state.m), rng)
+        swap_move(state, self._single, self.density, rng)
+        if self._leaps is not None:
+            self._leaps.advance(state, self.proposer, self.n_candidates, rng)
+        if self._modes is not None:
+            self._modes.leaps.advance(state, self._modes, self.n_candidates, rng)
         return ()
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
         self._history.append(State(state.m, state.z))
         if iteration in REFIT_ITERATIONS and self.space.dim:
             self._refit(list(self._history)[len(self._history) // 3 :], rng)
+            if self.space.context and iteration > REFIT_ITERATIONS[0]:
+                self._search(state, rng)
         elif iteration % _RESIZE_EVERY == 0 and self._n_tried:
             rate, self._n_tried, self._n_moved = self._n_moved / self._n_tried, 0, 0
             self._struggling = rate < 0.3 and self._n_blocks == len(self.indicators)
@@ -201,9 +186,18 @@ class DependentMove(Move):
                 self._resize(2 * self._n_blocks if rate < 0.3 else max(1, self._n_blocks // 2))
 
     def warm_start(self, state: State, rng: Generator) -> None:
-        start = self._start
-        if start and self.space.dim and self.density(start.m[None], start.z[None])[0] > -np.inf:
-            state.move_to(start.m, start.z)
+        if self.surrogate is not None:
+            state.move_to(state.m, self._climb(state.m, state.z).z)
+
+    def choose_start(self, state: State, rng: Generator) -> None:
+        if leaps := self._leaps or (self._modes.leaps if self._modes else None):
+            m, z = leaps.random_mode(rng)
+        elif self._start is not None and self.surrogate is not None:
+            m, z = self._start.m, self._start.z
+        else:
+            m, z = random_setting(self.density, state, rng), state.z
+        if self.density(m[None], z[None])[0] > -np.inf:
+            state.move_to(m, z)
 
     def context_changed(self) -> None:
         if self.surrogate is not None:

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_cc._base import Array, zero_where_undefined
+from pymc_cc._base import Array, log_sum_exp, zero_where_undefined
+from pymc_cc._group_fit import draw_logistic, fit_groups, logistic_log_density
 from pymc_cc._groups import GroupDensity
 from pymc_cc._kernel import Generator
 from pymc_cc._user_priors import UserPseudoPrior
-
-_N_FIT_DRAWS, _N_ELITE = 48, 6
 
 
 class HeldSource:
@@ -57,74 +56,44 @@ class UserSource(HeldSource):
 
 
 class FittedSource(HeldSource):
-    """A logistic distribution for each coordinate and value: near normal, with heavier tails."""
+    """A logistic distribution for each coordinate and value; an even mixture for several modes."""
 
     def __init__(self, groups: GroupDensity, n_values: int):
-        self.groups, space = groups, groups.space
-        self.location = np.tile(space.initial, (n_values, 1))
+        self.groups = groups
+        self.location = np.tile(groups.space.initial, (1, n_values, 1))
         self.scale = np.ones_like(self.location)
         self._looked_up: tuple[Array, Array, Array] | None = None
 
+    def refit(self, values: Array, rng: Generator) -> None:
+        """Fit at the present values of the other variables."""
+        self.location, self.scale = fit_groups(
+            self.groups, values, self.location[0], self.scale[0], rng
+        )
+        self._looked_up = None
+
     def parameters(self, m: Array) -> tuple[Array, Array]:
-        """Return the location and scale for rows of the index."""
+        """Return the location and scale by component, row of the index and coordinate."""
         if self._looked_up is None or self._looked_up[0] is not m:
             value = (m - self.groups.space.index.lower)[:, self.groups.owner]
             flat = value * value.shape[1] + np.arange(value.shape[1])
-            self._looked_up = m, self.location.take(flat), self.scale.take(flat)
+            location, scale = (x.reshape(len(x), -1) for x in (self.location, self.scale))
+            self._looked_up = m, location.take(flat, 1), scale.take(flat, 1)
         return self._looked_up[1:]
 
-    def _draw(
-        self, shape: tuple, location: Array, scale: Array, rng: Generator
-    ) -> tuple[Array, Array]:
-        """Return draws and the reciprocals of their densities."""
-        below = rng.random(shape) + 2.0**-54
-        above = (1 + 2.0**-52) - below
-        return location + scale * np.log(below / above), scale / (below * above)
-
     def candidates(self, m: Array, z: Array, own: Array, rng: Generator) -> tuple[Array, Array]:
-        location, scale = self.parameters(m)
-        rows, inverse_density = self._draw(location.shape, location, scale, rng)
-        current = own.take(self.groups.owner) * len(z) + np.arange(len(z))
-        own_scale = scale.take(current)
-        distance = np.abs(z - location.take(current)) / own_scale
+        groups, (location, scale) = self.groups, self.parameters(m)
+        current = own.take(groups.owner) * len(z) + np.arange(len(z))
+        if len(location) == 1:
+            # The draw gives its own density away, which saves much of the time.
+            rows, log_density = draw_logistic(location.shape[1:], location[0], scale[0], rng)
+            rows.put(current, z)
+            log_density.put(
+                current, logistic_log_density(z, location.take(current), scale.take(current))
+            )
+            return rows, groups(m, rows) - groups.sum_coordinates(log_density)
+        component = rng.integers(len(location), size=(1, *m.shape))[..., groups.owner]
+        centre, spread = (np.take_along_axis(x, component, 0)[0] for x in (location, scale))
+        rows = draw_logistic(location.shape[1:], centre, spread, rng)[0]
         rows.put(current, z)
-        log_inverse = np.log(inverse_density)
-        log_inverse.put(current, distance + np.log(own_scale * (1 + np.exp(-distance)) ** 2))
-        return rows, self.groups(m, rows) + self.groups.sum_coordinates(log_inverse)
-
-    def _moments(self, rows: Array, log_weights: Array) -> tuple[Array, Array, Array]:
-        """Return each coordinate's weighted mean and variance, and whether its weights are even."""
-        # Capping at the sixth largest keeps a few draws in play however uneven the weights.
-        cap = np.partition(log_weights, -_N_ELITE, 0)[-_N_ELITE]
-        weights = np.exp(np.minimum(log_weights - cap, 0))
-        weights, even = weights / weights.sum(0), ~(log_weights.max(0) - cap > 1.0)
-        weights, even = weights[:, self.groups.owner], even[self.groups.owner]
-        mean = (weights * rows).sum(0)
-        return mean, (weights * (rows - mean) ** 2).sum(0), even
-
-    @np.errstate(all="ignore")
-    def refit(self, values: Array, rng: Generator) -> None:
-        """Match the moments of weighted draws, starting from the prior and narrowing in rounds."""
-        space, shape = self.groups.space, (_N_FIT_DRAWS, self.groups.space.dim)
-        self.location, self.scale, self._looked_up = self.location.copy(), self.scale.copy(), None
-        for m, location, scale in zip(values[:, None], self.location, self.scale):
-            n_settled = np.zeros(space.dim)
-            for attempt in range(12):
-                if attempt == 0 and space.drawable.all():
-                    rows = np.empty(shape)
-                    space.draw_prior(m, rows, space.drawable, rng)
-                    log_weights = self.groups(m, rows, with_priors=False)
-                else:
-                    rows, inverse_density = self._draw(shape, location, 1.5 * scale, rng)
-                    log_weights = self.groups(m, rows) + self.groups.sum_coordinates(
-                        np.log(inverse_density)
-                    )
-                mean, variance, even = self._moments(rows, log_weights)
-                # A fit that is still travelling stays wide; settled rounds are averaged.
-                variance += np.where(even | (attempt == 0), 0.0, (mean - location) ** 2)
-                pull = np.where(variance > 0, 1 / (n_settled + 1), 0.0)
-                location += np.nan_to_num(pull * (mean - location))
-                scale[:] = np.sqrt((1 - pull) * scale**2 + pull * 0.4 * np.nan_to_num(variance))
-                n_settled += even & (attempt > 0)
-                if np.mean(n_settled < 3) < 0.001:
-                    break
+        parts = list(map(groups.sum_coordinates, logistic_log_density(rows, location, scale)))
+        return rows, groups(m, rows) - log_sum_exp(np.array(parts), 0)

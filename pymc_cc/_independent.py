@@ -83,7 +83,10 @@ class IndependentMove(Move):
 
     def warm_start(self, state: State, rng: Generator) -> None:
         if isinstance(self.source, FittedSource):
-            z = self.source.parameters(state.m[None])[0][0]
+            if len(self.source.location) > 1:
+                # Chains with fits of their own miss different modes, and R-hat tells.
+                self._refit(rng)
+            z = self.source.parameters(state.m[None])[0][0, 0]
             usable = np.isfinite(self.groups(state.m[None], z[None])[0])
             state.move_to(state.m, np.where(usable[self.groups.owner], z, state.z))
 
@@ -94,7 +97,7 @@ class IndependentMove(Move):
     def geometry(self, m: Array) -> Geometry:
         scale = np.ones(self.space.dim)
         if isinstance(self.source, FittedSource):
-            scale = 1.6 * self.source.parameters(m[None])[1][0]
+            scale = 1.6 * self.source.parameters(m[None])[1][0, 0]
         return Geometry(None, np.ones(self.space.dim, bool), scale)
 
 

@@ -99,6 +99,10 @@ class Move(ABC):
     def warm_start(self, state: State, rng: Generator) -> None:  # noqa: B027
         """Leave a start far in the pseudo-prior's tail, whose weight would hold the chain."""
 
+    def choose_start(self, state: State, rng: Generator) -> None:
+        """Like `warm_start`, but free to change the index, for which the user gave no start."""
+        self.warm_start(state, rng)
+
     def possible_starts(self, state: State) -> Array:
         """Suggest index values to start from, when the default one is impossible."""
         return state.m[None]

@@ -93,6 +93,11 @@ class LargeIndexMove(Move):
         return (renewed and not self.space.context,)
 
     def warm_start(self, state: State, rng: Generator) -> None:
+        z, log_weights = self.proposer.propose(state.m[None], 32, state.z, rng)
+        if log_weights[chosen := pick(log_weights, rng)] > -np.inf:
+            state.move_to(state.m, z[chosen])
+
+    def choose_start(self, state: State, rng: Generator) -> None:
         if self.proposal is not None:
             m, z, _, corrected = self._distant(32, state, rng)
             if corrected[chosen := pick(corrected, rng)] > -np.inf:

@@ -10,6 +10,7 @@ from pymc_cc._index import Index
 from pymc_cc._model_graph import ModelGraph
 
 _MAX_SHARED = 100  # coordinates; beyond this, large shared variables are left to NUTS
+_FEW = 12
 
 
 def connected(graph: ModelGraph, index: Index) -> list[str]:
@@ -59,21 +60,22 @@ def _switched_by_others(graph: ModelGraph, index: Index) -> set[str]:
     return found
 
 
-def choose_block(
-    graph: ModelGraph, index: Index, settings: Array, hyperparameters: bool
-) -> list[str]:
+def choose_block(graph: ModelGraph, index: Index, settings: Array, dependent: bool) -> list[str]:
     """Take all that is tied to the index, less other indices' variables and large shared blocks.
 
-    Without ``hyperparameters``, the parents of those variables are left out too.
+    For a ``dependent`` index, NUTS also gets the parents of those variables, or all of them if the
+    index switches none. Only a few change points with a few parameters keep them all.
     """
     usage = usage_table(graph, index, settings)
     switched = _switched(graph, index, usage)
     names = set(connected(graph, index)) - (_switched_by_others(graph, index) - switched)
-    if not hyperparameters:
+    small = max(index.size, sum(graph.parameters[name].size for name in names)) <= _FEW
+    frugal = dependent and not (small and index.counts.max() > _FEW)
+    if frugal:
         parents = set().union(*map(graph.parents, [*names, *index.names]))
         names = names - (parents - switched) if names & switched else set()
     sizes = {name: usage[name].all(0).sum() for name in names if usage[name].all()}
-    if not hyperparameters:
+    if frugal:
         sizes = {name: size for name, size in sizes.items() if name not in switched}
     while sum(sizes.values()) > _MAX_SHARED:
         largest = max(sorted(sizes), key=sizes.__getitem__)

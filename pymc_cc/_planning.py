@@ -26,10 +26,10 @@ from pymc_cc._ownership import choose_block, choose_local_block
 from pymc_cc._progress import FitProgress
 from pymc_cc._proposers import PriorProposer, Strata
 from pymc_cc._refresh import IndependenceRefresh, RandomWalkRefresh, Refresh, UserRefresh
-from pymc_cc._sites import SweepMove
 from pymc_cc._sourcing import check_one_mode, fits_for, user_pseudo_prior
 from pymc_cc._space import Space
 from pymc_cc._strategy import choose_strategy
+from pymc_cc._sweep import SweepMove
 from pymc_cc._user_priors import Specification, UserPseudoPrior, read_specification
 
 _MAX_JUMPING = 1000
@@ -99,7 +99,7 @@ class Plan(Shared):
         elif options.holds and self.strategy == "dependent":
             names = []
         else:
-            names = choose_block(graph, self.index, self.settings, self.strategy != "dependent")
+            names = choose_block(graph, self.index, self.settings, self.strategy == "dependent")
         return [n for n in names if options.source != "prior" or graph.parameters[n].drawable]
 
     def _check_drawable(self) -> None:

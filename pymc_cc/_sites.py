@@ -5,9 +5,8 @@ import numpy as np
 from pymc_cc._base import Array, Shared
 from pymc_cc._density import Conditional, Density
 from pymc_cc._fitting import fit_pseudo_prior
-from pymc_cc._kernel import REFIT_ITERATIONS, Generator, Geometry, Move, State, pick, subset_move
-from pymc_cc._laplace import local_factor
-from pymc_cc._neighbourhoods import WINDOW, Neighbours, user_subset, window
+from pymc_cc._kernel import Generator, Geometry, State, pick, subset_move
+from pymc_cc._neighbourhoods import window
 from pymc_cc._proposers import PriorProposer
 
 _MAX_FITTED_VALUES = 8
@@ -65,46 +64,10 @@ def wander(state: State, density: Density, shape: Geometry, rng: Generator) -> N
         state.move_to(state.m, z[chosen])
 
 
-class SweepMove(Move):
-    """A sweep over the elements with one proposer: the prior, or the current ``z`` held still."""
-
-    proposer: PriorProposer
-
-    def __init__(
-        self,
-        density: Density,
-        from_prior: bool,
-        n_candidates: int,
-        neighbourhood: int | Neighbours | None,
-    ):
-        self.density, self.space = density, density.space
-        self.n_candidates, self.neighbourhood = n_candidates, neighbourhood
-        self.proposer = PriorProposer(density, np.full(self.space.dim, from_prior))
-        self.description = f"one element at a time, among at most {2 * WINDOW} of its values"
-        self._shape: Geometry | None = None
-
-    def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
-        index = self.space.index
-        if callable(self.neighbourhood):
-            members, chances = user_subset(index, state.m, self.neighbourhood, rng)
-            subset_move(state, members, self.proposer, self.n_candidates, rng, chances)
-            return ()
-        for element in rng.permutation(index.size):
-            members = window(index, state.m, element, rng, self.neighbourhood)
-            if self.proposer.mask.any():
-                subset_move(state, members, self.proposer, self.n_candidates, rng)
-            else:
-                hold_move(state, members, self.density, rng)
-        return ()
-
-    def _shape_at(self, m: Array, z: Array) -> Geometry:
-        free = np.ones(self.space.dim, bool)
-        return Geometry(None, free, local_factor(Conditional(self.density, m, free, ~free, z)))
-
-    def adapt(self, state: State, iteration: int, rng: Generator) -> None:
-        if self._shape is not None and iteration in REFIT_ITERATIONS:
-            self._shape = self._shape_at(state.m, state.z)
-
-    def geometry(self, m: Array) -> Geometry:
-        self._shape = self._shape or self._shape_at(m, self.space.initial)
-        return self._shape
+def swap_move(state: State, elements: Array, density: Density, rng: Generator) -> None:
+    """Offer to exchange two elements' values, as between change points that are in no order."""
+    if len(elements) > 1:
+        pair, members = rng.choice(elements, 2, replace=False), np.stack([state.m, state.m])
+        members[1, pair] = state.m[pair[::-1]]
+        if density.space.index.allows(members).all() and state.m[pair[0]] != state.m[pair[1]]:
+            hold_move(state, members, density, rng)

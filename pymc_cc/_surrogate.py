@@ -17,6 +17,7 @@ from pymc_cc._links import Structure
 from pymc_cc._surrogate_sweeps import propose_block
 
 _N_HESSIANS = 6
+_MAX_CLIMBS, _N_MASS_DRAWS = 10, 6
 _N_LEVELS, _LEVEL_WIDTH = 121, 0.3  # the width is in posterior standard deviations
 _NO_MOVES = np.zeros((0, 2), np.int64)
 
@@ -136,11 +137,12 @@ class Surrogate(Proposer):
         return np.where(np.isfinite(logits) & self.structure.indicators, logits, 0.0)
 
     def candidates(
-        self, m: Array, z: Array, block: Array, moves: Array, rng: Generator
+        self, m: Array, z: Array, block: Array, moves: Array, rng: Generator, greedy: bool = False
     ) -> tuple[Array, Array, Array]:
         """Return rows of ``m`` and ``z`` and their log weights; the first row is the given state.
 
         With ``moves``, the surrogate also draws the indicators, and the weights allow for that.
+        A ``greedy`` sweep only goes uphill: it serves a search, and its weights mean nothing.
         """
         structure, links, n = self.structure, self.links, len(m)
         if self._terms is None:
@@ -158,6 +160,8 @@ class Surrogate(Proposer):
         noise = rng.standard_normal((n, len(block))) * np.sqrt(df / rng.chisquare(df, (n, 1)))
         bits, uniform = np.zeros((n, m.shape[1] + 1), np.int64), rng.random((n, 3, len(moves)))
         bits[:, :-1] = m == links.on
+        if greedy:
+            uniform[:, 1] = 0.5
         if len(self._noise):
             level = (z[self._noise[0]] - self._lowest_level) // self._level_width
             bits[:, -1] = min(max(level, -1), _N_LEVELS)
@@ -179,14 +183,24 @@ class Surrogate(Proposer):
         log_weights[0] = log_weights[0] if marginal[0] > -np.inf else np.inf
         return m, rows, log_weights
 
+    def climb(self, state: State, moves: Array, rng: Generator) -> tuple[Array, Array, float]:
+        """Go uphill to a mode of the indicators; return it with a ``z`` and a rough log mass."""
+        m, z = state.m, state.z
+        for _ in range(_MAX_CLIMBS):
+            rows, found, _ = self.candidates(
+                np.stack([m, m]), z, self._coordinates, moves, rng, greedy=True
+            )
+            m, z = rows[1], found[1]
+            if np.array_equal(*rows):
+                break
+        found, log_weights = self.propose(m[None], _N_MASS_DRAWS, z, rng)
+        return m, found[log_weights.argmax()], float(log_weights.max())
+
     def propose(self, m: Array, n: int, z: Array, rng: Generator) -> tuple[Array, Array]:
         m = np.vstack([m[:1], np.broadcast_to(m, (n, m.shape[1]))])
         _, rows, log_weights = self.candidates(m, z, self._coordinates, _NO_MOVES, rng)
         return rows[1:], zero_where_undefined(log_weights[1:])
 
     def weigh(self, m: Array, z: Array) -> float:
-        return float(
-            self.candidates(m[None], z, self._coordinates, _NO_MOVES, np.random.default_rng(0))[2][
-                0
-            ]
-        )
+        unused_rng = np.random.default_rng(0)
+        return float(self.candidates(m[None], z, self._coordinates, _NO_MOVES, unused_rng)[2][0])

@@ -33,6 +33,19 @@ def run(steps, model, draws=4000, tune=200, seed=1, start=None):
     )
 
 
+def run_chains(steps, model, n_chains, draws, tune=200):
+    return join([run(steps, model, draws, tune, seed) for seed in range(n_chains)])
+
+
+def join(results):
+    groups = {
+        name: xr.concat([result[name].to_dataset() for result in results], "chain")
+        for name in ("posterior", "sample_stats")
+    }
+    chains = np.arange(len(results))
+    return xr.DataTree.from_dict({k: x.assign_coords(chain=chains) for k, x in groups.items()})
+
+
 def _dataset(rows):
     arrays = {name: np.array([row[name] for row in rows])[None] for name in rows[0]}
     variables = {

@@ -4,8 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-import xarray as xr
-from harness import assert_posterior, run, sample
+from harness import assert_posterior, join, run, sample
 from models import SLOPE_EVIDENCE, X, Y, linear_evidence, normalise, slope_model
 from scipy import special, stats
 
@@ -32,11 +31,7 @@ def test_a_prior_that_was_changed_after_the_run():
 
 def test_chains_that_were_run_with_one_seed_and_joined():
     with slope_model() as model:
-        one = run(cc.FrozenCCStep(["m"]), model, 500)
-    twice = {
-        name: xr.concat([group.to_dataset()] * 2, "chain").assign_coords(chain=[0, 1])
-        for name, group in one.children.items()
-    }
+        twice = join([run(cc.FrozenCCStep(["m"]), model, 500)] * 2)
     assert "random_seed" in cc.diagnose(twice, "m").verdict
     with pytest.warns(cc.UnreliableEstimateWarning, match="copies of each other"):
         cc.bayes_factor(twice, "m", 1, 0, prior_odds=1)
