@@ -60,6 +60,26 @@ def test_gibbs_at_both_edges_of_the_support():
     assert_distribution(values(result, "m"), normalise(log_weights))
 
 
+@pytest.mark.long
+def test_gibbs_leaves_the_change_point_invariant():
+    """Short chains from exact draws, which need no mixing."""
+    model, exact = change_point(AT_THE_EDGES)
+    rng, step = np.random.default_rng(1), cc.IndexGibbsStep(["m"], model=model)
+    run(step, model, 1)
+    starts, ends = rng.choice(40, 6000, p=list(exact.values())), []
+    for m in starts:
+        sides = {"early_log__": AT_THE_EDGES[: m + 1], "late_log__": AT_THE_EDGES[m + 1 :]}
+        point = {"m": np.array(m)} | {
+            name: np.array(np.log(rng.gamma(1 + y.sum()) / (1 + len(y))))
+            for name, y in sides.items()
+        }
+        for _ in range(3):
+            point = step.step(point)[0]
+        ends.append(point["m"])
+    assert np.mean(ends != starts) > 0.5
+    assert_distribution(np.array(ends), exact)
+
+
 def test_a_subset_without_its_correction_fails(monkeypatch):
     subset = _large_index.user_subset
     monkeypatch.setattr(_large_index, "user_subset", lambda *args: (subset(*args)[0], None))
