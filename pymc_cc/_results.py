@@ -79,6 +79,15 @@ class IndexRun:
         )
 
     @property
+    def continuous(self) -> dict[str, xr.DataArray]:
+        """The posterior's continuous variables, less any summary that the user has added."""
+        return {
+            str(name): x
+            for name, x in self.posterior.items()
+            if x.dtype.kind == "f" and x.size and x.dims[:2] == SAMPLE_DIMS
+        }
+
+    @property
     def is_scalar(self) -> bool:
         return self.draws.shape[-1] == 1
 

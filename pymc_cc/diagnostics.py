@@ -103,8 +103,7 @@ def _largest_r_hat(run: IndexRun) -> float:
 
 def repeated_chains(run: IndexRun) -> list[Problem]:
     """Notice chains that were run with one seed and then joined: they shrink the error falsely."""
-    floats = [x.values for x in run.posterior.values() if x.dtype.kind == "f"]
-    ends = [x[:, -_MIN_DRAWS:] for x in (run.draws, *floats)]
+    ends = [x[:, -_MIN_DRAWS:].values for x in (run.variable, *run.continuous.values())]
     # Chains that hardly move can agree by chance.
     lively = [x for x in ends if (x[:, 1:] != x[:, :-1]).sum() >= MIN_SWITCHES * len(x)]
     distinct = {b"".join(x[i].tobytes() for x in lively) for i in range(len(run.draws))}
@@ -175,12 +174,9 @@ def _by_chain(run: IndexRun) -> pd.DataFrame:
 
 def _standing_still(run: IndexRun) -> list[str]:
     return [
-        str(name)
-        for name, x in run.posterior.items()
-        if x.dtype.kind == "f"
-        and x.size
-        and x.shape[1] > 1
-        and (x.values[:, 1:] != x.values[:, :-1]).mean((0, 1)).max() < MIN_MOVE_RATE
+        name
+        for name, x in run.continuous.items()
+        if x.shape[1] > 1 and (np.diff(x.values, axis=1) != 0).mean((0, 1)).max() < MIN_MOVE_RATE
     ]
 
 

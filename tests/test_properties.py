@@ -1,12 +1,15 @@
 """Generated models with exact answers: varied spellings, transforms, supports and step orders."""
 
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_mean, run, values
+from harness import assert_distribution, assert_mean, run, values
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
+from models import linear_evidence, normalise
 from scipy import special, stats
 
 import pymc_cc as cc
@@ -85,15 +88,17 @@ class ShiftMetropolis:
         return point | {"shift": np.array(both["shift"][int(accepted)])}, [{}]
 
 
-@pytest.mark.long
-@settings(
-    max_examples=16,
+SEEDED = settings(
     derandomize=True,
     database=None,
     deadline=None,
     phases=[Phase.generate],
     suppress_health_check=list(HealthCheck),
 )
+
+
+@pytest.mark.long
+@settings(SEEDED, max_examples=16)
 @given(
     priors=st.lists(st.sampled_from(sorted(PRIORS)), min_size=2, max_size=4),
     spelling=st.sampled_from(sorted(SPELLINGS)),
@@ -132,3 +137,36 @@ def test_the_posterior_is_exact(priors, spelling, support, on_likelihoods, step,
     for k, probability in enumerate(joint.sum(1)):
         assert_mean(values(result, "m") == lowest + k, probability, min_ess=100)
     assert_mean(values(result, "shift"), np.sum(joint * (y - quantiles)) * 0.25 / 0.61, min_ess=30)
+
+
+SELECTIONS = {
+    "product": lambda m, beta, design: (m * beta) @ design,
+    "switch": lambda m, beta, design: pt.switch(m, beta, 0) @ design,
+    "masked design": lambda m, beta, design: beta @ (m[:, None] * design),
+    "term by term": lambda m, beta, design: sum(m[i] * beta[i] * x for i, x in enumerate(design)),
+}
+
+
+@pytest.mark.long
+@settings(SEEDED, max_examples=8)
+@given(
+    spelling=st.sampled_from(sorted(SELECTIONS)),
+    n_tied=st.integers(2, 6),
+    slack=st.sampled_from([0.01, 0.3]),
+    slab_sd=st.sampled_from([2.0, 20.0]),
+    step=st.sampled_from([cc.FrozenCCStep, cc.CarlinChibStep]),
+    seed=st.integers(0, 99),
+)
+def test_selection_among_collinear_predictors(spelling, n_tied, slack, slab_sd, step, seed):
+    rng, half = np.random.default_rng(seed), n_tied // 2
+    design = rng.normal(size=(7, 40))
+    signal = design[:half].sum(0)
+    design[half] = signal - design[half + 1 : n_tied].sum(0) + slack * design[half]
+    y = signal + rng.normal(size=40)
+    with pm.Model() as model:
+        m, beta = pm.Bernoulli("m", 0.5, shape=7), pm.Normal("beta", 0, slab_sd, shape=7)
+        pm.Normal("y", SELECTIONS[spelling](m, beta, design), 1, observed=y)
+        draws = values(run(step([m]), model, 1500), "m")
+    masks = np.array(list(product((0, 1), repeat=7)))
+    exact = normalise([linear_evidence(y, design * mask[:, None], slab_sd) for mask in masks])
+    assert_distribution(draws @ 2 ** np.arange(7)[::-1], exact, min_ess=50)
