@@ -21,7 +21,7 @@ from pymc_cc.plots import (
 from pymc_cc.pseudo_priors import PseudoPriors
 from pymc_cc.steps import CarlinChibStep, FrozenCCStep, IndexGibbsStep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BayesFactor",
