@@ -13,7 +13,8 @@ from pymc_cc._laplace import maximise
 from pymc_cc._value_table import Anchor, IndexProposal, ValueTable
 
 _MAX_REFINED, _MAX_PATTERNS = 1000, 300
-_WORK, _SCREEN_WORK, _FILL_WORK, _FILL_MEMORY = 5e7, 1e8, 4e9, 1e7
+_WORK, _SCREEN_WORK, _FILL_WORK = 5e7, 1e8, 4e9  # operations on one element
+_FILL_MEMORY = 1e7  # numbers
 _N_SURPRISES, _N_JUDGED = 200, 24
 _FARTHEST = 10**12
 

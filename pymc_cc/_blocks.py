@@ -13,7 +13,7 @@ Block = tuple[Array, Array]
 
 _MIN_SWAP_CORRELATION = 0.4
 _LARGEST_START = 100  # indicators
-_SEARCH_WORK = 3e9
+_SEARCH_WORK = 3e9  # operations on one element
 
 
 class Blocks:

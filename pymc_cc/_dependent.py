@@ -50,8 +50,8 @@ class DependentMove(Move):
         self._rest = ~(self.structure.free | self.structure.noise)
         self.proposer = PriorProposer(density, space.drawable)
         self.surrogate: Surrogate | None = None
-        self._leaps: Leaps | None = None
-        self._modes: ModeProposer | None = None
+        self._leaps: Leaps | None = None  # between the indicators' modes
+        self._modes: ModeProposer | None = None  # those of the other elements
         self._scale, self._n_blocks, self._struggling = np.ones(space.dim), 1, False
         self._history: deque[State] = deque(maxlen=100)
         self._n_tried = self._n_moved = 0

@@ -15,7 +15,7 @@ _MAX_ELEMENTS, _MAX_DIM = 32, 30
 _N_WALKERS, _FEWEST_WALKERS = 32, 6
 _N_HOPS, _MAX_SWEEPS = 10, 6
 _N_OFFSETS = 24
-_WORK = 4e9
+_WORK = 4e9  # operations on one element
 _WIDER, _DF = 1.2, 8.0  # a mode's fit also serves the settings around it
 
 

@@ -10,7 +10,7 @@ from pymc_cc._index import Index
 from pymc_cc._model_graph import ModelGraph
 
 _MAX_SHARED = 100  # coordinates; beyond this, large shared variables are left to NUTS
-_FEW = 12
+_FEW = 12  # elements or parameters; an element with more values is taken for a position
 
 
 def connected(graph: ModelGraph, index: Index) -> list[str]:

@@ -116,8 +116,8 @@ def _stuck_neighbours(run: IndexRun) -> list[Problem]:
     return [
         Problem(
             f"'{run.name}' depends on '{name.removeprefix(OTHER_CHANGED)}', which another step "
-            "samples and which never changed: it is stuck, unless one value truly "
-            "dominates. Pass it in vars too.",
+            "samples and which never changed: it is stuck, unless one value truly dominates. "
+            "Pass it in vars too.",
             stuck=True,
         )
         for name, changed in run.statistics.items()
