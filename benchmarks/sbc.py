@@ -77,7 +77,7 @@ def main() -> None:
     simulate = partial(ranks, n_simulations=parser.parse_args().simulations)
     columns = ["Step", *PARAMETERS, "misfit"]
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(len(STEPS)) as pool:
         for name, found in zip(STEPS, pool.map(simulate, STEPS)):
             counts = [np.bincount(x * N_BINS // (N_KEPT + 1), minlength=N_BINS) for x in found.T]
             print(f"| {name} | {' | '.join(f'{stats.chisquare(c).pvalue:.2g}' for c in counts)} |")
