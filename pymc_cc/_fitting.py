@@ -9,16 +9,19 @@ from scipy.special import softmax
 from pymc_cc._base import Array
 from pymc_cc._density import Conditional
 from pymc_cc._fit import Fit
+from pymc_cc._gaps import patched
 from pymc_cc._laplace import Modes, maximise
 from pymc_cc._mode_search import distinct, extend_modes, find_modes
 from pymc_cc._nested import HubMarginal, Nested, choose_hubs, has_hyperparameters
-from pymc_cc._pilot import pilot_draws
+from pymc_cc._pilot import affordable_chains, pilot_draws
 from pymc_cc._student import StudentMixture, fit_student, lightest_df
 from pymc_cc._weights import WeightQuality, tamed
 
 _EXCELLENT, _GOOD, _PASSABLE, _FAIR = 0.9, 0.7, 0.5, 0.25  # effective shares of the draws
 _WORK_PER_SAMPLE = 1.5e8
 _MAX_HUBS = 30
+_MAX_PATCHED_DIM = 30
+_SCOUTING_WINDOWS = (15, 50)
 
 
 @dataclass
@@ -28,6 +31,8 @@ class _Trial:
     fit: Fit
     x: Array
     log_weights: Array
+    first_share: float = 0.0
+    """The effective share before any refinement."""
 
     @property
     def share(self) -> float:
@@ -60,10 +65,13 @@ class _Fitter:
     thorough: bool
     report: Callable[[], None]
 
-    def measure(self, fit: Fit) -> _Trial:
+    def affordable_draws(self, fit: Fit, wanted: int) -> int:
         cost = self.target.cost if fit.nested is None else fit.nested.cost
+        return int(np.clip(_WORK_PER_SAMPLE / cost, 100, wanted))
+
+    def measure(self, fit: Fit) -> _Trial:
         wanted = min(3000 + 100 * fit.mixture.location.size, 16_000) if self.thorough else 1000
-        x, log_density = fit.draw(self.rng, int(np.clip(_WORK_PER_SAMPLE / cost, 100, wanted)))
+        x, log_density = fit.draw(self.rng, self.affordable_draws(fit, wanted))
         log_weights = self.target.log_weights(x, log_density)
         self.report()
         return _Trial(replace(fit, quality=WeightQuality.of(log_weights)), x, log_weights)
@@ -71,6 +79,7 @@ class _Fitter:
     def refine(self, core: StudentMixture, nested: Nested | None = None) -> _Trial:
         """Refit to the fit's own weighted draws while that helps."""
         best = trial = self.measure(Fit(core.defended(), nested))
+        first_share = best.share
         for attempt in range(5 if self.thorough else 2):
             if best.share >= _EXCELLENT or not trial.share:
                 break
@@ -87,7 +96,7 @@ class _Fitter:
             best = trial if trial.beats(best) else best
             if attempt >= 1 and not gained and not 0.02 < best.share < _GOOD:
                 break
-        return best
+        return replace(best, first_share=first_share)
 
     def try_nested(self, modes: Modes) -> _Trial | None:
         """Climb the hubs' marginal density, which has a proper mode even in a funnel."""
@@ -121,8 +130,7 @@ class _Fitter:
     def try_pilot(self, ends: Modes, best: _Trial | None) -> _Trial:
         """Run chains from near the initial point and, if there is a fit, from its draws."""
         target, rng = self.target, self.rng
-        per_gradient = target.cost * (3 if target.has_gradient else 2 * target.dim)
-        n = int(np.clip(1e6 / per_gradient, 4, 48))
+        n = affordable_chains(target, 48)
         starts = target.base[target.free] + rng.uniform(-1, 1, (n, target.dim))
         scale = np.ones(target.dim)
         if best is not None and best.share:
@@ -134,6 +142,26 @@ class _Fitter:
         draws = pilot_draws(target, starts, scale, rng, self.report)
         n_splits = 3 if target.dim <= 4 else 2 if target.dim <= 12 else 0
         return self.refine(fit_student(draws, np.full(len(draws), 1 / len(draws)), n_splits))
+
+    def fill_gaps(self, best: _Trial) -> _Trial:
+        """Send hot chains out from the fit's draws, and cover the places that only they reach."""
+        target, rng = self.target, self.rng
+        n, temperature = affordable_chains(target, 128), 1 + 2 / np.sqrt(target.dim)
+        for _ in range(3):
+            starts = best.x[rng.choice(len(best.x), n, p=best.weights())]
+            scale = starts.std(0) + 1e-12
+            # The heaviest draws lie at the edges of the gaps.
+            heaviest = np.argsort(-best.log_weights)[: n // 2]
+            starts[: len(heaviest)] = best.x[heaviest]
+            points = pilot_draws(
+                target, starts, scale, rng, self.report, temperature, _SCOUTING_WINDOWS
+            )
+            points = rng.permutation(np.unique(points, axis=0))
+            fit = patched(best.fit, target, points[: self.affordable_draws(best.fit, 5000)])
+            if fit is None or not (trial := self.measure(fit)).share:
+                break
+            best = trial
+        return best
 
 
 def _better(best: _Trial | None, other: _Trial | None) -> _Trial | None:
@@ -161,6 +189,7 @@ def fit_pseudo_prior(
     if not np.isfinite(ends.height).any():
         return fitter.measure(wide).fit
     best = fitter.refine(_mixture_of(modes)) if len(modes) else None
+    nearly_gaussian = best is not None and best.first_share >= _PASSABLE
     if thorough and best is not None and best.share < _GOOD:
         # The heaviest draws point to what the fit has missed.
         more = extend_modes(target, modes, best.x[np.argsort(-best.log_weights)[:8]])
@@ -173,6 +202,9 @@ def fit_pseudo_prior(
     if thorough and (best is None or best.share < _FAIR):
         best = _better(best, fitter.try_pilot(ends, best))
     best = best or fitter.refine(wide.mixture)
+    may_be_curved = not nearly_gaussian and 1 < best.fit.mixture.dim <= _MAX_PATCHED_DIM
+    if thorough and may_be_curved and best.share:
+        best = fitter.fill_gaps(best)
     # The best of several trials flatters itself, so a doubtful one is measured afresh.
     fit = best.fit if best.share >= _FAIR else fitter.measure(best.fit).fit
     return replace(fit, n_modes=len(modes))

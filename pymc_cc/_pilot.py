@@ -16,6 +16,12 @@ _WINDOWS = (20, 20, 25, 35, 80)
 _N_LEAPFROGS = 8
 
 
+def affordable_chains(target: Conditional, wanted: int) -> int:
+    """Return how many chains the work budget allows."""
+    per_gradient = target.cost * (3 if target.has_gradient else 2 * target.dim)
+    return int(np.clip(1e6 / per_gradient, 4, wanted))
+
+
 def _metric(history: Array, dense: bool) -> Array:
     """Estimate a Cholesky factor from the spread within chains, so that modes do not inflate it."""
     centred = history - history.mean(0)
@@ -35,11 +41,16 @@ def pilot_draws(
     scale: Array,
     rng: np.random.Generator,
     report: Callable[[], None],
+    temperature: float = 1.0,
+    windows: tuple[int, ...] = _WINDOWS,
 ) -> Array:
-    """Return roughly posterior draws, from one chain for each start."""
+    """Return roughly posterior draws, from one chain for each start.
+
+    A ``temperature`` above 1 flattens the posterior, so that the chains go further into its tails.
+    """
     x, factor = starts.copy(), np.diag(scale)
     height = target.log_density(x)
-    for window, n_iterations in enumerate(_WINDOWS):
+    for window, n_iterations in enumerate(windows):
         # Chains left far behind would distort the metric: restart them from the others.
         lost = ~(height > np.quantile(height, 0.7, method="higher") - 3 * target.dim - 30)
         x[lost] = x[rng.choice(np.flatnonzero(~lost), lost.sum())]
@@ -47,7 +58,7 @@ def pilot_draws(
         height, slope = target.log_density(x), gradient(target, x, unit)
         step_size, history = np.full((len(x), 1), 0.1), []
         for _ in range(n_iterations):
-            momentum = rng.standard_normal(x.shape)
+            momentum = rng.normal(0, np.sqrt(temperature), x.shape)
             energy = (momentum**2).sum(1) / 2 - height
             step = step_size * np.exp(rng.uniform(-0.7, 0.3, step_size.shape))
             new_x, new_slope = x, slope
@@ -58,7 +69,7 @@ def pilot_draws(
                 momentum += step / 2 * (new_slope @ factor)
             new_height = target.log_density(new_x)
             error = energy - (momentum**2).sum(1) / 2 + new_height
-            chance = np.nan_to_num(np.exp(np.minimum(error, 0)))
+            chance = np.nan_to_num(np.exp(np.minimum(error, 0) / temperature))
             moved = rng.random(len(x)) < chance
             x = np.where(moved[:, None], new_x, x)
             slope, height = (

@@ -49,6 +49,27 @@ def test_a_curved_ridge():
     check(model, normalise(np.log([stats.norm.pdf(1, 0, np.hypot(0.1, 2)), product])))
 
 
+@pytest.mark.parametrize(
+    ("shape", "noise", "n_effects"), [("product", 0.03, 0), ("growth", 0.1, 0), ("product", 0.1, 4)]
+)
+@pytest.mark.long
+def test_no_fit_leaves_out_the_ends_of_a_ridge(shape, noise, n_effects):
+    """One fit can be lucky, so try several. The effects make the nested fit a contender."""
+    slope = {"product": lambda b, _: b, "growth": lambda b, xp: xp.exp(0.75 * b)}[shape]
+    with pm.Model() as model:
+        m, a, b = pm.Bernoulli("m", 0.5), pm.Normal("a", 0, 2), pm.Normal("b", 0, 2)
+        pm.Normal("y", pt.switch(m, a * slope(b, pt), a), noise, observed=1.0)
+        if n_effects:
+            effects = pm.Normal("effects", shape=n_effects)
+            pm.Normal("z", m * effects, 1, observed=np.zeros(n_effects))
+    grid = np.linspace(-12, 12, 24_001)
+    given_b = stats.norm.pdf(1, 0, np.hypot(noise, 2 * slope(grid, np)))
+    ridge = stats.norm.pdf(grid, 0, 2) @ given_b * 1e-3 * 0.5 ** (n_effects / 2)
+    exact = normalise(np.log([stats.norm.pdf(1, 0, np.hypot(noise, 2)), ridge]))
+    for seed in range(4):
+        check(model, exact, rng=seed)
+
+
 @pytest.mark.parametrize("shape", ["sign", "uneven", "periodic"])
 def test_only_one_model_has_several_modes(shape):
     curve = {
