@@ -1,7 +1,7 @@
 """Carlin and Chib step methods for PyMC, with nothing to tune."""
 
-from pymc_cc._base import PseudoPriorWarning, UnreliableEstimateWarning
-from pymc_cc._refresh import ExactConditional, Proposal
+from pymc_cc._moves import ExactConditional, Proposal
+from pymc_cc._numerics import PseudoPriorWarning, UnreliableEstimateWarning
 from pymc_cc.bayes_factors import BayesFactor, bayes_factor
 from pymc_cc.comparison import Comparison, compare
 from pymc_cc.diagnostics import Diagnosis, diagnose

@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 from pymc.model import Model
 
-from pymc_cc._base import Array, UnreliableEstimateWarning, log_sum_exp, warn
-from pymc_cc._monte_carlo import mean_error
-from pymc_cc._prior_odds import log_prior_odds
-from pymc_cc._results import IndexRun, groups_of
-from pymc_cc._verdict import MIN_SWITCHES, Problem, describe, supported_values, weight_qualities
+from pymc_cc._model import log_prior_odds
+from pymc_cc._numerics import Array, UnreliableEstimateWarning, log_sum_exp, mean_error, warn
+from pymc_cc._results import (
+    MIN_SWITCHES,
+    IndexRun,
+    Problem,
+    describe,
+    groups_of,
+    supported_values,
+    weight_qualities,
+)
 from pymc_cc.diagnostics import find_problems, repeated_chains
 
 

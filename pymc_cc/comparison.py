@@ -10,12 +10,10 @@ import pymc as pm
 import xarray as xr
 from scipy.special import softmax
 
-from pymc_cc._base import Array, UnreliableEstimateWarning, warn
-from pymc_cc._comparable import check_comparable
-from pymc_cc._evidence import log_evidence, typical_start
-from pymc_cc._options import Options
-from pymc_cc._planning import Plan
+from pymc_cc._model import check_comparable
+from pymc_cc._numerics import Array, UnreliableEstimateWarning, warn
 from pymc_cc._results import groups_of
+from pymc_cc._sampler import Options, Plan, log_evidence, typical_start
 from pymc_cc.bayes_factors import BayesFactor
 from pymc_cc.steps import FrozenCCStep
 

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cc._base import Array
-from pymc_cc._monte_carlo import r_hat
-from pymc_cc._results import IndexRun
-from pymc_cc._statistics import OTHER_CHANGED
-from pymc_cc._verdict import (
+from pymc_cc._numerics import Array, r_hat
+from pymc_cc._results import (
     MIN_MOVE_RATE,
     MIN_SWITCHES,
+    OTHER_CHANGED,
+    IndexRun,
     Problem,
     describe,
     run_problems,

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cc._base import UnreliableEstimateWarning, warn
-from pymc_cc._monte_carlo import frequency_summary, mean_error
+from pymc_cc._numerics import UnreliableEstimateWarning, frequency_summary, mean_error, warn
 from pymc_cc._results import SAMPLE_DIMS, IndexRun, groups_of, result_like, with_sample_dims
 from pymc_cc.diagnostics import find_problems
 

@@ -10,12 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cc._base import Array
-from pymc_cc._density import Conditional
-from pymc_cc._fit import Fit
-from pymc_cc._nested import Nested
-from pymc_cc._student import StudentMixture
-from pymc_cc._weights import WeightQuality
+from pymc_cc._fitting import Fit, Nested
+from pymc_cc._model import Conditional
+from pymc_cc._numerics import Array, StudentMixture, WeightQuality
 
 _FORMAT, _VERSION = "pymc-cc pseudo-priors", 1
 _QUANTILES = np.linspace(0.005, 0.995, 199)

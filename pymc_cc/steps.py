@@ -12,13 +12,10 @@ from pymc.util import get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_cc._all_values import FittedValuesMove
-from pymc_cc._base import Point, logger
-from pymc_cc._chain import Chain
-from pymc_cc._options import Options
-from pymc_cc._planning import Plan
-from pymc_cc._refresh import ExactConditional, Proposal
-from pymc_cc._statistics import prefix
+from pymc_cc._moves import ExactConditional, FittedValuesMove, Proposal
+from pymc_cc._numerics import Point, logger
+from pymc_cc._results import prefix
+from pymc_cc._sampler import Chain, Options, Plan
 from pymc_cc.pseudo_priors import PseudoPriors
 
 _STAT_TYPES = {"origin": np.int64, "candidates": np.int64, "warning": SamplerWarning}

@@ -1,0 +1,49 @@
+"""Cover the places that a pseudo-prior hardly reaches, such as the ends of a curved ridge.
+
+Its own draws cannot show such a gap: their weights look even until one of them lands there.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_cc._fitting.fit import Fit
+from pymc_cc._fitting.nested import HubMarginal
+from pymc_cc._model import Conditional
+from pymc_cc._numerics import Array, StudentMixture, fit_student
+
+_GAP = np.log(30.0)  # how far the posterior density must exceed the pseudo-prior's
+_MAX_PATCHES = 24
+_PATCH_WEIGHT = 0.006
+
+
+def _patch_around(centre: Array, points: Array, factor: Array) -> StudentMixture:
+    """Fit one component to the points nearest the centre, in a metric that is learnt from them."""
+    n_near = min(len(points), 20 + 15 * len(centre))
+    for _ in range(2):
+        distance = (np.linalg.solve(factor, (points - centre).T) ** 2).sum(0)
+        local = fit_student(points[np.argsort(distance)[:n_near]], np.full(n_near, 1 / n_near))
+        factor = local.factor[0]
+    return StudentMixture.single((centre + local.location[0]) / 2, 1.2 * factor, 4.0)
+
+
+def patched(fit: Fit, target: Conditional, points: Array) -> Fit | None:
+    """Add a component at each gap among the points, the worst first; None if there is no gap."""
+    log_evidence = fit.quality.log_mean
+    if fit.nested is not None:
+        target, points = HubMarginal(fit.nested), points[:, fit.nested.hubs]
+        log_evidence -= len(fit.nested.anchor) / 2 * np.log(2 * np.pi)
+    log_posterior = target.log_density(points) - log_evidence
+    covered = fit.mixture.log_density(points)
+    metric = np.diag(np.ptp(np.quantile(points, [0.1, 0.9], 0), axis=0) + 1e-12)
+    patches: list[StudentMixture] = []
+    while len(patches) < _MAX_PATCHES:
+        worst = np.argmax(log_posterior - covered)
+        if not log_posterior[worst] - covered[worst] > _GAP:
+            break
+        patches.append(_patch_around(points[worst], points, metric) * _PATCH_WEIGHT)
+        covered = np.logaddexp(covered, patches[-1].log_density(points))
+        covered[worst] = np.inf
+    if not patches:
+        return None
+    return replace(fit, mixture=sum(patches, fit.mixture * (1 - _PATCH_WEIGHT * len(patches))))

@@ -1,0 +1,45 @@
+"""A PyMC model, read once and never changed: its variables, its index and the target density.
+
+`Target` is the one definition of the posterior. Every move, every fit and `compare` ask it.
+"""
+
+from pymc_cc._model.checks import (
+    bad_start_error,
+    check_data_defined,
+    check_index_matters,
+    check_priors_proper,
+    check_ruled_out,
+    impossible_error,
+)
+from pymc_cc._model.comparable import check_comparable
+from pymc_cc._model.graph import ModelGraph, Parameter, PointFunction, Values
+from pymc_cc._model.groups import GroupDensity, label_terms
+from pymc_cc._model.index import UNBOUNDED, Index
+from pymc_cc._model.ownership import choose_block, choose_local_block
+from pymc_cc._model.prior_odds import log_prior_odds
+from pymc_cc._model.space import Space
+from pymc_cc._model.target import Conditional, Density
+
+__all__ = [
+    "UNBOUNDED",
+    "Conditional",
+    "Density",
+    "GroupDensity",
+    "Index",
+    "ModelGraph",
+    "Parameter",
+    "PointFunction",
+    "Space",
+    "Values",
+    "bad_start_error",
+    "check_comparable",
+    "check_data_defined",
+    "check_index_matters",
+    "check_priors_proper",
+    "check_ruled_out",
+    "choose_block",
+    "choose_local_block",
+    "impossible_error",
+    "label_terms",
+    "log_prior_odds",
+]

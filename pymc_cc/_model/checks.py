@@ -1,0 +1,110 @@
+"""Mistakes in a model that would otherwise end in a confident wrong answer."""
+
+from collections.abc import Collection
+
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
+
+from pymc_cc._model.graph import ModelGraph, Values
+from pymc_cc._model.index import Index
+from pymc_cc._model.ownership import connected, usage_table
+from pymc_cc._model.space import Space
+from pymc_cc._model.target import Density
+from pymc_cc._numerics import Array, PseudoPriorWarning, warn
+
+
+def check_index_matters(graph: ModelGraph, index: Index) -> None:
+    """Warn of an index that only its own prior reads."""
+    for name in index.names:
+        children = [other for other in graph.parameters if name in graph.parents(other)]
+        if not children and not any(
+            name in read for term, read in graph.reads.items() if term != name
+        ):
+            warn(
+                f"Nothing in the model depends on the index '{name}', so its posterior is its "
+                f"prior. Select with pt.switch({name}, ...) or pt.stack([...])[{name}], not with "
+                "a Python `if`.",
+                UserWarning,
+            )
+
+
+def check_priors_proper(graph: ModelGraph, index: Index, settings: Array) -> None:
+    """Refuse an improper prior on anything that some index value does not use."""
+    improper = [name for name in connected(graph, index) if graph.parameters[name].improper]
+    usage = usage_table(graph, index, settings, improper) if improper else {}
+    for name in improper:
+        if not usage[name].all():
+            unused_under = index.describe(settings[usage[name].all(1).argmin()])
+            raise ValueError(
+                f"'{name}' has an improper prior, but is not used under {unused_under}. Model "
+                f"probabilities are then undefined. Give '{name}' a proper prior."
+            )
+
+
+def _terms_with_nan(graph: ModelGraph, names: Collection[str]) -> list[str]:
+    def has_nan(name: str) -> bool:
+        constants = (
+            np.asarray(x.data) for x in graph_inputs([graph.terms[name]]) if isinstance(x, Constant)
+        )
+        return any(
+            c.dtype.kind == "f"
+            and (c.size > 1 or graph.terms[name].owner is None)
+            and np.isnan(c).any()
+            for c in constants
+        )
+
+    return list(filter(has_nan, names))
+
+
+def check_data_defined(density: Density, settings: Array) -> None:
+    """Refuse NaN in the data, which would silently rule out the index values that use it."""
+    space, graph = density.space, density.space.graph
+    if not (suspects := _terms_with_nan(graph, space.terms)):
+        return
+    for m in settings:
+        z = np.tile(space.initial, (20, 1))
+        space.draw_prior(m[None], z[1:], space.drawable, np.random.default_rng(0))
+        failing = [
+            name for name in graph.failing_terms(space.values(m[None], z[:1])) if name in suspects
+        ]
+        if failing and density(m[None], z).max() == -np.inf:
+            raise ValueError(
+                f"The data that '{failing[0]}' uses contain NaN, so it has no density under "
+                f"{space.index.describe(m)}. Remove or impute those values."
+            )
+
+
+def check_ruled_out(space: Space, m: Array) -> None:
+    """Warn that the search found no density under a value, unless there is provably none."""
+    graph, fixed = space.graph, space.index.values(m[None])
+    failing = graph.failing_terms(fixed)
+    waits_on_others = any(graph.reads[name] & space.context.keys() for name in failing)
+    if not waits_on_others and not graph.rules_out(fixed):
+        warn(
+            f"No point was found at which {failing} has a finite log density under "
+            f"{space.index.describe(m)}, so that value gets probability 0. If it should be "
+            "possible, look for NaN or infinite data, or give its variables an initval that the "
+            "data allow.",
+            PseudoPriorWarning,
+        )
+
+
+def impossible_error(graph: ModelGraph, index: Index) -> ValueError:
+    """Explain that no index value has any density."""
+    where = f"under every value of '{index.label}'" if index.size else "in this model"
+    return ValueError(
+        f"The data are impossible {where}: no point was found at which {graph.failing_terms({})} "
+        "has a finite log density. Check the data against the likelihood's support; "
+        "model.debug() shows the details."
+    )
+
+
+def bad_start_error(graph: ModelGraph, index: Index, values: Values) -> ValueError:
+    """Explain that a chain's start has no density."""
+    m = np.concatenate([np.zeros(0, int), *(values[name].ravel() for name in index.names)])
+    failing = graph.failing_terms(values) if index.allows(m).all() else index.names
+    return ValueError(
+        f"The starting point has no finite log density: {failing} cannot take it. "
+        "Pass initvals to pm.sample, or check the data; model.debug() shows the details."
+    )

@@ -1,0 +1,100 @@
+"""Choose the continuous variables that jump with an index. Any choice gives a valid step."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pymc_cc._model.graph import ModelGraph
+from pymc_cc._model.groups import group_labels, label_terms
+from pymc_cc._model.index import Index
+from pymc_cc._numerics import Array
+
+_MAX_SHARED = 100  # coordinates; beyond this, large shared variables are left to NUTS
+_FEW = 12  # elements or parameters; an element with more values is taken for a position
+
+
+def connected(graph: ModelGraph, index: Index) -> list[str]:
+    """Name the continuous variables that a chain of terms ties to the index."""
+    reached, size = set(index.names), 0
+    while len(reached) > size:
+        size = len(reached)
+        for name, read in graph.reads.items():
+            # A prior that is constant in unconstrained space does not read its own variable.
+            tied = read | ({name, *graph.parents(name)} if name in graph.parameters else set())
+            if tied & reached:
+                reached |= {other for other in tied if not graph.parameters[other].discrete}
+    return [name for name in graph.parameters if name in reached and name not in index.names]
+
+
+def usage_table(
+    graph: ModelGraph, index: Index, settings: Array, also_droppable: Collection[str] = ()
+) -> dict[str, Array]:
+    """For each continuous variable, mark the elements in use under each setting."""
+    droppable = {name for name, p in graph.parameters.items() if p.drawable and not p.discrete}
+    usages = [graph.usage(index.values(m[None]), droppable | set(also_droppable)) for m in settings]
+    return {
+        name: np.array([usage[name].ravel() for usage in usages])
+        for name, p in graph.parameters.items()
+        if not p.discrete
+    }
+
+
+def _switched(graph: ModelGraph, index: Index, usage: dict[str, Array]) -> set[str]:
+    """Name the variables whose use or whose prior changes with the index."""
+    return {
+        name
+        for name, used in usage.items()
+        if (used != used[0]).any() or graph.parents(name) & set(index.names)
+    }
+
+
+def _switched_by_others(graph: ModelGraph, index: Index) -> set[str]:
+    found: set[str] = set()
+    for parameter in graph.parameters.values():
+        if parameter.discrete and parameter.name not in index.names:
+            try:
+                other = Index(graph, [parameter])
+            except ValueError:
+                continue
+            found |= _switched(graph, other, usage_table(graph, other, other.extreme_settings()))
+    return found
+
+
+def choose_block(graph: ModelGraph, index: Index, settings: Array, dependent: bool) -> list[str]:
+    """Take all that is tied to the index, less other indices' variables and large shared blocks.
+
+    For a ``dependent`` index, NUTS also gets the parents of those variables, or all of them if the
+    index switches none. Only a few change points with a few parameters keep them all.
+    """
+    usage = usage_table(graph, index, settings)
+    switched = _switched(graph, index, usage)
+    names = set(connected(graph, index)) - (_switched_by_others(graph, index) - switched)
+    small = max(index.size, sum(graph.parameters[name].size for name in names)) <= _FEW
+    frugal = dependent and not (small and index.counts.max() > _FEW)
+    if frugal:
+        parents = set().union(*map(graph.parents, [*names, *index.names]))
+        names = names - (parents - switched) if names & switched else set()
+    sizes = {name: usage[name].all(0).sum() for name in names if usage[name].all()}
+    if frugal:
+        sizes = {name: size for name, size in sizes.items() if name not in switched}
+    while sum(sizes.values()) > _MAX_SHARED:
+        largest = max(sorted(sizes), key=sizes.__getitem__)
+        for name in {largest, *(graph.parents(largest) & sizes.keys() - switched)}:
+            names.remove(name)
+            del sizes[name]
+    return [name for name in graph.parameters if name in names]
+
+
+def choose_local_block(graph: ModelGraph, index: Index) -> list[str] | None:
+    """Take the variables with one part for each index element, if the pairs are independent."""
+    if label_terms(graph, index, []) is None:
+        return None
+    names: list[str] = []
+    for name in connected(graph, index):
+        shaped = group_labels(index, graph.parameters[name]) is not None
+        if shaped and label_terms(graph, index, [*names, name]) is not None:
+            names.append(name)
+        elif graph.parents(name) & set(index.names) and shaped:
+            # As with a continuous spike: independent given this variable, but stuck without it.
+            return None
+    return names

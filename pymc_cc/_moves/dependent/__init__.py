@@ -1,0 +1,1 @@
+"""Index elements that depend on each other, as in variable selection."""

@@ -1,0 +1,1 @@
+"""Index elements that are independent given the other variables, moved all at once."""

@@ -1,0 +1,110 @@
+"""Fit logistic distributions, near normal with heavier tails, to many small posteriors at once."""
+
+import numpy as np
+
+from pymc_cc._model import GroupDensity
+from pymc_cc._moves.kernel import Generator
+from pymc_cc._numerics import Array
+
+_N_DRAWS, _N_ELITE, _N_SCOUTS = 48, 6, 24
+_MAX_COMPONENTS = 4
+_NEGLIGIBLE = 8.0  # log density below a group's best
+
+
+def draw_logistic(
+    shape: tuple, location: Array, scale: Array, rng: Generator
+) -> tuple[Array, Array]:
+    """Return draws and their log densities."""
+    below = rng.random(shape) + 2.0**-54
+    above = (1 + 2.0**-52) - below
+    return location + scale * np.log(below / above), np.log(below * above / scale)
+
+
+def logistic_log_density(x: Array, location: Array, scale: Array) -> Array:
+    """Evaluate each element."""
+    distance = np.abs(x - location) / scale
+    return -distance - np.log(scale * (1 + np.exp(-distance)) ** 2)
+
+
+class _Fitter:
+    """Works on all groups under one index value each."""
+
+    def __init__(self, groups: GroupDensity, m: Array, rng: Generator):
+        self.groups, self.space, self.m, self.rng = groups, groups.space, m[None], rng
+
+    def _prior_draws(self, n: int) -> Array:
+        rows = self.space.initial + self.rng.standard_normal((n, self.space.dim))
+        self.space.draw_prior(self.m, rows, self.space.drawable, self.rng)
+        return rows
+
+    def _moments(self, rows: Array, log_weights: Array) -> tuple[Array, Array, Array]:
+        """Return each coordinate's weighted mean and variance, and whether its weights are even."""
+        # Capping at the sixth largest keeps a few draws in play however uneven the weights.
+        cap = np.partition(log_weights, -_N_ELITE, 0)[-_N_ELITE]
+        weights = np.exp(np.minimum(log_weights - cap, 0))
+        weights, even = weights / weights.sum(0), ~(log_weights.max(0) - cap > 1.0)
+        weights, even = weights[:, self.groups.owner], even[self.groups.owner]
+        mean = (weights * rows).sum(0)
+        return mean, (weights * (rows - mean) ** 2).sum(0), even
+
+    def narrow(self, location: Array, scale: Array, from_prior: bool) -> tuple[Array, Array]:
+        """Match the moments of weighted draws, narrowing in rounds."""
+        groups, n_settled = self.groups, np.zeros(self.space.dim)
+        for attempt in range(12):
+            if attempt == 0 and from_prior:
+                rows = self._prior_draws(_N_DRAWS)
+                log_weights = groups(self.m, rows, with_priors=False)
+            else:
+                shape = (_N_DRAWS, self.space.dim)
+                rows, log_density = draw_logistic(shape, location, 1.5 * scale, self.rng)
+                log_weights = groups(self.m, rows) - groups.sum_coordinates(log_density)
+            mean, variance, even = self._moments(rows, log_weights)
+            # A fit that is still travelling stays wide; settled rounds are averaged.
+            variance += np.where(even | (attempt == 0), 0.0, (mean - location) ** 2)
+            pull = np.where(variance > 0, 1 / (n_settled + 1), 0.0)
+            location = location + np.nan_to_num(pull * (mean - location))
+            scale = np.sqrt((1 - pull) * scale**2 + pull * 0.4 * np.nan_to_num(variance))
+            n_settled += even & (attempt > 0)
+            if np.mean(n_settled < 3) < 0.001:
+                break
+        return location, scale
+
+    def _beyond_a_valley(self, centres: Array) -> tuple[Array, Array]:
+        """Find each group's highest scout that a dip separates from every centre, if any is."""
+        scouts = self._prior_draws(_N_SCOUTS)
+        scouts += (scouts - np.median(scouts, 0)) * np.linspace(0, 1, _N_SCOUTS)[:, None]
+        heights = self.groups(self.m, scouts)
+        for centre in centres:
+            heights[~(self.groups(self.m, (scouts + centre) / 2) < heights - 1)] = -np.inf
+        best = np.take_along_axis(scouts, heights.argmax(0)[None, self.groups.owner], 0)[0]
+        return best, heights.max(0) > -np.inf
+
+    def components(self, location: Array, scale: Array) -> list[tuple[Array, Array]]:
+        """Fit the main mode, then further ones. A group that has no more repeats its first."""
+        owner = self.groups.owner
+        found = [self.narrow(location, scale, bool(self.space.drawable.all()))]
+        while len(found) < _MAX_COMPONENTS:
+            centres = np.array([centre for centre, _ in found])
+            start, apart = self._beyond_a_valley(centres)
+            if not apart.any():
+                break
+            gap = np.abs(start - centres).min(0) / 16 + 1e-300
+            start, gap = np.where(apart[owner], [start, gap], found[0])
+            other = self.narrow(start, gap, False)
+            heights = self.groups(self.m, np.vstack([centres, other[0]]))
+            apart &= heights[-1] > heights[:-1].max(0) - _NEGLIGIBLE
+            if not apart.any():
+                break
+            found.append(tuple(np.where(apart[owner], other, found[0])))
+        return found
+
+
+@np.errstate(all="ignore")
+def fit_groups(
+    groups: GroupDensity, values: Array, location: Array, scale: Array, rng: Generator
+) -> tuple[Array, Array]:
+    """Improve a fit by index value; return locations and scales by component and index value."""
+    found = [_Fitter(groups, m, rng).components(*fit) for m, *fit in zip(values, location, scale)]
+    width = max(map(len, found))
+    table = np.array([[fits[i % len(fits)] for fits in found] for i in range(width)])
+    return table[:, :, 0].copy(), table[:, :, 1].copy()

@@ -1,0 +1,122 @@
+"""The index move for pairs that are independent given the other variables: all at once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_cc._fitting import UserPseudoPrior
+from pymc_cc._model import Density, GroupDensity
+from pymc_cc._moves.independent.sources import FittedSource, HeldSource, PriorSource, UserSource
+from pymc_cc._moves.kernel import REFIT_ITERATIONS, Generator, Geometry, Move, State, pick_columns
+from pymc_cc._moves.neighbourhoods import WINDOW, ever_farther
+from pymc_cc._moves.proposers import PriorProposer
+from pymc_cc._moves.refresh import Refresh, StepSizes
+from pymc_cc._numerics import Array
+
+MAX_COMPONENTS = 64
+_PRIOR_CHANCE = 0.1
+
+
+class IndependentMove(Move):
+    """One vectorised kernel for all groups, at a cost linear in their number."""
+
+    def __init__(
+        self,
+        density: Density,
+        groups: GroupDensity,
+        source: str | Sequence[UserPseudoPrior],
+        n_candidates: int | None,
+        rng: Generator,
+    ):
+        self.groups, self.space, index = groups, density.space, density.space.index
+        self.proposer = PriorProposer(density, self.space.drawable)
+        width = int(index.counts.max())
+        self._values = None if width > MAX_COMPONENTS else index.lower + np.arange(width)[:, None]
+        self._prior = PriorSource(groups) if self.space.drawable.all() else None
+        self.source = HeldSource(groups)
+        if not isinstance(source, str):
+            self.source = UserSource(groups, source)
+        elif source == "prior" or (source == "fitted" and self.space.dim and self._values is None):
+            self.source = PriorSource(groups)
+        elif source == "fitted" and self.space.dim:
+            self.source = FittedSource(groups, width)
+        automatic = source == "fitted" and self.space.dim
+        self.n_candidates = n_candidates or (2 if automatic else 1)
+        self._rows: tuple[Array, Array] | None = None
+        self.description = f"{index.size} independent elements at once"
+        self._refit(rng)
+
+    def _safe(self, values: Array) -> tuple[Array, Array]:
+        """Replace values outside the support, and say where they were."""
+        allowed = self.space.index.allows(values)
+        return np.where(allowed, values, self.space.index.initial), ~allowed
+
+    def _refit(self, rng: Generator) -> None:
+        if isinstance(self.source, FittedSource) and self._values is not None:
+            self.source.refit(self._safe(self._values)[0], rng)
+
+    def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
+        index, source = self.space.index, self.source
+        if self._values is None:
+            place = rng.integers(WINDOW, size=index.size)
+            values = state.m + int(2 ** rng.integers(-3, 4).clip(0)) * (
+                np.arange(WINDOW)[:, None] - place
+            )
+            m, outside = self._safe(values.repeat(self.n_candidates, 0))
+        else:
+            self._rows = self._rows or self._safe(self._values.repeat(self.n_candidates, 0))
+            place, (m, outside) = state.m - index.lower, self._rows
+        if isinstance(source, FittedSource) and self._prior and rng.random() < _PRIOR_CHANCE:
+            source = self._prior
+        z, log_weights = source.candidates(m, state.z, place * self.n_candidates, rng)
+        log_weights[outside] = -np.inf
+        chosen = pick_columns(log_weights, rng)
+        if type(source) is not HeldSource:
+            state.z = z.take(chosen[self.groups.owner] * len(state.z) + np.arange(len(state.z)))
+        state.move_to(m.take(chosen * index.size + np.arange(index.size)), state.z)
+        return ()
+
+    def adapt(self, state: State, iteration: int, rng: Generator) -> None:
+        if self.space.context and iteration in REFIT_ITERATIONS:
+            self._refit(rng)
+
+    def warm_start(self, state: State, rng: Generator) -> None:
+        if isinstance(self.source, FittedSource):
+            if len(self.source.location) > 1:
+                # Chains with fits of their own miss different modes, and R-hat tells.
+                self._refit(rng)
+            z = self.source.parameters(state.m[None])[0][0, 0]
+            usable = np.isfinite(self.groups(state.m[None], z[None])[0])
+            state.move_to(state.m, np.where(usable[self.groups.owner], z, state.z))
+
+    def possible_starts(self, state: State) -> Array:
+        values = self._safe(np.vstack([state.m, ever_farther(state.m)]))[0]
+        return np.take_along_axis(values, self.groups(values, state.z[None]).argmax(0)[None], 0)
+
+    def geometry(self, m: Array) -> Geometry:
+        scale = np.ones(self.space.dim)
+        if isinstance(self.source, FittedSource):
+            scale = 1.6 * self.source.parameters(m[None])[1][0, 0]
+        return Geometry(None, np.ones(self.space.dim, bool), scale)
+
+
+class GroupRefresh(Refresh):
+    """A Metropolis-Hastings refresh that accepts or rejects each group by itself."""
+
+    def __init__(self, kind: str):
+        self.kind, self._sizes = kind, StepSizes(0.4)
+
+    def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
+        assert isinstance(move, IndependentMove)
+        groups, m = move.groups, state.m[None].repeat(2, 0)
+        if self.kind == "random_walk":
+            step = self._sizes.get(None, 1) * move.geometry(state.m).factor
+            z = np.stack([state.z, state.z + step * rng.standard_normal(len(step))])
+            log_weights = groups(m[:1], z)
+        else:
+            source = move.source if self.kind == "pseudo_prior" else PriorSource(groups)
+            z, log_weights = source.candidates(m, state.z, np.zeros(len(state.m), int), rng)
+        accepted = log_weights[1] - log_weights[0] > -rng.standard_exponential(len(state.m))
+        if tune and self.kind == "random_walk":
+            self._sizes.learn(None, accepted.mean())
+        state.move_to(state.m, np.where(accepted[groups.owner], z[1], state.z))

@@ -1,0 +1,71 @@
+"""Random subsets of a large index set that contain the current value."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from pymc_cc._model import UNBOUNDED, Index
+from pymc_cc._moves.kernel import Generator
+from pymc_cc._numerics import Array
+
+Neighbours = Callable[..., Iterable]
+
+WINDOW = 12
+_MAX_STRIDE_UNBOUNDED = 16
+
+
+def ever_farther(m: Array) -> Array:
+    """Return rows that shift all of ``m`` up and down by growing amounts, the nearest first."""
+    steps = np.unique(np.geomspace(1, 1e6, 80).astype(np.int64))
+    return m + np.stack([steps, -steps], 1).reshape(-1, 1)
+
+
+def window(index: Index, m: Array, element: int, rng: Generator, width: int | None = None) -> Array:
+    """Vary one element over a window placed at random, and return the members, one to a row.
+
+    Any member would have drawn the same window with the same chance, also at the edge of the
+    support, because the window is placed first and cut afterwards. Unless the width is given,
+    random strides and uniform draws make distant values neighbours too.
+    """
+    count = int(index.counts[element])
+    if width is None and count <= 2 * WINDOW:
+        values = np.arange(index.lower[element], index.upper[element] + 1)
+    elif width is None and index.upper[element] < UNBOUNDED and rng.random() < 0.3:
+        values = np.append(m[element], index.lower[element] + rng.integers(count, size=WINDOW - 1))
+    else:
+        longest = count // WINDOW if index.upper[element] < UNBOUNDED else _MAX_STRIDE_UNBOUNDED
+        stride = (
+            1 if width or rng.random() < 0.5 else int(np.exp(rng.random() * np.log(longest + 1)))
+        )
+        width = width or WINDOW
+        values = m[element] + stride * (np.arange(width) - rng.integers(width))
+    members = np.tile(m, (len(values), 1))
+    members[:, element] = values
+    return members[index.allows(members)[:, element]]
+
+
+def user_subset(
+    index: Index, m: Array, neighbours: Neighbours, rng: Generator
+) -> tuple[Array, Array]:
+    """Return the neighbours of a random neighbour, and each one's log chance of picking it.
+
+    The relation need not be symmetric: only values that could have picked the centre are members.
+    """
+
+    def around(key: tuple[int, ...]) -> list[tuple[int, ...]]:
+        found = neighbours(key[0] if index.size == 1 else np.array(key))
+        rows = [np.ravel(value).astype(np.int64) for value in found]
+        if any(len(row) != index.size for row in rows):
+            raise ValueError(
+                f"neighbourhood must return values of '{index.label}', of {index.size} element(s) "
+                "each."
+            )
+        return sorted({key, *(tuple(row.tolist()) for row in rows if index.allows(row).all())})
+
+    own = tuple(m.tolist())
+    options = around(own)
+    centre = options[rng.integers(len(options))]
+    members = {key: found for key in around(centre) if centre in (found := around(key))}
+    if own not in members:
+        return m[None], np.zeros(1)
+    return np.array(list(members)), -np.log([len(found) for found in members.values()])

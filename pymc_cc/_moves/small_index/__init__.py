@@ -1,0 +1,1 @@
+"""A small index: every value is a candidate on every draw, as in the paper."""

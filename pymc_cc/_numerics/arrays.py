@@ -1,0 +1,24 @@
+"""Array types and arithmetic on logarithms."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Point = dict[str, Array]
+
+
+def log_sum_exp(x: Array, axis: int = -1) -> Array:
+    """Like SciPy's ``logsumexp``, whose fixed cost per call is too high for an inner loop."""
+    top = x.max(axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0.0)
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(np.exp(x - top).sum(axis)) + top.squeeze(axis)
+
+
+def zero_where_undefined(log_values: Array) -> Array:
+    """Treat a NaN or infinite density as zero, as PyMC's own steps do."""
+    if log_values.max(initial=0.0) < np.inf:
+        return log_values
+    return np.where(log_values < np.inf, log_values, -np.inf)

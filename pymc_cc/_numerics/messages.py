@@ -1,0 +1,23 @@
+"""The package's log and its warnings."""
+
+import inspect
+import logging
+import warnings
+
+logger = logging.getLogger("pymc.cc")
+
+
+class PseudoPriorWarning(UserWarning):
+    """A pseudo-prior matches its posterior badly, so the chain may mix slowly."""
+
+
+class UnreliableEstimateWarning(UserWarning):
+    """The draws cannot support the estimate or its error bar."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the user's own line, however deep in this package or PyMC the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("pymc_cc", "pymc"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

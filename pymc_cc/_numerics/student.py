@@ -1,0 +1,168 @@
+"""Mixtures of multivariate Student-t distributions, and their fit to weighted draws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_cc._numerics.arrays import Array, log_sum_exp
+from pymc_cc._numerics.sharing import Shared
+
+_WIDE_SHARE, _WIDE_FACTOR, _WIDE_DF = 0.04, 2.0, 3.0
+_CHUNK_ELEMENTS = 2**17
+
+
+def student_log_density(distance: Array, df: Array | float, dim: Array | int) -> Array:
+    """Log density of a standard multivariate t at a squared distance from its centre."""
+    constant = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * np.log(df * np.pi)
+    return constant - (df + dim) / 2 * np.log1p(distance / df)
+
+
+def lightest_df(dim: int) -> float:
+    """Degrees of freedom that keep the tails heavy at little cost in ``dim`` dimensions."""
+    return 10.0 + 4 * dim
+
+
+@dataclass(frozen=True, eq=False)
+class StudentMixture(Shared):
+    """A mixture with one row of each array for each component."""
+
+    weight: Array
+    location: Array
+    factor: Array
+    """Lower Cholesky factors of the scale matrices."""
+    df: Array
+
+    @classmethod
+    def single(cls, location: Array, factor: Array, df: float) -> "StudentMixture":
+        """Make a mixture of one component."""
+        return cls(np.ones(1), location[None], factor[None], np.array([df]))
+
+    @property
+    def dim(self) -> int:
+        return self.location.shape[1]
+
+    @cached_property
+    def _whitening(self) -> tuple[Array, Array, Array]:
+        inverse = np.linalg.inv(self.factor)
+        offset = np.einsum("cij,cj->ci", inverse, self.location - self.location[0])
+        log_scale = np.log(np.diagonal(self.factor, 0, 1, 2)).sum(1)
+        constant = (
+            np.log(self.weight) - log_scale + student_log_density(0 * self.df, self.df, self.dim)
+        )
+        return inverse.reshape(offset.size, self.dim), offset.reshape(-1, 1), constant[:, None]
+
+    def _distances(self, x: Array) -> Array:
+        inverse, offset, _ = self._whitening
+        whitened = inverse @ (x - self.location[0]).T
+        whitened -= offset
+        whitened *= whitened
+        return whitened.reshape(len(self.weight), self.dim, len(x)).sum(1)
+
+    def _log_components(self, distances: Array) -> Array:
+        df = self.df[:, None]
+        return self._whitening[2] - (df + self.dim) / 2 * np.log1p(distances / df)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def log_density(self, x: Array) -> Array:
+        """Evaluate rows of ``x``."""
+        chunk = max(64, _CHUNK_ELEMENTS // max(self.location.size, 1))
+        if len(x) > chunk:
+            return np.concatenate(
+                [self.log_density(x[i : i + chunk]) for i in range(0, len(x), chunk)]
+            )
+        return log_sum_exp(self._log_components(self._distances(x)), 0)
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        """Draw ``n`` independent rows."""
+        x = rng.standard_normal((n, self.dim))
+        start = 0
+        for c, count in enumerate(rng.multinomial(n, self.weight).tolist()):
+            if count:
+                rows, df = slice(start, start := start + count), self.df[c]
+                radius = np.sqrt(df / rng.chisquare(df, (count, 1)))
+                x[rows] = (x[rows] * radius) @ self.factor[c].T + self.location[c]
+        return x.take(rng.permutation(n), 0)
+
+    def __add__(self, other: "StudentMixture") -> "StudentMixture":
+        """Join the components. The weights are kept, so scale them first."""
+        parts = zip(self.arrays().values(), other.arrays().values())
+        return StudentMixture(*map(np.concatenate, parts))
+
+    def __mul__(self, share: float) -> "StudentMixture":
+        return StudentMixture(self.weight * share, self.location, self.factor, self.df)
+
+    def arrays(self) -> dict[str, Array]:
+        """Return the constructor's arguments."""
+        return {name: getattr(self, name) for name in ("weight", "location", "factor", "df")}
+
+    def defended(self) -> "StudentMixture":
+        """Add a small share of wide draws, which bounds the weights where the fit is too thin."""
+        df = np.full_like(self.df, _WIDE_DF)
+        wide = StudentMixture(self.weight, self.location, _WIDE_FACTOR * self.factor, df)
+        return self * (1 - _WIDE_SHARE) + wide * _WIDE_SHARE
+
+    def split(self, x: Array, weights: Array) -> "StudentMixture":
+        """Replace each component by two, along the direction in which the draws are most skew."""
+        shares = self._responsibilities(self._distances(x)) * weights
+        shifts = []
+        for location, factor, share in zip(self.location, self.factor, shares):
+            whitened = np.linalg.solve(factor, (x - location).T)
+            skew = whitened @ (share * np.minimum((whitened**2).sum(0), 9 * self.dim)) + 1e-12
+            shifts.append(0.6 * factor @ skew / np.linalg.norm(skew))
+        halves = [
+            StudentMixture(
+                self.weight / 2, self.location + sign * np.array(shifts), self.factor, self.df
+            )
+            for sign in (-1, 1)
+        ]
+        return halves[0] + halves[1]
+
+    def _responsibilities(self, distances: Array) -> Array:
+        log_components = self._log_components(distances)
+        return np.exp(log_components - log_sum_exp(log_components, 0))
+
+    def refit(self, x: Array, weights: Array, n_iterations: int = 3) -> "StudentMixture":
+        """Improve the fit to draws with normalised ``weights`` by expectation maximisation.
+
+        Each component leans on its previous self as much as on ``dim + 2`` draws, so one that
+        few draws reach stays sound.
+        """
+        mixture, dim = self, self.dim
+        grid = np.geomspace(4, lightest_df(dim), 5)
+        keep = weights > 1e-9 * weights.max()
+        x, weights = x[keep], weights[keep] / (weights @ weights)
+        for _ in range(n_iterations):
+            distances = mixture._distances(x)
+            shares = mixture._responsibilities(distances) * weights
+            location, factor, df = mixture.location.copy(), mixture.factor.copy(), mixture.df.copy()
+            for c, (share, distance) in enumerate(zip(shares, distances)):
+                near = share > 1e-6
+                share, distance = share[near], distance[near]
+                if share.sum() < 1:
+                    continue
+                df[c] = grid[(student_log_density(distance, grid[:, None], dim) @ share).argmax()]
+                pull = share * (df[c] + dim) / (df[c] + distance)
+                whitened = np.linalg.inv(factor[c]) @ (x[near] - location[c]).T
+                centre = whitened @ pull / (pull.sum() + 1)
+                whitened -= centre[:, None]
+                scatter = (whitened * pull) @ whitened.T + (dim + 2) * np.eye(dim)
+                location[c] += factor[c] @ centre
+                factor[c] = factor[c] @ np.linalg.cholesky(scatter / (pull.sum() + dim + 2))
+            mass = shares.sum(1) + 2 * len(df) * self.weight + 1e-3
+            mixture = StudentMixture(mass / mass.sum(), location, factor, df)
+        return mixture
+
+
+def fit_student(x: Array, weights: Array, n_splits: int = 0) -> StudentMixture:
+    """Fit ``2 ** n_splits`` components to draws with normalised weights."""
+    centre = weights @ x
+    deviation = np.sqrt(weights @ (x - centre) ** 2) + 1e-12 * np.abs(centre) + 1e-300
+    standard = (x - centre) / deviation
+    correlation = (standard.T * weights) @ standard + 1e-8 * np.eye(x.shape[1])
+    factor = deviation[:, None] * np.linalg.cholesky(correlation)
+    mixture = StudentMixture.single(centre, factor, 8.0).refit(x, weights)
+    for _ in range(n_splits):
+        mixture = mixture.split(x, weights).refit(x, weights, 6)
+    return mixture

@@ -1,0 +1,70 @@
+"""The names and meanings of our sampler statistics: the one thing that steps and analysis share.
+
+Every name is ``cc_<index>_<statistic>``. Saved results depend on them, so they never change.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_cc._numerics import Array, log_sum_exp
+
+COMMON = ("switched", "switch_rate", "moved")
+OTHER_CHANGED = "other_changed_"  # followed by the name of a discrete variable of another step
+_EXACT, _CONDITIONAL = "log_weight_", "log_conditional_weight_"
+_AFTER_WEIGHTS = ("held_log_weight", "origin", "candidates")
+
+
+def prefix(index_label: str) -> str:
+    """Return what the names of one step's statistics start with."""
+    return f"cc_{index_label}_"
+
+
+def weight_statistics(values: Iterable[int], exact: bool) -> tuple[str, ...]:
+    """Name the statistics of a move that weighs every value. ``exact`` as in `WeightRecord`."""
+    return (*(f"{_EXACT if exact else _CONDITIONAL}{value}" for value in values), *_AFTER_WEIGHTS)
+
+
+@dataclass(frozen=True)
+class WeightRecord:
+    """The weights of a run, with chains and draws on the first two axes."""
+
+    values: list[int]
+    log_weight: Array
+    """For each index value, the mean weight of that draw's fresh candidates."""
+    held_log_weight: Array
+    """The same for the value that the draw started from, with the chain's state among them."""
+    origin: Array
+    """The position in `values` that the draw started from."""
+    n_candidates: int
+    exact: bool
+    """Whether the fresh weights are independent of the chain, and so estimate the evidence."""
+
+    @classmethod
+    def read(cls, statistics: Mapping[str, Array]) -> "WeightRecord | None":
+        """Collect the weights from statistics without their prefix, if they are there."""
+        for stem in (_EXACT, _CONDITIONAL):
+            values = sorted(
+                int(name.removeprefix(stem)) for name in statistics if name.startswith(stem)
+            )
+            if values and all(name in statistics for name in _AFTER_WEIGHTS):
+                log_weight = np.stack([statistics[f"{stem}{value}"] for value in values], -1)
+                held, origin, candidates = (statistics[name] for name in _AFTER_WEIGHTS)
+                return cls(
+                    values,
+                    log_weight,
+                    held,
+                    origin.astype(int),
+                    int(candidates.min()),
+                    stem == _EXACT,
+                )
+        return None
+
+    def log_probabilities(self) -> Array:
+        """Return each draw's chance of each value: the Rao-Blackwellised index."""
+        own = self.origin[..., None] == np.arange(len(self.values))
+        log_weight = np.where(
+            own, np.minimum(self.held_log_weight, 1e300)[..., None], self.log_weight
+        )
+        return log_weight - log_sum_exp(log_weight)[..., None]
