@@ -8,16 +8,8 @@ import numpy as np
 from pymc.model import Model
 
 from pymc_cc._model import log_prior_odds
-from pymc_cc._numerics import Array, UnreliableEstimateWarning, log_sum_exp, mean_error, warn
-from pymc_cc._results import (
-    MIN_SWITCHES,
-    IndexRun,
-    Problem,
-    describe,
-    groups_of,
-    supported_values,
-    weight_qualities,
-)
+from pymc_cc._numerics import UnreliableEstimateWarning, warn
+from pymc_cc._results import IndexRun, Problem, describe, groups_of, posterior_odds
 from pymc_cc.diagnostics import find_problems, repeated_chains
 
 
@@ -65,43 +57,6 @@ class BayesFactor:
         return "\n".join([f"{heading}: {figure}", *(f"Unreliable: {p}" for p in self.problems)])
 
 
-def _log_ratio_of_means(log_series: Array) -> tuple[float, float]:
-    """Return the log ratio of two series' means, with the delta method's error."""
-    log_means = log_sum_exp(log_series.reshape(2, -1)) - np.log(log_series[0].size)
-    if not np.isfinite(log_means).all():
-        return float(log_means[0]) - float(log_means[1]), math.inf
-    relative = np.exp(log_series - log_means[:, None, None])
-    return float(log_means[0] - log_means[1]), mean_error(relative[0] - relative[1])
-
-
-def _posterior_odds(run: IndexRun, pair: tuple[Any, Any]) -> tuple[float, float, str, bool]:
-    """Return log odds, their error, the method, and whether the run supports them in full."""
-    visits = np.array([run.visits(value) for value in pair])
-    arrivals = (visits[..., 1:] & ~visits[..., :-1]).sum((1, 2)).min()
-    if (record := run.record) is None:
-        log_odds, error = _log_ratio_of_means(np.where(visits, 0.0, -np.inf))
-        enough = arrivals >= MIN_SWITCHES
-        return log_odds, error if enough else math.inf, "visit counts", enough
-    if missing := [value for value in pair if np.ravel(value)[0] not in record.values]:
-        raise ValueError(f"'{run.name}' takes the values {record.values}, not {missing[0]}.")
-    positions = [record.values.index(np.ravel(value)[0]) for value in pair]
-    qualities = weight_qualities(record)
-    supported = bool(supported_values(record, qualities)[positions].all())
-    first, second = (qualities[position] for position in positions)
-    if record.exact and supported:
-        return (
-            first.log_mean - second.log_mean,
-            math.hypot(first.log_mcse, second.log_mcse),
-            "importance weights",
-            True,
-        )
-    log_odds, error = _log_ratio_of_means(
-        np.moveaxis(record.log_probabilities()[..., positions], -1, 0)
-    )
-    believable = supported or arrivals >= 5 * MIN_SWITCHES
-    return log_odds, error if believable else math.inf, "Rao-Blackwellised odds", supported
-
-
 def bayes_factor(
     idata: Any,
     index: Any,
@@ -136,7 +91,7 @@ def bayes_factor(
         If the weights or the visits cannot support the figure.
     """
     run = IndexRun.read(idata, index)
-    log_odds, error, method, supported = _posterior_odds(run, (numerator, denominator))
+    log_odds, error, method, supported = posterior_odds(run, (numerator, denominator))
     names = [f"{run.name} = {np.asarray(value).tolist()}" for value in (numerator, denominator)]
     model = model if model is not None else Model.get_context(error_if_none=False)
     if prior_odds is not None:

@@ -3,6 +3,7 @@
 The steps write these statistics and the public functions read them, so both import from here.
 """
 
+from pymc_cc._results.odds import posterior_odds
 from pymc_cc._results.run import SAMPLE_DIMS, IndexRun, groups_of, result_like, with_sample_dims
 from pymc_cc._results.statistics import COMMON, OTHER_CHANGED, prefix, weight_statistics
 from pymc_cc._results.verdict import (
@@ -11,7 +12,6 @@ from pymc_cc._results.verdict import (
     Problem,
     describe,
     run_problems,
-    supported_values,
     weight_qualities,
 )
 
@@ -25,10 +25,10 @@ __all__ = [
     "Problem",
     "describe",
     "groups_of",
+    "posterior_odds",
     "prefix",
     "result_like",
     "run_problems",
-    "supported_values",
     "weight_qualities",
     "weight_statistics",
     "with_sample_dims",
