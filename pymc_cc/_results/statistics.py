@@ -12,6 +12,8 @@ from pymc_cc._numerics import Array, log_sum_exp
 
 COMMON = ("switched", "switch_rate", "moved")
 OTHER_CHANGED = "other_changed_"  # followed by the name of a discrete variable of another step
+POOR_FIT = "poor_fit"  # 1 on draws made with a fit that drew a PseudoPriorWarning; absent means 0
+_CHANCE = "chance_"
 _EXACT, _CONDITIONAL = "log_weight_", "log_conditional_weight_"
 _AFTER_WEIGHTS = ("held_log_weight", "origin", "candidates")
 
@@ -24,6 +26,16 @@ def prefix(index_label: str) -> str:
 def weight_statistics(values: Iterable[int], exact: bool) -> tuple[str, ...]:
     """Name the statistics of a move that weighs every value. ``exact`` as in `WeightRecord`."""
     return (*(f"{_EXACT if exact else _CONDITIONAL}{value}" for value in values), *_AFTER_WEIGHTS)
+
+
+def chance_statistics(values: Iterable[int]) -> tuple[str, ...]:
+    """Name the statistics of a move that knows its elements' conditional probabilities.
+
+    There is one for each value but the lowest, in rising order. Each holds, as float32, every
+    element's probability of that value on that draw. Elements are flattened in C order, and
+    several index variables lie end to end in the order of the step's label.
+    """
+    return tuple(f"{_CHANCE}{value}" for value in sorted(values)[1:])
 
 
 @dataclass(frozen=True)
