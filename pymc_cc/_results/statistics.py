@@ -13,7 +13,7 @@ from pymc_cc._numerics import Array, log_sum_exp
 COMMON = ("switched", "switch_rate", "moved")
 OTHER_CHANGED = "other_changed_"  # followed by the name of a discrete variable of another step
 POOR_FIT = "poor_fit"  # 1 on draws made with a fit that drew a PseudoPriorWarning; absent means 0
-_CHANCE = "chance_"
+CHANCE = "chance_"  # followed by an index value
 _EXACT, _CONDITIONAL = "log_weight_", "log_conditional_weight_"
 _AFTER_WEIGHTS = ("held_log_weight", "origin", "candidates")
 
@@ -35,7 +35,7 @@ def chance_statistics(values: Iterable[int]) -> tuple[str, ...]:
     element's probability of that value on that draw. Elements are flattened in C order, and
     several index variables lie end to end in the order of the step's label.
     """
-    return tuple(f"{_CHANCE}{value}" for value in sorted(values)[1:])
+    return tuple(f"{CHANCE}{value}" for value in sorted(values)[1:])
 
 
 @dataclass(frozen=True)

@@ -5,32 +5,46 @@ from collections.abc import Sequence
 import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
 
-from pymc_cc._results import describe, run_problems
+from pymc_cc._numerics import Array
+from pymc_cc._results import CHANCE, describe, run_problems
 
 _CHECKPOINTS = (200, 500, 1000)  # draws after tuning; PyMC does not say when a chain ends
-_SHORTEST_CHECKED = 50
+_SHORTEST_CHECKED = 50  # in fewer draws even a good chain may not switch
 
 
 class Monitor:
     """Collects the statistics of a chain's first draws, and judges them at some checkpoints."""
 
     def __init__(self, label: str, names: Sequence[str], n_draws: int | None):
-        self.label, self.names, self.finished = label, names, not label
-        self._rows: list[tuple] = []
+        self.label = label
+        self.finished = not label  # a step without an index has nothing to be stuck in
+        # Conditional probabilities are large arrays, and no check here reads them.
+        self._places = {name: i for i, name in enumerate(names) if not name.startswith(CHANCE)}
+        self._rows: list[list[float]] = []
         self._checkpoints = list(_CHECKPOINTS)
         if n_draws is not None and _SHORTEST_CHECKED <= n_draws < _CHECKPOINTS[-1]:
             self._checkpoints = [n_draws]
 
+    def _statistics(self) -> dict[str, Array]:
+        """Return the statistics so far, shaped as a run of one chain."""
+        columns = np.array(self._rows, float).T
+        return {name: column[None] for name, column in zip(self._places, columns)}
+
     def watch(self, row: tuple) -> SamplerWarning | None:
         """Take one draw's statistics. Early on, only a chain that has never switched is judged."""
-        self._rows.append(row)
-        if (n_rows := len(self._rows)) not in self._checkpoints:
+        self._rows.append([row[place] for place in self._places.values()])
+        n_draws = len(self._rows)
+        if n_draws not in self._checkpoints:
             return None
-        statistics = dict(zip(self.names, np.array(self._rows, float).T[:, None]))
-        last = n_rows == self._checkpoints[-1]
-        if n_rows == _CHECKPOINTS[0] and not last and statistics["switched"].any():
+        statistics = self._statistics()
+        is_last = n_draws == self._checkpoints[-1]
+        is_early = n_draws == _CHECKPOINTS[0] and not is_last
+        if is_early and statistics["switched"].any():
             return None
         stuck = [problem for problem in run_problems(self.label, statistics) if problem.stuck]
-        if last or stuck:
-            self.finished, self._rows = True, []
-        return SamplerWarning(WarningType.CONVERGENCE, describe(stuck), "warn") if stuck else None
+        if is_last or stuck:
+            self.finished = True
+            self._rows = []
+        if not stuck:
+            return None
+        return SamplerWarning(WarningType.CONVERGENCE, describe(stuck), "warn")
