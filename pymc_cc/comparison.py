@@ -13,7 +13,7 @@ from scipy.special import softmax
 from pymc_cc._model import check_comparable
 from pymc_cc._numerics import Array, UnreliableEstimateWarning, warn
 from pymc_cc._results import groups_of
-from pymc_cc._sampler import Options, Plan, log_evidence, typical_start
+from pymc_cc._sampler import Options, log_evidence, make_plan, typical_start
 from pymc_cc.bayes_factors import BayesFactor
 from pymc_cc.steps import FrozenCCStep
 
@@ -205,7 +205,9 @@ def compare(
                 random_seed=seed, progressbar=progressbar, compute_convergence_checks=False,
             )  # fmt: skip
         else:
-            plan = Plan(model, Options([], None, None, "all", None, False, 0), needs_index=False)
+            plan = make_plan(
+                model, Options([], None, None, "all", None, False, 0), needs_index=False
+            )
         evidence, error, quality = log_evidence(plan, precision / math.sqrt(2), max_draws, rng)
         rows[name] = evidence, error, quality.share
         if not quality.reliable(plan.move.n_candidates):

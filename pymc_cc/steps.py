@@ -1,93 +1,20 @@
-"""The step methods: thin adapters from PyMC's contract, in both its versions, to our chains."""
+"""The step methods."""
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-from pymc.model import modelcontext
-from pymc.stats.convergence import SamplerWarning
-from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator
-from rich.progress import TextColumn
-from rich.table import Column
-
+from pymc_cc._fitting import SavedFits
 from pymc_cc._moves import ExactConditional, FittedValuesMove, Proposal
-from pymc_cc._numerics import Point, logger
-from pymc_cc._results import prefix
-from pymc_cc._sampler import Chain, Options, Plan
+from pymc_cc._sampler import StepAdapter
 from pymc_cc.pseudo_priors import PseudoPriors
 
-_STAT_TYPES = {"origin": np.int64, "candidates": np.int64, "warning": SamplerWarning}
+
+def _unwrapped(pseudo_priors: Any) -> Any:
+    return pseudo_priors._saved if isinstance(pseudo_priors, PseudoPriors) else pseudo_priors
 
 
-@dataclass_state
-class _SamplingState(StepMethodState):
-    tune: bool
-    _chain: Chain
-
-
-class _IndexStep(BlockedStep):
-    """What the three steps share."""
-
-    _state_class = _SamplingState
-    _needs_index = True
-    stats_dtypes_shapes: dict[str, tuple]
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        if not kwargs.get("blocked", True):
-            raise ValueError(f"{cls.__name__} moves its variables together. Drop blocked=False.")
-        return super().__new__(cls, *args, **kwargs)
-
-    def _set_up(self, vars: Any, model: Any, rng: Any, **options: Any) -> None:
-        self.rng, self.tune = get_random_generator(rng), True
-        seed = 0 if rng is None else int(self.rng.integers(2**63))
-        variables = list(vars) if isinstance(vars, list | tuple) else [vars]
-        self._options = Options(variables, seed=seed, **options)
-        self._make_plan(modelcontext(model))
-        space = self._plan.space
-        logger.info(
-            "%s: '%s' jumps with %s; strategy '%s': %s.",
-            type(self).__name__,
-            space.index.label,
-            space.names or "no other variable",
-            self.strategy,
-            self._plan.move.description,
-        )
-
-    def _make_plan(self, model: Any) -> None:
-        plan = self._plan = Plan(model, self._options, self._needs_index)
-        self._vars = [p.value for p in [*plan.index.parameters, *plan.space.parameters]]
-        self.var_names = tuple(variable.name for variable in self._vars)
-        self._data_cells, self._chain = plan.graph.data_cells, Chain(plan)
-        stem = prefix(plan.index.label)
-        types = {
-            name: _STAT_TYPES.get(name.removeprefix(stem), float) for name in self._chain.names
-        }
-        self.stats_dtypes = [types]
-        self.stats_dtypes_shapes = {
-            name: (dtype, None if name == "warning" else []) for name, dtype in types.items()
-        }
-
-    def _follow_data(self) -> None:
-        """Read the model again, and refit, if ``pm.set_data`` has changed it."""
-        for storage, seen in self._data_cells:
-            if storage[0] is not seen:
-                self._make_plan(self._plan.graph.model)
-                return
-
-    def _follow_model(self) -> None:
-        """The same, also if the model has grown. That check is too slow for every draw."""
-        if self._plan.graph.has_grown:
-            self._make_plan(self._plan.graph.model)
-        self._follow_data()
-
-    @property
-    def vars(self) -> list:
-        """The value variables that the step moves."""
-        # pm.sample reads this first, in the parent process: the moment to notice a change.
-        self._follow_model()
-        return self._vars
+class _IndexStep(StepAdapter):
+    """What the three steps show of their plan."""
 
     @property
     def strategy(self) -> str:
@@ -109,37 +36,7 @@ class _IndexStep(BlockedStep):
                 "Only a step that fits one pseudo-prior for each index value (strategy 'all') has "
                 "pseudo_priors to show."
             )
-        return PseudoPriors._of(move.targets, move.fits)
-
-    def set_rng(self, rng: Any) -> None:
-        """Begin a chain (PyMC 5)."""
-        self._begin_chain(rng, None)
-
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """Begin a chain (PyMC 6)."""
-        self._begin_chain(rng, draws)
-
-    def _begin_chain(self, rng: Any, n_draws: int | None) -> None:
-        self._follow_model()
-        self.rng, self.tune = get_random_generator(rng, copy=False), True
-        self._chain = Chain(self._plan, n_draws)
-
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        """Make one transition."""
-        if self._data_cells:
-            self._follow_data()
-        point, statistics = self._chain.transition(point, self.rng, self.tune)
-        return point, [statistics]
-
-    def _progressbar_config(self, n_chains: int = 1) -> tuple[list, dict[str, list]]:
-        column = TextColumn(
-            "{task.fields[cc_switch_rate]:.2f}", table_column=Column("Switch rate", ratio=1)
-        )
-        return [column], {"cc_switch_rate": [0.0] * n_chains}
-
-    def _make_progressbar_update_functions(self) -> tuple[Callable, ...]:
-        name = prefix(self._plan.index.label) + "switch_rate"
-        return (lambda statistics: {"cc_switch_rate": statistics[name]},)
+        return PseudoPriors(*SavedFits.of(move.posteriors, move.fits))
 
 
 class FrozenCCStep(_IndexStep):
@@ -219,7 +116,7 @@ class FrozenCCStep(_IndexStep):
             vars,
             model,
             rng,
-            pseudo_priors=pseudo_priors,
+            pseudo_priors=_unwrapped(pseudo_priors),
             candidates=candidates,
             strategy=strategy,
             neighbourhood=neighbourhood,
@@ -268,7 +165,7 @@ class CarlinChibStep(_IndexStep):
             vars,
             model,
             rng,
-            pseudo_priors=pseudo_priors,
+            pseudo_priors=_unwrapped(pseudo_priors),
             candidates=candidates,
             strategy=strategy,
             neighbourhood=neighbourhood,

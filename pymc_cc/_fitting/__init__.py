@@ -15,13 +15,20 @@ from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.fitter import fit_pseudo_prior, remeasure
 from pymc_cc._fitting.laplace import Modes, local_factor, maximise
 from pymc_cc._fitting.mode_search import find_modes
-from pymc_cc._fitting.nested import Nested
-from pymc_cc._fitting.user_priors import Specification, UserPseudoPrior, read_specification
+from pymc_cc._fitting.saved import QUANTILE_LEVELS, SavedFit, SavedFits
+from pymc_cc._fitting.user_priors import (
+    Specification,
+    UserPseudoPrior,
+    read_specification,
+    user_pseudo_prior,
+)
 
 __all__ = [
+    "QUANTILE_LEVELS",
     "Fit",
     "Modes",
-    "Nested",
+    "SavedFit",
+    "SavedFits",
     "Specification",
     "UserPseudoPrior",
     "axis_differences",
@@ -36,4 +43,5 @@ __all__ = [
     "maximise",
     "read_specification",
     "remeasure",
+    "user_pseudo_prior",
 ]

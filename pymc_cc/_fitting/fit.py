@@ -7,14 +7,14 @@ import numpy as np
 from pymc_cc._fitting.mode_search import MAX_MODES
 from pymc_cc._fitting.nested import Nested
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, Shared, StudentMixture, WeightQuality
+from pymc_cc._numerics import Array, StudentMixture, WeightQuality
 
 _POOR_SHARE = 0.05
 _UNMEASURED = WeightQuality(0.0, 1.0, np.nan, np.inf, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Fit(Shared):
+class Fit:
     """A Student-t mixture over all coordinates, or over the hubs of a nested approximation."""
 
     mixture: StudentMixture
@@ -40,12 +40,12 @@ class Fit(Shared):
         hubs = self.mixture.log_density(x[:, self.nested.hubs])
         return hubs + self.nested.residuals.log_density(residuals) - log_scale
 
-    def bound_to(self, target: Conditional | None) -> "Fit":
+    def bound_to(self, posterior: Conditional | None) -> "Fit":
         """Return a copy whose nested part, if any, works on another model's density, or on none."""
         return (
             self
             if self.nested is None
-            else replace(self, nested=replace(self.nested, target=target))
+            else replace(self, nested=replace(self.nested, posterior=posterior))
         )
 
     @property

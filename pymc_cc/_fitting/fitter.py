@@ -13,7 +13,14 @@ from pymc_cc._fitting.mode_search import distinct, extend_modes, find_modes
 from pymc_cc._fitting.nested import HubMarginal, Nested, choose_hubs, has_hyperparameters
 from pymc_cc._fitting.pilot import affordable_chains, pilot_draws
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, StudentMixture, WeightQuality, fit_student, lightest_df, tamed
+from pymc_cc._numerics import (
+    Array,
+    StudentMixture,
+    WeightQuality,
+    fit_student,
+    lightest_df,
+    truncated_weights,
+)
 
 _EXCELLENT, _GOOD, _PASSABLE, _FAIR = 0.9, 0.7, 0.5, 0.25  # effective shares of the draws
 _WORK_PER_SAMPLE = 1.5e8
@@ -37,7 +44,9 @@ class _Trial:
         return self.fit.quality.share
 
     def weights(self) -> Array:
-        return tamed(self.log_weights, min(len(self.x) / 5, 20 * self.fit.mixture.dim + 50))
+        return truncated_weights(
+            self.log_weights, min(len(self.x) / 5, 20 * self.fit.mixture.dim + 50)
+        )
 
     def beats(self, other: "_Trial") -> bool:
         """Prefer even weights, but not at the price of mass that the other fit has found."""
@@ -58,25 +67,25 @@ def _mixture_of(modes: Modes) -> StudentMixture:
 
 @dataclass
 class _Fitter:
-    target: Conditional
+    posterior: Conditional
     rng: np.random.Generator
     thorough: bool
     report: Callable[[], None]
 
     def affordable_draws(self, fit: Fit, wanted: int) -> int:
-        cost = self.target.cost if fit.nested is None else fit.nested.cost
+        cost = self.posterior.cost if fit.nested is None else fit.nested.cost
         return int(np.clip(_WORK_PER_SAMPLE / cost, 100, wanted))
 
     def measure(self, fit: Fit) -> _Trial:
         wanted = min(3000 + 100 * fit.mixture.location.size, 16_000) if self.thorough else 1000
         x, log_density = fit.draw(self.rng, self.affordable_draws(fit, wanted))
-        log_weights = self.target.log_weights(x, log_density)
+        log_weights = self.posterior.log_weights(x, log_density)
         self.report()
         return _Trial(replace(fit, quality=WeightQuality.of(log_weights)), x, log_weights)
 
     def refine(self, core: StudentMixture, nested: Nested | None = None) -> _Trial:
         """Refit to the fit's own weighted draws while that helps."""
-        best = trial = self.measure(Fit(core.defended(), nested))
+        best = trial = self.measure(Fit(core.with_defensive_share(), nested))
         first_share = best.share
         for attempt in range(5 if self.thorough else 2):
             if best.share >= _EXCELLENT or not trial.share:
@@ -89,7 +98,7 @@ class _Fitter:
             if self.thorough and attempt in (1, 3) and core.factor.size <= 1000:
                 core = core.split(x, weights)
             core = core.refit(x, weights, 4)
-            trial = self.measure(Fit(core.defended(), nested))
+            trial = self.measure(Fit(core.with_defensive_share(), nested))
             gained = trial.share > 1.05 * best.share
             best = trial if trial.beats(best) else best
             if attempt >= 1 and not gained and not 0.02 < best.share < _GOOD:
@@ -98,25 +107,25 @@ class _Fitter:
 
     def try_nested(self, modes: Modes) -> _Trial | None:
         """Climb the hubs' marginal density, which has a proper mode even in a funnel."""
-        target, hubs = self.target, choose_hubs(self.target)
-        if not 0 < hubs.sum() <= min(_MAX_HUBS, target.dim - 1):
+        posterior, hubs = self.posterior, choose_hubs(self.posterior)
+        if not 0 < hubs.sum() <= min(_MAX_HUBS, posterior.dim - 1):
             return None
-        initial = target.base[target.free]
-        nested = Nested.at(target, hubs, initial)
+        initial = posterior.base[posterior.free]
+        nested = Nested.at(posterior, hubs, initial)
         if nested.cost > _WORK_PER_SAMPLE / 100:
             return None
         starts = np.vstack([initial, modes.location[:2]])[:, hubs]
         found = distinct(maximise(HubMarginal(nested), starts, 30))
         if not len(found):
             return None
-        anchored = Nested.at(target, hubs, nested.join(found.location[0], nested.anchor))
+        anchored = Nested.at(posterior, hubs, nested.join(found.location[0], nested.anchor))
         best = self.refine(_mixture_of(found), anchored)
         if best.share >= _FAIR:
             return best
         # Hubs can form a funnel of their own, as a Cholesky factor does: come at it from outside.
         scale = np.linalg.norm(found.factor[0], axis=1)
         odd = (scale < 0.02) | (scale > 1.5)
-        odd &= target.space.transformed[target.free][hubs]
+        odd &= posterior.space.transformed[posterior.free][hubs]
         centre, scale = (
             np.where(odd, initial[hubs] / 2, found.location[0]),
             np.where(odd, 0.7, scale),
@@ -127,24 +136,24 @@ class _Fitter:
 
     def try_pilot(self, ends: Modes, best: _Trial | None) -> _Trial:
         """Run chains from near the initial point and, if there is a fit, from its draws."""
-        target, rng = self.target, self.rng
-        n = affordable_chains(target, 48)
-        starts = target.base[target.free] + rng.uniform(-1, 1, (n, target.dim))
-        scale = np.ones(target.dim)
+        posterior, rng = self.posterior, self.rng
+        n = affordable_chains(posterior, 48)
+        starts = posterior.base[posterior.free] + rng.uniform(-1, 1, (n, posterior.dim))
+        scale = np.ones(posterior.dim)
         if best is not None and best.share:
             weights = best.weights()
             n_fitted = n if best.fit.flaw is None else n // 2
             starts[:n_fitted] = best.x[rng.choice(len(best.x), n_fitted, p=weights)]
             scale = starts.std(0) + 1e-12 if n_fitted == n else scale
-        starts[~np.isfinite(target.log_density(starts))] = ends.location[ends.height.argmax()]
-        draws = pilot_draws(target, starts, scale, rng, self.report)
-        n_splits = 3 if target.dim <= 4 else 2 if target.dim <= 12 else 0
+        starts[~np.isfinite(posterior.log_density(starts))] = ends.location[ends.height.argmax()]
+        draws = pilot_draws(posterior, starts, scale, rng, self.report)
+        n_splits = 3 if posterior.dim <= 4 else 2 if posterior.dim <= 12 else 0
         return self.refine(fit_student(draws, np.full(len(draws), 1 / len(draws)), n_splits))
 
     def fill_gaps(self, best: _Trial) -> _Trial:
         """Send hot chains out from the fit's draws, and cover the places that only they reach."""
-        target, rng = self.target, self.rng
-        n, temperature = affordable_chains(target, 128), 1 + 2 / np.sqrt(target.dim)
+        posterior, rng = self.posterior, self.rng
+        n, temperature = affordable_chains(posterior, 128), 1 + 2 / np.sqrt(posterior.dim)
         for _ in range(3):
             starts = best.x[rng.choice(len(best.x), n, p=best.weights())]
             scale = starts.std(0) + 1e-12
@@ -152,10 +161,10 @@ class _Fitter:
             heaviest = np.argsort(-best.log_weights)[: n // 2]
             starts[: len(heaviest)] = best.x[heaviest]
             points = pilot_draws(
-                target, starts, scale, rng, self.report, temperature, _SCOUTING_WINDOWS
+                posterior, starts, scale, rng, self.report, temperature, _SCOUTING_WINDOWS
             )
             points = rng.permutation(np.unique(points, axis=0))
-            fit = patched(best.fit, target, points[: self.affordable_draws(best.fit, 5000)])
+            fit = patched(best.fit, posterior, points[: self.affordable_draws(best.fit, 5000)])
             if fit is None or not (trial := self.measure(fit)).share:
                 break
             best = trial
@@ -166,35 +175,35 @@ def _better(best: _Trial | None, other: _Trial | None) -> _Trial | None:
     return best if other is None or (best is not None and not other.beats(best)) else other
 
 
-def remeasure(fit: Fit, target: Conditional, rng: np.random.Generator) -> Fit:
+def remeasure(fit: Fit, posterior: Conditional, rng: np.random.Generator) -> Fit:
     """Return the fit with the quality that it has for this target."""
-    return _Fitter(target, rng, True, lambda: None).measure(fit).fit
+    return _Fitter(posterior, rng, True, lambda: None).measure(fit).fit
 
 
 def fit_pseudo_prior(
-    target: Conditional,
+    posterior: Conditional,
     rng: np.random.Generator,
     thorough: bool = True,
     report: Callable[[], None] = lambda: None,
 ) -> Fit:
     """Fit a pseudo-prior. Unless ``thorough``, stop at a refined Laplace approximation."""
-    fitter = _Fitter(target, rng, thorough, report)
-    wide = Fit(StudentMixture.single(target.base[target.free], np.eye(target.dim), 3.0))
-    if not target.dim:
-        height = float(target.log_density(np.zeros((1, 0)))[0])
+    fitter = _Fitter(posterior, rng, thorough, report)
+    wide = Fit(StudentMixture.single(posterior.base[posterior.free], np.eye(posterior.dim), 3.0))
+    if not posterior.dim:
+        height = float(posterior.log_density(np.zeros((1, 0)))[0])
         return replace(wide, quality=replace(wide.quality, log_mean=height))
-    modes, ends = find_modes(target, rng, thorough)
+    modes, ends = find_modes(posterior, rng, thorough)
     if not np.isfinite(ends.height).any():
         return fitter.measure(wide).fit
     best = fitter.refine(_mixture_of(modes)) if len(modes) else None
     nearly_gaussian = best is not None and best.first_share >= _PASSABLE
     if thorough and best is not None and best.share < _GOOD:
         # The heaviest draws point to what the fit has missed.
-        more = extend_modes(target, modes, best.x[np.argsort(-best.log_weights)[:8]])
+        more = extend_modes(posterior, modes, best.x[np.argsort(-best.log_weights)[:8]])
         if len(more) > len(modes):
             modes, best = more, _better(best, fitter.refine(_mixture_of(more)))
     # Draws never reach the neck of a centred funnel, so there even good weights prove little.
-    enough = _EXCELLENT if has_hyperparameters(target) else _PASSABLE
+    enough = _EXCELLENT if has_hyperparameters(posterior) else _PASSABLE
     if thorough and len(modes) <= 2 and (best is None or best.share < enough):
         best = _better(best, fitter.try_nested(modes))
     if thorough and (best is None or best.share < _FAIR):

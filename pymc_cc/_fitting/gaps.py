@@ -27,13 +27,13 @@ def _patch_around(centre: Array, points: Array, factor: Array) -> StudentMixture
     return StudentMixture.single((centre + local.location[0]) / 2, 1.2 * factor, 4.0)
 
 
-def patched(fit: Fit, target: Conditional, points: Array) -> Fit | None:
+def patched(fit: Fit, posterior: Conditional, points: Array) -> Fit | None:
     """Add a component at each gap among the points, the worst first; None if there is no gap."""
     log_evidence = fit.quality.log_mean
     if fit.nested is not None:
-        target, points = HubMarginal(fit.nested), points[:, fit.nested.hubs]
+        posterior, points = HubMarginal(fit.nested), points[:, fit.nested.hubs]
         log_evidence -= len(fit.nested.anchor) / 2 * np.log(2 * np.pi)
-    log_posterior = target.log_density(points) - log_evidence
+    log_posterior = posterior.log_density(points) - log_evidence
     covered = fit.mixture.log_density(points)
     metric = np.diag(np.ptp(np.quantile(points, [0.1, 0.9], 0), axis=0) + 1e-12)
     patches: list[StudentMixture] = []

@@ -40,10 +40,10 @@ class Modes:
 
 
 @np.errstate(all="ignore")
-def maximise(target: Conditional, starts: Array, max_iterations: int = 60) -> Modes:
+def maximise(posterior: Conditional, starts: Array, max_iterations: int = 60) -> Modes:
     """Climb from each start. Step sizes follow the curvature, so raw data scales do no harm."""
     x, (n_starts, dim) = starts.copy(), starts.shape
-    height = target.log_density(x)
+    height = posterior.log_density(x)
     scale = np.ones_like(x)
     root = np.tile(np.eye(dim), (n_starts, 1, 1))
     converged = np.isfinite(height) & (dim == 0)
@@ -51,7 +51,7 @@ def maximise(target: Conditional, starts: Array, max_iterations: int = 60) -> Mo
     for _ in range(max_iterations):
         if not len(active):
             break
-        problems, old_scale = target.select(active), scale[active]
+        problems, old_scale = posterior.select(active), scale[active]
         # Far from the mode the density is huge in size, and small differences drown in rounding.
         relative = np.clip(1e-6 * np.sqrt(np.abs(height[active])), 1e-2, 1e2)[:, None]
         slope, hessian = gradient_and_hessian(problems, x[active], relative * old_scale)
@@ -84,7 +84,7 @@ def maximise(target: Conditional, starts: Array, max_iterations: int = 60) -> Mo
     return Modes(x, factor, height, converged)
 
 
-def local_factor(target: Conditional) -> Array:
+def local_factor(posterior: Conditional) -> Array:
     """Return a rough square root of the covariance: Laplace's if there is a mode to be found."""
-    mode = maximise(target, target.base[None, target.free])
-    return mode.factor[0] if mode.converged[0] else np.eye(target.dim)
+    mode = maximise(posterior, posterior.base[None, posterior.free])
+    return mode.factor[0] if mode.converged[0] else np.eye(posterior.dim)

@@ -17,31 +17,31 @@ _MAX_COMPONENTS = 8
 _N_COMBINGS = 30
 
 
-def draw_starts(target: Conditional, rng: np.random.Generator, n_starts: int) -> Array:
+def draw_starts(posterior: Conditional, rng: np.random.Generator, n_starts: int) -> Array:
     """Return the initial point, points near it, plain prior draws and the best of many more."""
-    space, initial = target.space, target.base[target.free]
-    n_screened = int(np.clip(_WORK_PER_ROUND / target.cost, n_starts, 60 * n_starts))
-    z = np.tile(target.base, (n_screened, 1))
-    z[:, target.free] += rng.normal(size=(n_screened, target.dim))
-    near = z[: max(n_starts // 4, 1), target.free]
-    space.draw_prior(target.m, z, target.free & space.drawable, rng)
-    prior = z[:, target.free]
-    heights = target.log_density(prior)
+    target, initial = posterior.target, posterior.base[posterior.free]
+    n_screened = int(np.clip(_WORK_PER_ROUND / posterior.cost, n_starts, 60 * n_starts))
+    z = np.tile(posterior.base, (n_screened, 1))
+    z[:, posterior.free] += rng.normal(size=(n_screened, posterior.dim))
+    near = z[: max(n_starts // 4, 1), posterior.free]
+    target.draw_prior(posterior.m, z, posterior.free & target.drawable, rng)
+    prior = z[:, posterior.free]
+    heights = posterior.log_density(prior)
     best = prior[np.argsort(-heights)[: max(n_starts // 3, 1)]]
     return np.concatenate([initial[None], near, best, prior[np.isfinite(heights)]])[:n_starts]
 
 
-def _rare_starts(target: Conditional, rng: np.random.Generator) -> Array:
+def _rare_starts(posterior: Conditional, rng: np.random.Generator) -> Array:
     """Comb the prior for a point with any density, when the data allow only a sliver of it."""
-    space, starts = target.space, target.base[None, target.free]
-    if space.graph.rules_out(space.index.values(target.m)):
+    target, starts = posterior.target, posterior.base[None, posterior.free]
+    if target.graph.rules_out(target.index.values(posterior.m)):
         return starts
-    n = int(np.clip(_WORK_PER_ROUND / (target.cost + space.dim), 1, 100_000))
+    n = int(np.clip(_WORK_PER_ROUND / (posterior.cost + target.space.dim), 1, 100_000))
     for _ in range(_N_COMBINGS):
-        z = np.tile(target.base, (n, 1))
-        space.draw_prior(target.m, z, target.free & space.drawable, rng)
-        if (possible := np.isfinite(target.log_density(z[:, target.free]))).any():
-            return z[possible][:8, target.free]
+        z = np.tile(posterior.base, (n, 1))
+        target.draw_prior(posterior.m, z, posterior.free & target.drawable, rng)
+        if (possible := np.isfinite(posterior.log_density(z[:, posterior.free]))).any():
+            return z[possible][:8, posterior.free]
     return starts
 
 
@@ -64,10 +64,10 @@ def distinct(modes: Modes) -> Modes:
     return modes[np.array(kept, int)]
 
 
-def _relabelled(target: Conditional, x: Array) -> Iterator[Array]:
+def _relabelled(posterior: Conditional, x: Array) -> Iterator[Array]:
     """Swap neighbouring labels in all the variables that have an axis of the same length."""
-    space, z = target.space, target.embed(x)
-    natural = space.to_natural(target.m, z, space.names_of(target.free))
+    target, space, z = posterior.target, posterior.space, posterior.embed(x)
+    natural = target.to_natural(posterior.m, z, space.names_of(posterior.free))
     lengths = {n for value in natural.values() for n in value.shape[1:] if 1 < n <= _MAX_COMPONENTS}
     for length in sorted(lengths):
         for label in range(length - 1):
@@ -78,32 +78,39 @@ def _relabelled(target: Conditional, x: Array) -> Iterator[Array]:
                 for name, value in natural.items()
                 if length in value.shape[1:]
             }
-            yield space.from_natural(target.m, z, swapped)[:, target.free]
+            yield target.from_natural(posterior.m, z, swapped)[:, posterior.free]
 
 
-def _mirrored(target: Conditional, x: Array) -> Iterator[Array]:
+def _mirrored(posterior: Conditional, x: Array) -> Iterator[Array]:
     """Change the sign of everything, and of one or two variables or coordinates at a time."""
-    space = target.space
-    groups = [space.mask_of([name])[target.free] for name in space.names_of(target.free)]
-    if target.dim <= 8:
-        groups += list(np.eye(target.dim, dtype=bool))
-    masks = [np.ones(target.dim, bool), *groups, *(a | b for a, b in combinations(groups[:12], 2))]
+    space = posterior.space
+    groups = [space.mask_of([name])[posterior.free] for name in space.names_of(posterior.free)]
+    if posterior.dim <= 8:
+        groups += list(np.eye(posterior.dim, dtype=bool))
+    masks = [
+        np.ones(posterior.dim, bool),
+        *groups,
+        *(a | b for a, b in combinations(groups[:12], 2)),
+    ]
     for mask in np.unique(masks, axis=0):
         yield np.where(mask, -x, x)
 
 
-def _symmetric_copies(target: Conditional, modes: Modes) -> Modes:
+def _symmetric_copies(posterior: Conditional, modes: Modes) -> Modes:
     """Close the set of modes under the changes of label and sign that leave the density high."""
     frontier = modes
     while len(frontier) and len(modes) < MAX_MODES:
-        images = [*_relabelled(target, frontier.location), *_mirrored(target, frontier.location)]
+        images = [
+            *_relabelled(posterior, frontier.location),
+            *_mirrored(posterior, frontier.location),
+        ]
         points, floor = np.concatenate(images), np.tile(frontier.height, len(images)) - _NEGLIGIBLE
-        points = points[target.log_density(np.nan_to_num(points)) > floor]
+        points = points[posterior.log_density(np.nan_to_num(points)) > floor]
         points = points[np.isfinite(points).all(1)]
-        points = points[_distances(modes, points) > 4 * target.dim][: 2 * MAX_MODES]
+        points = points[_distances(modes, points) > 4 * posterior.dim][: 2 * MAX_MODES]
         if not len(points):
             break
-        found = distinct(maximise(target, points))
+        found = distinct(maximise(posterior, points))
         frontier = found[_distances(modes, found.location) > 0.5]
         before, modes = modes.log_mass, distinct(modes + frontier)
         if len(modes) == len(before) and np.allclose(modes.log_mass, before):
@@ -111,30 +118,30 @@ def _symmetric_copies(target: Conditional, modes: Modes) -> Modes:
     return modes
 
 
-def extend_modes(target: Conditional, modes: Modes, starts: Array) -> Modes:
+def extend_modes(posterior: Conditional, modes: Modes, starts: Array) -> Modes:
     """Add the modes that these starts lead to, and their symmetric copies."""
-    return _symmetric_copies(target, distinct(modes + maximise(target, starts)))
+    return _symmetric_copies(posterior, distinct(modes + maximise(posterior, starts)))
 
 
 def find_modes(
-    target: Conditional, rng: np.random.Generator, thorough: bool
+    posterior: Conditional, rng: np.random.Generator, thorough: bool
 ) -> tuple[Modes, Modes]:
     """Return the distinct modes, and where the first round of climbs ended, converged or not."""
-    n_starts = int(np.clip(_WORK_PER_ROUND / hessian_cost(target), 3, 32 if thorough else 8))
-    ends = maximise(target, draw_starts(target, rng, n_starts))
+    n_starts = int(np.clip(_WORK_PER_ROUND / hessian_cost(posterior), 3, 32 if thorough else 8))
+    ends = maximise(posterior, draw_starts(posterior, rng, n_starts))
     if thorough and not np.isfinite(ends.height).any():
-        ends = maximise(target, _rare_starts(target, rng))
-    modes, known = _symmetric_copies(target, distinct(ends)), 1
+        ends = maximise(posterior, _rare_starts(posterior, rng))
+    modes, known = _symmetric_copies(posterior, distinct(ends)), 1
     # Several local maxima, however light, are a sign of more. Go on while new ones turn up.
     rugged = np.ptp(ends.height[ends.converged]) > 0.5 if ends.converged.any() else False
-    n_more = int(np.clip(4 * _WORK_PER_ROUND / hessian_cost(target), n_starts, 400))
+    n_more = int(np.clip(4 * _WORK_PER_ROUND / hessian_cost(posterior), n_starts, 400))
     for _ in range(6 if thorough else 0):
         if (len(modes) <= known and not rugged) or len(modes) >= MAX_MODES:
             break
-        known, rugged, starts = len(modes), False, draw_starts(target, rng, n_more)
+        known, rugged, starts = len(modes), False, draw_starts(posterior, rng, n_more)
         # Light modes lie in the prior's tails, so some starts are pushed outwards.
         starts[::2] += (
             rng.random((len(starts[::2]), 1)) * 1.5 * (starts[::2] - np.median(starts, 0))
         )
-        modes = extend_modes(target, modes, starts)
+        modes = extend_modes(posterior, modes, starts)
     return modes, ends

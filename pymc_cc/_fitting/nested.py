@@ -11,7 +11,7 @@ import numpy as np
 from pymc_cc._fitting.derivatives import axis_differences
 from pymc_cc._fitting.laplace import Modes, maximise
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, Shared, StudentMixture, lightest_df
+from pymc_cc._numerics import Array, StudentMixture, lightest_df
 
 _SMALL_VARIABLE = 3
 _STEP_LENGTHS = np.array([1.0, 0.3, 0.05])
@@ -19,17 +19,17 @@ _MAX_ITERATIONS = 8
 _CHUNK_ELEMENTS = 2**20
 
 
-def has_hyperparameters(target: Conditional) -> bool:
+def has_hyperparameters(posterior: Conditional) -> bool:
     """Tell whether one free variable is a parent of another."""
-    names = target.space.names_of(target.free)
-    return any(target.space.graph.parents(name).intersection(names) for name in names)
+    names = posterior.space.names_of(posterior.free)
+    return any(posterior.target.graph.parents(name).intersection(names) for name in names)
 
 
-def choose_hubs(target: Conditional) -> Array:
+def choose_hubs(posterior: Conditional) -> Array:
     """Mark the free coordinates that are likely to set the others' centre and spread."""
-    space = target.space
-    names = space.names_of(target.free)
-    parents = set().union(*map(space.graph.parents, names))
+    space = posterior.space
+    names = space.names_of(posterior.free)
+    parents = set().union(*map(posterior.target.graph.parents, names))
     free = [p for p in space.parameters if p.name in names]
     plain = [p for p in free if p.transform_name in ("", "zerosum")]
     choices = (
@@ -38,11 +38,11 @@ def choose_hubs(target: Conditional) -> Array:
         [p for p in plain if p.name not in parents],
     )
     effects = next(filter(None, choices), [])
-    return ~space.mask_of([p.name for p in effects])[target.free]
+    return ~space.mask_of([p.name for p in effects])[posterior.free]
 
 
 @dataclass(frozen=True, eq=False)
-class Nested(Shared):
+class Nested:
     """The distribution of the effects given the hubs."""
 
     hubs: Array
@@ -53,18 +53,18 @@ class Nested(Shared):
     """Whether the effects are independent given the hubs, which makes the Hessian cheap."""
     exact_gradient: bool
     residuals: StudentMixture
-    target: Conditional | None = None
+    posterior: Conditional | None = None
 
     @classmethod
-    def at(cls, target: Conditional, hubs: Array, x: Array) -> "Nested":
+    def at(cls, posterior: Conditional, hubs: Array, x: Array) -> "Nested":
         """Anchor the approximation at the effects' mode given the hubs in ``x``."""
-        effects = target.free.copy()
-        effects[target.free] = ~hubs
-        base = target.embed(x[None])[0]
+        effects = posterior.free.copy()
+        effects[posterior.free] = ~hubs
+        base = posterior.embed(x[None])[0]
 
         def climb(base: Array, start: Array) -> Modes:
             return maximise(
-                Conditional(target.density, target.m, effects, target.drawn, base), start
+                Conditional(posterior.target, posterior.m, effects, posterior.drawn, base), start
             )
 
         mode, x = climb(base, x[None, ~hubs]), x.copy()
@@ -75,20 +75,28 @@ class Nested(Shared):
         ).factor[0]
         diagonal = bool((np.abs(np.tril(factor, -1)) < 1e-3 * np.diag(factor)[:, None]).all())
         exact = (
-            target.density.gradient is not None
-            and np.isfinite(target.exact_gradient(x[None])).all()
+            posterior.target.sum.gradient is not None
+            and np.isfinite(posterior.exact_gradient(x[None])).all()
         )
         size = len(scale)
         residuals = StudentMixture.single(np.zeros(size), np.eye(size), 3 * lightest_df(size))
-        return cls(hubs, x[~hubs], scale, diagonal, bool(exact), residuals.defended(), target)
+        return cls(
+            hubs,
+            x[~hubs],
+            scale,
+            diagonal,
+            bool(exact),
+            residuals.with_defensive_share(),
+            posterior,
+        )
 
     @property
     def cost(self) -> int:
         """Work for one draw, in operations on one element."""
-        assert self.target is not None
+        assert self.posterior is not None
         per_gradient = 3 if self.exact_gradient else 2 * len(self.hubs)
         n_gradients = 2 if self.diagonal else len(self.anchor) + 1
-        return self.target.cost * (5 + per_gradient * n_gradients)
+        return self.posterior.cost * (5 + per_gradient * n_gradients)
 
     def join(self, hubs: Array, effects: Array) -> Array:
         """Interleave rows of hubs and of effects."""
@@ -97,22 +105,22 @@ class Nested(Shared):
         return x
 
     def _heights(self, hubs: Array, effects: Array) -> Array:
-        assert self.target is not None
+        assert self.posterior is not None
         x = self.join(hubs, effects)
-        return self.target.log_density(x.reshape(-1, len(self.hubs))).reshape(x.shape[:-1])
+        return self.posterior.log_density(x.reshape(-1, len(self.hubs))).reshape(x.shape[:-1])
 
     def _newton_step(self, hubs: Array, effects: Array) -> tuple[Array, Array, Array]:
         """Return the step, the gain it promises and a square root of the inverse curvature."""
-        assert self.target is not None
+        assert self.posterior is not None
         size = len(self.anchor)
         offsets = np.vstack([np.zeros(size), np.ones(size) if self.diagonal else np.eye(size)])
         x = self.join(hubs[:, None], effects[:, None] + 1e-2 * offsets * self.scale)
         rows = x.reshape(-1, len(self.hubs))
         if self.exact_gradient:
-            slopes = self.target.exact_gradient(rows)
+            slopes = self.posterior.exact_gradient(rows)
         else:
             steps = np.broadcast_to(self.join(np.ones(1), 1e-3 * self.scale), rows.shape)
-            slopes = axis_differences(self.target, rows, steps)[0] / steps
+            slopes = axis_differences(self.posterior, rows, steps)[0] / steps
         slopes = slopes.reshape(x.shape)[..., ~self.hubs] * self.scale
         slopes[~np.isfinite(slopes).all((1, 2))] = -1e-2 * offsets
         curvature = (slopes[:, :1] - slopes[:, 1:]) / 1e-2
@@ -181,7 +189,7 @@ class Nested(Shared):
         if not np.isfinite([mean, log_spread]).all():
             return self
         core = StudentMixture.single(mean, np.diag(np.exp(log_spread)), self.residuals.df[0])
-        return replace(self, residuals=core.defended())
+        return replace(self, residuals=core.with_defensive_share())
 
 
 def _inverse_root(curvature: Array) -> Array:
@@ -198,12 +206,12 @@ class HubMarginal(Conditional):
     """Laplace's approximation to the density of the hubs with the effects integrated out."""
 
     def __init__(self, nested: Nested):
-        target = nested.target
-        assert target is not None
-        free = target.free.copy()
-        free[target.free] = nested.hubs
-        super().__init__(target.density, target.m, free, target.drawn, target.base)
-        self.nested, self.joint = nested, target
+        posterior = nested.posterior
+        assert posterior is not None
+        free = posterior.free.copy()
+        free[posterior.free] = nested.hubs
+        super().__init__(posterior.target, posterior.m, free, posterior.drawn, posterior.base)
+        self.nested, self.joint = nested, posterior
 
     @property
     def has_gradient(self) -> bool:

@@ -16,9 +16,9 @@ _WINDOWS = (20, 20, 25, 35, 80)
 _N_LEAPFROGS = 8
 
 
-def affordable_chains(target: Conditional, wanted: int) -> int:
+def affordable_chains(posterior: Conditional, wanted: int) -> int:
     """Return how many chains the work budget allows."""
-    per_gradient = target.cost * (3 if target.has_gradient else 2 * target.dim)
+    per_gradient = posterior.cost * (3 if posterior.has_gradient else 2 * posterior.dim)
     return int(np.clip(1e6 / per_gradient, 4, wanted))
 
 
@@ -36,7 +36,7 @@ def _metric(history: Array, dense: bool) -> Array:
 
 @np.errstate(all="ignore")
 def pilot_draws(
-    target: Conditional,
+    posterior: Conditional,
     starts: Array,
     scale: Array,
     rng: np.random.Generator,
@@ -49,13 +49,13 @@ def pilot_draws(
     A ``temperature`` above 1 flattens the posterior, so that the chains go further into its tails.
     """
     x, factor = starts.copy(), np.diag(scale)
-    height = target.log_density(x)
+    height = posterior.log_density(x)
     for window, n_iterations in enumerate(windows):
         # Chains left far behind would distort the metric: restart them from the others.
-        lost = ~(height > np.quantile(height, 0.7, method="higher") - 3 * target.dim - 30)
+        lost = ~(height > np.quantile(height, 0.7, method="higher") - 3 * posterior.dim - 30)
         x[lost] = x[rng.choice(np.flatnonzero(~lost), lost.sum())]
         unit = np.abs(np.diag(factor))
-        height, slope = target.log_density(x), gradient(target, x, unit)
+        height, slope = posterior.log_density(x), gradient(posterior, x, unit)
         step_size, history = np.full((len(x), 1), 0.1), []
         for _ in range(n_iterations):
             momentum = rng.normal(0, np.sqrt(temperature), x.shape)
@@ -65,9 +65,9 @@ def pilot_draws(
             for _ in range(_N_LEAPFROGS):
                 momentum = np.nan_to_num(momentum + step / 2 * (new_slope @ factor))
                 new_x = np.clip(new_x + step * (momentum @ factor.T), -1e100, 1e100)
-                new_slope = np.nan_to_num(gradient(target, new_x, unit))
+                new_slope = np.nan_to_num(gradient(posterior, new_x, unit))
                 momentum += step / 2 * (new_slope @ factor)
-            new_height = target.log_density(new_x)
+            new_height = posterior.log_density(new_x)
             error = energy - (momentum**2).sum(1) / 2 + new_height
             chance = np.nan_to_num(np.exp(np.minimum(error, 0) / temperature))
             moved = rng.random(len(x)) < chance
@@ -81,4 +81,4 @@ def pilot_draws(
             report()
         recent = np.array(history[n_iterations // 4 :])
         factor = _metric(recent, dense=window >= 1)
-    return recent.reshape(-1, target.dim)
+    return recent.reshape(-1, posterior.dim)

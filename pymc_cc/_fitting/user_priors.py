@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
 from pymc_cc._graph import generator_rows, simplify
-from pymc_cc._model import Conditional, Index, ModelGraph, Parameter, PointFunction, Space, Values
-from pymc_cc._numerics import Array, PseudoPriorWarning, Shared, warn
+from pymc_cc._model import Conditional, Index, ModelGraph, Parameter, PointFunction, Target, Values
+from pymc_cc._numerics import Array, Generator, PseudoPriorWarning, warn
 
 Specification = dict[Any, dict[str | None, Any]]
 """Distributions by index value and variable name. A bare distribution has the name ``None``."""
@@ -59,18 +58,18 @@ def _wrong_shape(label: str, found: tuple, shape: tuple) -> ValueError:
 
 
 class _PyMCDistribution:
-    def __init__(self, dist: Variable, space: Space, name: str, shape: tuple, label: str):
-        graph = space.graph
+    def __init__(self, dist: Variable, target: Target, name: str, shape: tuple, label: str):
+        graph = target.graph
         if dist in graph.model.basic_RVs or dist.owner is None:
             raise TypeError(f"{label} is a model variable. Use pm.Normal.dist(...) or the like.")
         (dist,) = graph.in_values([dist])
         parents = graph.names_in([dist])
-        if own := parents & set(space.names):
+        if own := parents & set(target.space.names):
             raise ValueError(
                 f"{label} depends on {sorted(own)}, which this step moves. "
                 "It may depend only on the index and on variables that other steps sample."
             )
-        space.watch(parents)
+        target.watch(parents)
         self._draw = PointFunction(graph, graph.flatten([dist]))
         found = self.draw(graph.initial_values(), np.random.default_rng(0), 1).shape[1:]
         if found != shape:
@@ -113,11 +112,12 @@ class _SciPyDistribution:
         return np.atleast_1d(self._dist.logpdf(natural))
 
 
-class UserPseudoPrior(Shared):
+class UserPseudoPrior:
     """The user's distributions for one index value, carried over to unconstrained space."""
 
-    def __init__(self, space: Space, m: Array, distributions: Mapping[str, Any], where: str):
-        self.space, self.m, self.where = space, m[None], where
+    def __init__(self, target: Target, m: Array, distributions: Mapping[str, Any], where: str):
+        space = target.space
+        self.target, self.space, self.m, self.where = target, space, m[None], where
         self.free = space.mask_of(distributions)
         self._parts = {
             p.name: self._adapt(distributions[p.name], p)
@@ -129,12 +129,12 @@ class UserPseudoPrior(Shared):
         return f"The pseudo-prior of '{name}' for {self.where}"
 
     def _adapt(self, dist: Any, parameter: Parameter) -> _PyMCDistribution | _SciPyDistribution:
-        name, space = parameter.name, self.space
-        shape = space.to_natural(self.m, space.initial[None], [name])[name].shape[1:]
+        name, target = parameter.name, self.target
+        shape = target.to_natural(self.m, self.space.initial[None], [name])[name].shape[1:]
         if isinstance(dist, Variable):
             if not dist.dtype.startswith("float"):
                 raise TypeError(f"{self._label(name)} is discrete. Use a continuous distribution.")
-            return _PyMCDistribution(dist, space, name, shape, self._label(name))
+            return _PyMCDistribution(dist, target, name, shape, self._label(name))
         if hasattr(dist, "rvs") and hasattr(dist, "logpdf") and not callable(dist):
             return _SciPyDistribution(dist, shape, self._label(name))
         raise TypeError(
@@ -143,24 +143,25 @@ class UserPseudoPrior(Shared):
         )
 
     def _natural_draws(self, rng: Generator, n: int) -> Values:
-        values = self.space.values(self.m, self.space.initial[None])
+        values = self.target.values(self.m, self.space.initial[None])
         return {name: part.draw(values, rng, n) for name, part in self._parts.items()}
 
     @np.errstate(all="ignore")
     def log_terms(self, z: Array, natural: Values | None = None) -> Array:
         """Return the log density of rows of ``z``, laid out over the coordinates."""
-        space, values = self.space, self.space.values(self.m, z)
-        natural = natural or space.to_natural(self.m, z, self._parts)
+        target, space = self.target, self.space
+        values = self.target.values(self.m, z)
+        natural = natural or target.to_natural(self.m, z, self._parts)
         terms = {
             name: part.log_density(values, natural[name]) for name, part in self._parts.items()
         }
-        flat = space.spread_terms(terms) + space.log_jacobian(self.m, z, self._parts)
+        flat = space.spread_terms(terms) + target.log_jacobian(self.m, z, self._parts)
         return np.broadcast_to(flat, z.shape)
 
     def draw_terms(self, rng: Generator, n: int) -> tuple[Array, Array]:
         """Draw rows of ``z`` with their `log_terms`. One outside the support gets no weight."""
         natural = self._natural_draws(rng, n)
-        z = self.space.from_natural(self.m, np.tile(self.space.initial, (n, 1)), natural)
+        z = self.target.from_natural(self.m, np.tile(self.space.initial, (n, 1)), natural)
         outside = ~np.isfinite(z)
         z = np.where(outside, self.space.initial, z)
         return z, np.where(outside, np.inf, self.log_terms(z, natural))
@@ -175,13 +176,13 @@ class UserPseudoPrior(Shared):
         z[:, self.free] = x
         return self.log_terms(z).sum(1)
 
-    def check_support(self, target: Conditional) -> None:
+    def check_support(self, posterior: Conditional) -> None:
         """Refuse a pseudo-prior that misses part of the support; warn of one that exceeds it."""
-        space, rng = self.space, np.random.default_rng(0)
-        n = int(np.clip(3e7 // target.cost, 20, _N_PROBES))
+        target, space, rng = self.target, self.space, np.random.default_rng(0)
+        n = int(np.clip(3e7 // posterior.cost, 20, _N_PROBES))
         natural = self._natural_draws(rng, n)
-        z = space.from_natural(self.m, space.initial[None], natural)
-        for name, back in space.to_natural(self.m, z, self._parts).items():
+        z = target.from_natural(self.m, space.initial[None], natural)
+        for name, back in target.to_natural(self.m, z, self._parts).items():
             returned = np.isclose(
                 back, natural[name], rtol=1e-4, atol=1e-6 * np.abs(natural[name]).max()
             )
@@ -193,12 +194,38 @@ class UserPseudoPrior(Shared):
                 raise ValueError(f"{problem}. {remedy}")
             warn(f"{problem}; they are wasted. {remedy}", PseudoPriorWarning)
         probes = space.initial + rng.standard_normal((n, space.dim)) * rng.uniform(0, 3, (n, 1))
-        space.draw_prior(self.m, probes[: n // 2], space.drawable, rng)
+        target.draw_prior(self.m, probes[: n // 2], target.drawable, rng)
         moderate = (np.abs(probes - space.initial) < 8) | ~space.transformed
-        probes = probes[moderate.all(1) & np.isfinite(target.log_density(probes[:, target.free]))]
+        probes = probes[
+            moderate.all(1) & np.isfinite(posterior.log_density(probes[:, posterior.free]))
+        ]
         if len(probes) and (missed := space.names_of((self.log_terms(probes) == -np.inf).any(0))):
             raise ValueError(
                 f"{self._label(missed[0])} does not cover the variable's support, so the chain "
                 "could never reach part of the posterior. Use a distribution with the variable's "
                 "own support."
             )
+
+
+def user_pseudo_prior(
+    target: Target, m: Array, key: Any, entry: Mapping[Any, Any], needs_all: bool
+) -> tuple[Conditional, UserPseudoPrior]:
+    """Check one value's entry of ``pseudo_priors`` against the model, and adapt it."""
+    space, where = target.space, f"{target.index.label} = {key}"
+    if None in entry:
+        names = space.names if len(space.names) == 1 else space.names_of(target.used(m))
+        if len(names) != 1:
+            raise ValueError(
+                f"The pseudo-prior for {where} is one distribution, but the step moves {names}. "
+                "Give a dict from variable to distribution."
+            )
+        entry = {names[0]: entry[None]}
+    pseudo_prior = UserPseudoPrior(target, m, entry, where)
+    if missing := space.names_of((target.used(m, entry) | needs_all) & ~pseudo_prior.free):
+        raise ValueError(
+            f"pseudo_priors for {where} is missing {missing}. Under each value, give a "
+            "distribution close to the posterior for every variable that this value uses."
+        )
+    posterior = Conditional(target, m, pseudo_prior.free, ~pseudo_prior.free, space.initial)
+    pseudo_prior.check_support(posterior)
+    return posterior, pseudo_prior

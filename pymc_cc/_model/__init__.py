@@ -6,34 +6,38 @@
 from pymc_cc._model.checks import (
     bad_start_error,
     check_data_defined,
+    check_drawable,
     check_index_matters,
     check_priors_proper,
     check_ruled_out,
     impossible_error,
 )
 from pymc_cc._model.comparable import check_comparable
-from pymc_cc._model.graph import ModelGraph, Parameter, PointFunction, Values
-from pymc_cc._model.groups import GroupDensity, label_terms
+from pymc_cc._model.conditional import Conditional
+from pymc_cc._model.graph import ModelGraph, PointFunction
+from pymc_cc._model.groups import GroupedTarget, label_terms
 from pymc_cc._model.index import UNBOUNDED, Index
 from pymc_cc._model.ownership import choose_block, choose_local_block
 from pymc_cc._model.prior_odds import log_prior_odds
-from pymc_cc._model.space import Space
-from pymc_cc._model.target import Conditional, Density
+from pymc_cc._model.pymc_internals import StepWithProgress, replace_nuts_density
+from pymc_cc._model.target import Target
+from pymc_cc._model.variables import Parameter, Values
 
 __all__ = [
     "UNBOUNDED",
     "Conditional",
-    "Density",
-    "GroupDensity",
+    "GroupedTarget",
     "Index",
     "ModelGraph",
     "Parameter",
     "PointFunction",
-    "Space",
+    "StepWithProgress",
+    "Target",
     "Values",
     "bad_start_error",
     "check_comparable",
     "check_data_defined",
+    "check_drawable",
     "check_index_matters",
     "check_priors_proper",
     "check_ruled_out",
@@ -42,4 +46,5 @@ __all__ = [
     "impossible_error",
     "label_terms",
     "log_prior_odds",
+    "replace_nuts_density",
 ]

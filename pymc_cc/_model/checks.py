@@ -6,11 +6,11 @@ import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_cc._model.graph import ModelGraph, Values
+from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.index import Index
 from pymc_cc._model.ownership import connected, usage_table
-from pymc_cc._model.space import Space
-from pymc_cc._model.target import Density
+from pymc_cc._model.target import Target
+from pymc_cc._model.variables import Values
 from pymc_cc._numerics import Array, PseudoPriorWarning, warn
 
 
@@ -42,6 +42,15 @@ def check_priors_proper(graph: ModelGraph, index: Index, settings: Array) -> Non
             )
 
 
+def check_drawable(target: Target) -> None:
+    """Refuse to propose from a prior that cannot be drawn from."""
+    if names := target.space.names_of(~target.drawable):
+        raise ValueError(
+            f"The prior of {names} cannot serve as a proposal: it is improper, custom or cut "
+            "by a transform. Use fitted pseudo-priors, or leave the variable out of vars."
+        )
+
+
 def _terms_with_nan(graph: ModelGraph, names: Collection[str]) -> list[str]:
     def has_nan(name: str) -> bool:
         constants = (
@@ -57,33 +66,33 @@ def _terms_with_nan(graph: ModelGraph, names: Collection[str]) -> list[str]:
     return list(filter(has_nan, names))
 
 
-def check_data_defined(density: Density, settings: Array) -> None:
+def check_data_defined(target: Target, settings: Array) -> None:
     """Refuse NaN in the data, which would silently rule out the index values that use it."""
-    space, graph = density.space, density.space.graph
-    if not (suspects := _terms_with_nan(graph, space.terms)):
+    space, graph = target.space, target.graph
+    if not (suspects := _terms_with_nan(graph, target.terms)):
         return
     for m in settings:
         z = np.tile(space.initial, (20, 1))
-        space.draw_prior(m[None], z[1:], space.drawable, np.random.default_rng(0))
+        target.draw_prior(m[None], z[1:], target.drawable, np.random.default_rng(0))
         failing = [
-            name for name in graph.failing_terms(space.values(m[None], z[:1])) if name in suspects
+            name for name in graph.failing_terms(target.values(m[None], z[:1])) if name in suspects
         ]
-        if failing and density(m[None], z).max() == -np.inf:
+        if failing and target.log_density(m[None], z).max() == -np.inf:
             raise ValueError(
                 f"The data that '{failing[0]}' uses contain NaN, so it has no density under "
-                f"{space.index.describe(m)}. Remove or impute those values."
+                f"{target.index.describe(m)}. Remove or impute those values."
             )
 
 
-def check_ruled_out(space: Space, m: Array) -> None:
+def check_ruled_out(target: Target, m: Array) -> None:
     """Warn that the search found no density under a value, unless there is provably none."""
-    graph, fixed = space.graph, space.index.values(m[None])
+    graph, fixed = target.graph, target.index.values(m[None])
     failing = graph.failing_terms(fixed)
-    waits_on_others = any(graph.reads[name] & space.context.keys() for name in failing)
+    waits_on_others = any(graph.reads[name] & target.context.keys() for name in failing)
     if not waits_on_others and not graph.rules_out(fixed):
         warn(
             f"No point was found at which {failing} has a finite log density under "
-            f"{space.index.describe(m)}, so that value gets probability 0. If it should be "
+            f"{target.index.describe(m)}, so that value gets probability 0. If it should be "
             "possible, look for NaN or infinite data, or give its variables an initval that the "
             "data allow.",
             PseudoPriorWarning,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cc._graph import BatchFunction, flatten_graph
-from pymc_cc._model.graph import is_improper
+from pymc_cc._model.priors import is_improper
 from pymc_cc._numerics import Array, logger
 
 

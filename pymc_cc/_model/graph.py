@@ -1,12 +1,9 @@
 """A snapshot of a PyMC model: its free variables, its log-density terms and its data."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomGeneratorType
@@ -21,69 +18,23 @@ from pymc_cc._graph import (
     simplify,
     with_local_checks,
 )
+from pymc_cc._model.priors import is_drawable
+from pymc_cc._model.variables import Parameter, Values
 from pymc_cc._numerics import Array, Shared
-
-_IMPROPER = ("FlatRV", "HalfFlatRV")
-_NORMALISED_MODULES = ("pytensor.tensor.random.basic", "pymc.distributions.continuous")
-_NORMALISED_OPS = ("MixtureRV", "MvStudentTRV", "TruncatedRV", "ZeroSumNormalRV")
-
-Values = dict[str, Array]
-"""Batched values of free variables in unconstrained space, by the variable's name."""
-
-
-@dataclass(frozen=True, eq=False)
-class Parameter(Shared):
-    """One free variable of a model."""
-
-    name: str
-    rv: Variable
-    value: Variable
-    transform: Any
-    initial: Array
-    drawable: bool
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.initial.shape
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def discrete(self) -> bool:
-        return self.initial.dtype.kind != "f"
-
-    @property
-    def improper(self) -> bool:
-        return is_improper(self.rv)
-
-    @property
-    def transform_name(self) -> str:
-        return getattr(self.transform, "name", "")
-
-
-def is_improper(rv: Variable) -> bool:
-    """Tell whether a prior is one of PyMC's flat ones."""
-    return type(rv.owner.op).__name__ in _IMPROPER
-
-
-def is_drawable(rv: Variable, transform: Any) -> bool:
-    """Tell whether a prior is known to be normalised, and to match its random draws."""
-    op = type(rv.owner.op)
-    known = op.__module__ in _NORMALISED_MODULES or op.__name__ in _NORMALISED_OPS
-    if not known or is_improper(rv):
-        return False
-    if transform is None:
-        return True
-    # Another transform, such as `ordered`, cuts the support without normalising again.
-    default = _default_transform(rv.owner.op, rv)
-    bounds = [getattr(getattr(t, "args_fn", None), "__code__", None) for t in (transform, default)]
-    return type(transform) is type(default) and bounds[0] == bounds[1]
 
 
 class ModelGraph(Shared):
-    """What the samplers need to know about a model, read once and without changing it."""
+    """What the samplers need to know about a model, read once and without changing it.
+
+    Attributes
+    ----------
+    terms : dict
+        The log density of each variable and potential, element by element.
+    reads : dict
+        The free variables that each term reads.
+    drawable : set of str
+        The continuous variables whose prior may be drawn from, and so cancels from a weight.
+    """
 
     def __init__(self, model: Any):
         self.model = model
@@ -96,8 +47,13 @@ class ModelGraph(Shared):
         self.parameters: dict[str, Parameter] = {}
         for rv in model.free_RVs:
             value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
-            initial, drawable = np.asarray(start[value.name]), is_drawable(rv, transform)
-            self.parameters[rv.name] = Parameter(rv.name, rv, value, transform, initial, drawable)
+            initial = np.asarray(start[value.name])
+            self.parameters[rv.name] = Parameter(rv.name, rv, value, transform, initial)
+        self.drawable = {
+            name
+            for name, p in self.parameters.items()
+            if not p.discrete and is_drawable(p.rv, p.transform)
+        }
         self._by_value = {p.value: p for p in self.parameters.values()}
         self._data: dict[Variable, Any] = {}
         self.terms = dict(zip(self._term_names(), self.flatten(model.logp(sum=False))))
@@ -240,6 +196,11 @@ class PointFunction(Shared):
         inputs = [graph.parameters[name].value for name in self.names]
         gates = [p.value for p in parameters if p.discrete]
         self.function = BatchFunction([*inputs, *extra], outputs, gates, bound)
+
+    @property
+    def cost(self) -> int:
+        """Work for one row, in operations on one element. Known after the first call."""
+        return self.function.cost
 
     def __call__(self, values: Values, *extra: Array) -> list[Array]:
         return self.function(*[values[name] for name in self.names], *extra)

@@ -1,16 +1,27 @@
 """Prove that the pairs (index element, its own coordinates) are independent given the context."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_cc._graph import NO_LABEL, Dependence, evaluate_all, op_name, scalar_name
-from pymc_cc._model.graph import ModelGraph, Parameter, PointFunction
+from pymc_cc._model.density import terms_for
+from pymc_cc._model.graph import ModelGraph, PointFunction
 from pymc_cc._model.index import Index
-from pymc_cc._model.space import Space
+from pymc_cc._model.target import Target
+from pymc_cc._model.variables import Parameter
 from pymc_cc._numerics import Array, Shared, zero_where_undefined
+
+
+class LabelledTerm(NamedTuple):
+    """A term of the log density, with the group of each of its elements."""
+
+    name: str
+    term: Variable
+    groups: Array
 
 
 def group_labels(index: Index, parameter: Parameter) -> Array | None:
@@ -34,7 +45,7 @@ def _addends(term: Variable) -> list[Variable]:
 
 def label_terms(
     graph: ModelGraph, index: Index, names: Collection[str]
-) -> list[tuple[str, Variable, Array]] | None:
+) -> list[LabelledTerm] | None:
     """Return the group of each element of each term, or None if some element joins two groups."""
     labels = {
         p.value: np.arange(index.size)[index.slices[p.name]].reshape(p.shape)
@@ -45,12 +56,7 @@ def label_terms(
             return None
         labels[graph.parameters[name].value] = found
     owned = {*index.names, *names}
-    addends = [
-        (name, x)
-        for name, term in graph.terms.items()
-        if graph.reads[name] & owned
-        for x in _addends(term)
-    ]
+    addends = [(name, x) for name, term in terms_for(graph, owned).items() for x in _addends(term)]
     outputs, last = [x for _, x in addends], index.size - 1
     values = evaluate_all(outputs, {p.value: p.initial for p in graph.parameters.values()})
     highest = Dependence(outputs, values, {x: v[None] for x, v in labels.items()}, False).labels
@@ -59,10 +65,16 @@ def label_terms(
     ).labels
     if any(((highest[x] != NO_LABEL) & (highest[x] != last - lowest[x])).any() for x in outputs):
         return None
-    return [(name, x, highest[x].ravel()) for name, x in addends if (highest[x] != NO_LABEL).any()]
+    return [
+        LabelledTerm(name, x, highest[x].ravel())
+        for name, x in addends
+        if (highest[x] != NO_LABEL).any()
+    ]
 
 
-class _GroupSum:
+class _GroupSum(Shared):
+    """Adds up the elements that belong to each group."""
+
     def __init__(self, labels: Array, n_groups: int):
         self._matrix = None
         if not np.array_equal(labels, np.arange(n_groups)):
@@ -75,8 +87,8 @@ class _GroupSum:
         return terms if self._matrix is None else (self._matrix @ terms.T).T
 
 
-class GroupDensity(Shared):
-    """The log density of each group, for rows that set all groups at once.
+class GroupedTarget:
+    """The target's log density by group, for rows that set all groups at once.
 
     Attributes
     ----------
@@ -84,19 +96,20 @@ class GroupDensity(Shared):
         The group of each coordinate of ``z``.
     """
 
-    def __init__(self, space: Space, terms: list[tuple[str, Variable, Array]]):
-        self.space, index = space, space.index
+    def __init__(self, target: Target, terms: list[LabelledTerm]):
+        self.target, space, index = target, target.space, target.index
         self.owner = space.flatten({p.name: group_labels(index, p) for p in space.parameters}, int)
         self.sum_coordinates = _GroupSum(self.owner, index.size)
-        self._function = PointFunction(space.graph, [term for _, term, _ in terms])
-        self._sums = [_GroupSum(labels, index.size) for _, _, labels in terms]
-        self._is_prior = [name in space.names for name, _, _ in terms]
+        self._function = PointFunction(target.graph, [term.term for term in terms])
+        self._sums = [_GroupSum(term.groups, index.size) for term in terms]
+        self._is_prior = [term.name in space.names for term in terms]
 
     @np.errstate(invalid="ignore")
-    def __call__(self, m: Array, z: Array, with_priors: bool = True) -> Array:
-        total = np.zeros((max(len(m), len(z)), self.space.index.size))
+    def log_density(self, m: Array, z: Array, with_priors: bool = True) -> Array:
+        """Return a column for each group. A ``z`` drawn from its priors needs none of them."""
+        total = np.zeros((max(len(m), len(z)), self.target.index.size))
         for term, add_up, is_prior in zip(
-            self._function(self.space.values(m, z)), self._sums, self._is_prior
+            self._function(self.target.values(m, z)), self._sums, self._is_prior
         ):
             if with_priors or not is_prior:
                 total += add_up(term)

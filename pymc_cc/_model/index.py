@@ -8,7 +8,8 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.type import RandomGeneratorType
 
-from pymc_cc._model.graph import ModelGraph, Parameter, PointFunction, Values
+from pymc_cc._model.graph import ModelGraph, PointFunction
+from pymc_cc._model.variables import Parameter, Values, slices_of
 from pymc_cc._numerics import Array, Shared
 
 UNBOUNDED = 2**53
@@ -55,12 +56,6 @@ def _bounds(graph: ModelGraph, name: str, rv: Variable) -> tuple[Array | int, Ar
         "Categorical, DiscreteUniform, Binomial, BetaBinomial, HyperGeometric, Poisson, Geometric, "
         "NegativeBinomial, DiscreteWeibull or a Truncated one of these."
     )
-
-
-def slices_of(parameters: Sequence[Parameter]) -> dict[str, slice]:
-    """Say where each variable lies in the flat vector of them all."""
-    ends = np.cumsum([p.size for p in parameters], dtype=int).tolist()
-    return {p.name: slice(end - p.size, end) for p, end in zip(parameters, ends)}
 
 
 class Index(Shared):

@@ -30,8 +30,8 @@ def usage_table(
     graph: ModelGraph, index: Index, settings: Array, also_droppable: Collection[str] = ()
 ) -> dict[str, Array]:
     """For each continuous variable, mark the elements in use under each setting."""
-    droppable = {name for name, p in graph.parameters.items() if p.drawable and not p.discrete}
-    usages = [graph.usage(index.values(m[None]), droppable | set(also_droppable)) for m in settings]
+    droppable = graph.drawable | set(also_droppable)
+    usages = [graph.usage(index.values(m[None]), droppable) for m in settings]
     return {
         name: np.array([usage[name].ravel() for usage in usages])
         for name, p in graph.parameters.items()

@@ -10,7 +10,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_cc._graph import BatchFunction, data_variables, flatten_graph, generator_rows
-from pymc_cc._model.graph import is_drawable
+from pymc_cc._model.priors import is_drawable
 from pymc_cc._numerics import log_sum_exp, logger
 
 _N_DRAWS = 400_000

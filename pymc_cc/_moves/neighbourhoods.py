@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from pymc_cc._model import UNBOUNDED, Index
-from pymc_cc._moves.kernel import Generator
-from pymc_cc._numerics import Array
+from pymc_cc._numerics import Array, Generator
 
 Neighbours = Callable[..., Iterable]
 

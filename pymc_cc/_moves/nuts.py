@@ -12,10 +12,10 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 from pytensor.compile.mode import Mode
 
 from pymc_cc._fitting import axis_differences
-from pymc_cc._model import Conditional, Density
-from pymc_cc._moves.kernel import Generator, Geometry, Move, State
+from pymc_cc._model import Conditional, Target, replace_nuts_density
+from pymc_cc._moves.kernel import Geometry, Move, State
 from pymc_cc._moves.refresh import Refresh
-from pymc_cc._numerics import Array, Shared
+from pymc_cc._numerics import Array, Generator, Shared
 
 
 class _Engine(Shared):
@@ -44,7 +44,7 @@ class _Engine(Shared):
         return self._steps[dim]
 
 
-def _whitened(target: Conditional, shape: Geometry, origin: Array) -> Any:
+def _whitened(posterior: Conditional, shape: Geometry, origin: Array) -> Any:
     """Return the log density and gradient in coordinates where the posterior is roughly round."""
     steps = 1e-4 * (
         np.abs(shape.factor) if shape.factor.ndim == 1 else np.abs(np.diag(shape.factor))
@@ -52,11 +52,11 @@ def _whitened(target: Conditional, shape: Geometry, origin: Array) -> Any:
 
     def evaluate(position: Array, _: Any) -> tuple[float, Array]:
         x = origin + shape.colour(position[None])
-        slope = target.exact_gradient(x)[0] if target.has_gradient else None
+        slope = posterior.exact_gradient(x)[0] if posterior.has_gradient else None
         if slope is None or np.isnan(slope).any():
-            slope = axis_differences(target, x, steps[None])[0][0] / steps
+            slope = axis_differences(posterior, x, steps[None])[0][0] / steps
         slope = np.nan_to_num(slope, posinf=0, neginf=0)
-        return target.log_density(x)[
+        return posterior.log_density(x)[
             0
         ], slope * shape.factor if shape.factor.ndim == 1 else slope @ shape.factor
 
@@ -66,8 +66,8 @@ def _whitened(target: Conditional, shape: Geometry, origin: Array) -> Any:
 class NutsRefresh(Refresh):
     """NUTS on the coordinates that the current index value uses."""
 
-    def __init__(self, density: Density):
-        self.density, self._engine = density, _Engine()
+    def __init__(self, target: Target):
+        self.target, self._engine = target, _Engine()
         self._step_sizes: dict[Hashable, Any] = {}
 
     def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
@@ -78,15 +78,15 @@ class NutsRefresh(Refresh):
             step.step_adapt = self._step_sizes.get(key) or copy.deepcopy(untuned)
             if tune:
                 self._step_sizes[key] = step.step_adapt
-            target = Conditional(
-                self.density, state.m, shape.free, np.zeros_like(shape.free), state.z
+            posterior = Conditional(
+                self.target, state.m, shape.free, np.zeros_like(shape.free), state.z
             )
             origin = state.z[shape.free]
-            step.integrator._logp_dlogp_func = _whitened(target, shape, origin)
+            replace_nuts_density(step, _whitened(posterior, shape, origin))
             step.rng = step.potential.rng = rng
             step.tune, step.iter_count = tune, 0
             with np.errstate(all="ignore"):
                 end = step.astep(RaveledVars(np.zeros(dim), ()))[0].data
             if end.any():
-                state.move_to(state.m, target.embed(origin + shape.colour(end[None]))[0])
+                state.move_to(state.m, posterior.embed(origin + shape.colour(end[None]))[0])
         move.redraw_unused(state, rng)

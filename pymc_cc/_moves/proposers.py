@@ -1,14 +1,14 @@
 """Ways to draw and weigh candidates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from pymc_cc._fitting import Fit, axis_offsets, central_differences
-from pymc_cc._model import Conditional, Density
-from pymc_cc._moves.kernel import Generator, Proposer
-from pymc_cc._numerics import Array, Shared
+from pymc_cc._model import Conditional, Target
+from pymc_cc._moves.kernel import Proposer
+from pymc_cc._numerics import Array, Generator
 
 
 class PseudoPrior(Protocol):
@@ -21,24 +21,24 @@ class PseudoPrior(Protocol):
         """Evaluate rows of ``x``."""
 
 
-class Following:
+class ShiftedFit:
     """A fit that follows other steps' variables, by one Newton step from where it was made.
 
     The shift and stretch depend on those variables alone, so this is still a valid pseudo-prior.
     """
 
-    def __init__(self, fit: Fit, target: Conditional):
-        self.fit, self.target = fit, target
+    def __init__(self, fit: Fit, posterior: Conditional):
+        self.fit, self.posterior = fit, posterior
         self._centre, factor = fit.mixture.location[0], fit.mixture.factor[0]
         self._steps = np.linalg.norm(np.linalg.inv(factor), axis=0) ** -1 / 2
         self._covariance = (factor @ factor.T) / np.outer(self._steps, self._steps)
-        self._stencil = self._centre + axis_offsets(target.dim) * self._steps
+        self._stencil = self._centre + axis_offsets(posterior.dim) * self._steps
         self._reference = self._differences()
         self._map: tuple[Array, Array] | None = None
-        self._stock = np.zeros((0, target.dim)), np.zeros(0)
+        self._stock = np.zeros((0, posterior.dim)), np.zeros(0)
 
     def _differences(self) -> tuple[Array, Array]:
-        return central_differences(self.target.log_density(self._stencil))
+        return central_differences(self.posterior.log_density(self._stencil))
 
     def forget(self) -> None:
         """Note that the other variables have moved."""
@@ -57,7 +57,7 @@ class Following:
 
     def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:
         if len(self._stock[1]) < n:
-            self._stock = self.fit.draw(rng, max(n, 2**14 // self.target.dim))
+            self._stock = self.fit.draw(rng, max(n, 2**14 // self.posterior.dim))
         (shift, stretch), (x, log_density) = self._shift_and_stretch(), self._stock
         self._stock = x[n:], log_density[n:]
         return shift + stretch * x[:n], log_density[:n] - np.log(stretch).sum()
@@ -67,14 +67,14 @@ class Following:
         return self.fit.log_density((x - shift) / stretch) - np.log(stretch).sum()
 
 
-class Strata(Proposer):
+class ByValueProposer(Proposer):
     """A pseudo-prior for each of a few index values, over the coordinates that it uses.
 
     The others are proven not to matter, so they are drawn only for a candidate that is chosen.
     """
 
-    def __init__(self, targets: list[Conditional], pseudo_priors: list[PseudoPrior]):
-        self._strata = {t.m.tobytes(): (t, p) for t, p in zip(targets, pseudo_priors)}
+    def __init__(self, posteriors: list[Conditional], pseudo_priors: Sequence[PseudoPrior]):
+        self._by_value = {t.m.tobytes(): (t, p) for t, p in zip(posteriors, pseudo_priors)}
 
     def propose(self, m: Array, n: int, z: Array, rng: Generator) -> tuple[Array, Array]:
         if len(m) > 1:
@@ -83,21 +83,21 @@ class Strata(Proposer):
                 rows = (m == value).all(1)
                 candidates[rows], log_weights[rows] = self.propose(value[None], rows.sum(), z, rng)
             return candidates, log_weights
-        target, pseudo_prior = self._strata[m.tobytes()]
+        posterior, pseudo_prior = self._by_value[m.tobytes()]
         x, log_density = pseudo_prior.draw(rng, n)
-        return target.embed(x), target.log_weights(x, log_density)
+        return posterior.embed(x), posterior.log_weights(x, log_density)
 
-    def weigh(self, m: Array, z: Array) -> float:
-        target, pseudo_prior = self._strata[m.tobytes()]
-        x = z[None, target.free]
-        return float(target.log_density(x)[0]) - float(pseudo_prior.log_density(x)[0])
+    def weigh(self, m: Array, z: Array, rng: Generator) -> float:
+        posterior, pseudo_prior = self._by_value[m.tobytes()]
+        x = z[None, posterior.free]
+        return float(posterior.log_density(x)[0]) - float(pseudo_prior.log_density(x)[0])
 
     def complete(self, m: Array, z: Array, rng: Generator) -> None:
-        target, _ = self._strata[m.tobytes()]
-        target.space.draw_prior(target.m, z, target.drawn, rng)
+        posterior, _ = self._by_value[m.tobytes()]
+        posterior.target.draw_prior(posterior.m, z, posterior.drawn, rng)
 
 
-class PriorProposer(Proposer, Shared):
+class PriorProposer(Proposer):
     """Draw the marked coordinates from their prior and hold the rest; with none, this is Gibbs.
 
     ``fits`` may give, by the value of the index element ``element``, some of the marked coordinates
@@ -106,17 +106,17 @@ class PriorProposer(Proposer, Shared):
 
     def __init__(
         self,
-        density: Density,
+        target: Target,
         mask: Array,
         element: int = 0,
         fits: Mapping[int, tuple[Array, Fit]] | None = None,
     ):
-        self.density, self.mask, self.element, self.fits = density, mask, element, fits or {}
+        self.target, self.mask, self.element, self.fits = target, mask, element, fits or {}
         self.uses_state = not mask.all()
 
     def propose(self, m: Array, n: int, z: Array, rng: Generator) -> tuple[Array, Array]:
         if not self.mask.any():
-            log_weights = self.density(m, z[None])
+            log_weights = self.target.log_density(m, z[None])
             return np.broadcast_to(z, (n, len(z))), log_weights.repeat(n // len(log_weights))
         candidates, log_density = np.tile(z, (n, 1)), np.zeros(n)
         drawn = np.tile(self.mask, (n if self.fits else 1, 1))
@@ -125,12 +125,12 @@ class PriorProposer(Proposer, Shared):
             if rows.any():
                 candidates[np.ix_(rows, free)], log_density[rows] = fit.draw(rng, rows.sum())
                 drawn[rows] &= ~free
-        self.density.space.draw_prior(m, candidates, drawn, rng)
-        return candidates, self.density(m, candidates, drawn) - log_density
+        self.target.draw_prior(m, candidates, drawn, rng)
+        return candidates, self.target.log_density(m, candidates, drawn) - log_density
 
-    def weigh(self, m: Array, z: Array) -> float:
+    def weigh(self, m: Array, z: Array, rng: Generator) -> float:
         drawn, log_density = self.mask, 0.0
         if self.fits and m[self.element] in self.fits:
             free, fit = self.fits[m[self.element]]
             drawn, log_density = drawn & ~free, fit.log_density(z[None, free])[0]
-        return float(self.density(m[None], z[None], drawn[None])[0] - log_density)
+        return float(self.target.log_density(m[None], z[None], drawn[None])[0] - log_density)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cc._model import Density
-from pymc_cc._moves.kernel import Generator, Move, Proposer, State
-from pymc_cc._numerics import Array, Point, Shared
+from pymc_cc._model import Target
+from pymc_cc._moves.kernel import Move, Proposer, State
+from pymc_cc._numerics import Array, Generator, Point, Shared
 
 _MAX_BUFFERS, _MAX_BUFFER_LENGTH = 64, 256
 
@@ -94,15 +94,15 @@ class IndependenceRefresh(Refresh):
             proposer.complete(state.m, z, rng)
             buffer[1] = list(zip(z, log_weights.tolist()))
         z, log_weight = buffer[1].pop()
-        if _accept(log_weight - state.weight_under(proposer), rng):
+        if _accept(log_weight - state.weight_under(proposer, rng), rng):
             state.move_to(state.m, z, proposer, log_weight)
 
 
 class StepSizes:
     """Random-walk step sizes by key, steered towards an acceptance rate while tuning."""
 
-    def __init__(self, target: float):
-        self.target = target
+    def __init__(self, posterior: float):
+        self.posterior = posterior
         self._learned: dict[Hashable, tuple[float, int]] = {}
 
     def get(self, key: Hashable, dim: int) -> float:
@@ -113,7 +113,7 @@ class StepSizes:
         """Take one outcome into account."""
         log_factor, count = self._learned.get(key, (0.0, 0))
         self._learned[key] = (
-            log_factor + 2 * (accepted - self.target) / (count + 4) ** 0.6,
+            log_factor + 2 * (accepted - self.posterior) / (count + 4) ** 0.6,
             count + 1,
         )
 
@@ -121,8 +121,8 @@ class StepSizes:
 class RandomWalkRefresh(Refresh):
     """Gaussian random-walk Metropolis, shaped and tuned for each index value."""
 
-    def __init__(self, density: Density):
-        self.density, self._sizes = density, StepSizes(0.3)
+    def __init__(self, target: Target):
+        self.target, self._sizes = target, StepSizes(0.3)
 
     def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
         shape = move.geometry(state.m)
@@ -131,7 +131,7 @@ class RandomWalkRefresh(Refresh):
             z[1, shape.free] += self._sizes.get(shape.key, dim) * shape.colour(
                 rng.standard_normal(dim)
             )
-            old, new = self.density(state.m[None], z).tolist()
+            old, new = self.target.log_density(state.m[None], z).tolist()
             if accepted := _accept(new - old, rng):
                 state.move_to(state.m, z[1])
             if tune:
@@ -142,14 +142,14 @@ class RandomWalkRefresh(Refresh):
 class UserRefresh(Refresh):
     """Runs a `Proposal` or an `ExactConditional`."""
 
-    def __init__(self, density: Density, kernel: Proposal | ExactConditional):
-        self.density, self.space, self.kernel = density, density.space, kernel
-        for name in list(self.space.context):
-            self.space.watch(self.space.graph.parents(name))
-        self._names = [*self.space.index.names, *self.space.names, *self.space.context]
+    def __init__(self, target: Target, kernel: Proposal | ExactConditional):
+        self.target, self.space, self.kernel = target, target.space, kernel
+        for name in list(self.target.context):
+            self.target.watch(self.target.graph.parents(name))
+        self._names = [*self.target.index.names, *self.space.names, *self.target.context]
 
     def _point(self, m: Array, z: Array) -> Point:
-        natural = self.space.to_natural(m[None], z[None], self._names)
+        natural = self.target.to_natural(m[None], z[None], self._names)
         return {name: np.array(value[0]) for name, value in natural.items()}
 
     def _draw(self, point: Point, rng: Generator) -> Point:
@@ -168,10 +168,11 @@ class UserRefresh(Refresh):
         return {name: np.asarray(value, float) for name, value in found.items()}
 
     def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
-        space, m, old = self.space, state.m[None], self._point(state.m, state.z)
+        target, space = self.target, self.space
+        m, old = state.m[None], self._point(state.m, state.z)
         new = old | self._draw(old, rng)
         # All variables are set, so that one whose bounds have moved keeps its own value.
-        z = space.from_natural(m, state.z[None], {name: new[name][None] for name in space.names})
+        z = target.from_natural(m, state.z[None], {name: new[name][None] for name in space.names})
         inside = bool(np.isfinite(z).all())
         if isinstance(self.kernel, ExactConditional):
             if not inside:
@@ -182,7 +183,9 @@ class UserRefresh(Refresh):
             state.move_to(state.m, z[0])
         elif inside:
             both = np.vstack([state.z, z])
-            before, after = self.density(m, both) - space.log_jacobian(m, both, space.names).sum(1)
+            before, after = self.target.log_density(m, both) - target.log_jacobian(
+                m, both, space.names
+            ).sum(1)
             if (log_density := self.kernel.log_density) is not None:
                 after += np.sum(log_density(old, new)) - np.sum(log_density(new, old))
             if _accept(after - before, rng):

@@ -1,22 +1,31 @@
 """Weights, Monte Carlo error, messages and small array helpers. Nothing here knows of PyMC."""
 
-from pymc_cc._numerics.arrays import Array, Point, log_sum_exp, zero_where_undefined
+from pymc_cc._numerics.arrays import (
+    Array,
+    Generator,
+    Point,
+    element_names,
+    log_sum_exp,
+    zero_where_undefined,
+)
 from pymc_cc._numerics.messages import PseudoPriorWarning, UnreliableEstimateWarning, logger, warn
 from pymc_cc._numerics.monte_carlo import frequency_summary, mean_error, r_hat
 from pymc_cc._numerics.progress import FitProgress
 from pymc_cc._numerics.sharing import Shared
 from pymc_cc._numerics.student import StudentMixture, fit_student, lightest_df, student_log_density
-from pymc_cc._numerics.weights import WeightQuality, tamed
+from pymc_cc._numerics.weights import WeightQuality, truncated_weights
 
 __all__ = [
     "Array",
     "FitProgress",
+    "Generator",
     "Point",
     "PseudoPriorWarning",
     "Shared",
     "StudentMixture",
     "UnreliableEstimateWarning",
     "WeightQuality",
+    "element_names",
     "fit_student",
     "frequency_summary",
     "lightest_df",
@@ -25,7 +34,7 @@ __all__ = [
     "mean_error",
     "r_hat",
     "student_log_density",
-    "tamed",
+    "truncated_weights",
     "warn",
     "zero_where_undefined",
 ]

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Point = dict[str, Array]
+Generator = np.random.Generator
 
 
 def log_sum_exp(x: Array, axis: int = -1) -> Array:
@@ -22,3 +23,10 @@ def zero_where_undefined(log_values: Array) -> Array:
     if log_values.max(initial=0.0) < np.inf:
         return log_values
     return np.where(log_values < np.inf, log_values, -np.inf)
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Name the elements of a variable, in the order of its flattened array."""
+    return [
+        f"{name}[{', '.join(map(str, place))}]" if shape else name for place in np.ndindex(shape)
+    ]

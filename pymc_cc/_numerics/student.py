@@ -97,7 +97,7 @@ class StudentMixture(Shared):
         """Return the constructor's arguments."""
         return {name: getattr(self, name) for name in ("weight", "location", "factor", "df")}
 
-    def defended(self) -> "StudentMixture":
+    def with_defensive_share(self) -> "StudentMixture":
         """Add a small share of wide draws, which bounds the weights where the fit is too thin."""
         df = np.full_like(self.df, _WIDE_DF)
         wide = StudentMixture(self.weight, self.location, _WIDE_FACTOR * self.factor, df)

@@ -70,7 +70,7 @@ class WeightQuality:
         return self.n_effective >= _MIN_EFFECTIVE and not self.pareto_k > limit
 
 
-def tamed(log_weights: Array, min_effective: float) -> Array:
+def truncated_weights(log_weights: Array, min_effective: float) -> Array:
     """Normalise weights for a fit, capping the largest until enough draws count."""
     weights = np.exp(log_weights - log_weights.max())
     ranked = np.sort(weights[weights > 1e-250])[::-1]

@@ -5,7 +5,14 @@ The steps write these statistics and the public functions read them, so both imp
 
 from pymc_cc._results.odds import posterior_odds
 from pymc_cc._results.run import SAMPLE_DIMS, IndexRun, groups_of, result_like, with_sample_dims
-from pymc_cc._results.statistics import CHANCE, COMMON, OTHER_CHANGED, prefix, weight_statistics
+from pymc_cc._results.statistics import (
+    CHANCE,
+    COMMON,
+    OTHER_CHANGED,
+    POOR_FIT,
+    prefix,
+    weight_statistics,
+)
 from pymc_cc._results.verdict import (
     MIN_MOVE_RATE,
     MIN_SWITCHES,
@@ -21,6 +28,7 @@ __all__ = [
     "MIN_MOVE_RATE",
     "MIN_SWITCHES",
     "OTHER_CHANGED",
+    "POOR_FIT",
     "SAMPLE_DIMS",
     "IndexRun",
     "Problem",

@@ -3,9 +3,9 @@
 All that differs between PyMC 5 and 6 in the contract of a step is in `adapter`.
 """
 
-from pymc_cc._sampler.chain import Chain
+from pymc_cc._sampler.adapter import StepAdapter
 from pymc_cc._sampler.evidence import log_evidence, typical_start
 from pymc_cc._sampler.options import Options
-from pymc_cc._sampler.plan import Plan
+from pymc_cc._sampler.plan import make_plan
 
-__all__ = ["Chain", "Options", "Plan", "log_evidence", "typical_start"]
+__all__ = ["Options", "StepAdapter", "log_evidence", "make_plan", "typical_start"]

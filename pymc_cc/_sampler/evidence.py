@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_cc._fitting import Fit, fit_pseudo_prior
-from pymc_cc._model import Conditional, Density
+from pymc_cc._model import Conditional
 from pymc_cc._moves import FittedValuesMove
 from pymc_cc._numerics import Array, WeightQuality, log_sum_exp
 from pymc_cc._sampler.plan import Plan
@@ -18,13 +18,13 @@ _N_STARTS = 200
 class _Integral:
     """The total mass of some conditionals, one for each value of the model's discrete variables."""
 
-    def __init__(self, targets: Sequence[Conditional], fits: Sequence[Fit]):
-        self.targets, self.fits = targets, fits
+    def __init__(self, posteriors: Sequence[Conditional], fits: Sequence[Fit]):
+        self.posteriors, self.fits = posteriors, fits
         self.log_weights = np.zeros(0)
 
     def _batch(self, n: int, rng: np.random.Generator) -> Array:
-        pairs = zip(self.targets, self.fits)
-        parts = [target.log_weights(*fit.draw(rng, n)) for target, fit in pairs]
+        pairs = zip(self.posteriors, self.fits)
+        parts = [posterior.log_weights(*fit.draw(rng, n)) for posterior, fit in pairs]
         return log_sum_exp(np.array(parts), 0)
 
     def extend(self, error: float, max_draws: int, rng: np.random.Generator) -> WeightQuality:
@@ -43,34 +43,37 @@ class _Integral:
 
 def _prior_mass(plan: Plan, rng: np.random.Generator) -> _Integral | None:
     """Integrate the priors that PyMC may not have normalised, such as those cut by ``ordered``."""
-    space, graph = plan.space, plan.graph
-    names = set(space.names_of(~space.drawable))
+    target, graph = plan.target, plan.graph
+    space = target.space
+    names = set(space.names_of(~target.drawable))
     if not names:
         return None
     for name in reversed(graph.parameters):
-        if name in names or name in plan.index.names:
+        if name in names or name in plan.target.index.names:
             names |= {name, *graph.parents(name)}
-    density, free = (
-        Density(space, [n for n in graph.parameters if n in names]),
+    target, free = (
+        target.part(names),
         space.mask_of(names),
     )
-    targets = [Conditional(density, m, free, ~free, space.initial) for m in plan.settings]
-    fits = [fit_pseudo_prior(target, rng) for target in targets]
+    posteriors = [Conditional(target, m, free, ~free, space.initial) for m in plan.settings]
+    fits = [fit_pseudo_prior(posterior, rng) for posterior in posteriors]
     if any(fit.flaw for fit in fits):
         raise ValueError(
-            f"The prior of {space.names_of(~space.drawable)} cannot be normalised, so it may be "
+            f"The prior of {space.names_of(~target.drawable)} cannot be normalised, so it may be "
             "improper. Use one of PyMC's proper distributions."
         )
-    return _Integral(targets, fits)
+    return _Integral(posteriors, fits)
 
 
 def typical_start(plan: Plan, rng: np.random.Generator) -> dict[str, Array]:
     """Return ``initvals`` with a high density, since the model's own start may have none."""
     assert isinstance(plan.move, FittedValuesMove)
-    target, fit = max(zip(plan.move.targets, plan.move.fits), key=lambda x: x[1].quality.log_mean)
+    posterior, fit = max(
+        zip(plan.move.posteriors, plan.move.fits), key=lambda x: x[1].quality.log_mean
+    )
     x = fit.draw(rng, _N_STARTS)[0]
-    z = target.embed(x[[target.log_density(x).argmax()]])
-    natural = plan.space.to_natural(target.m, z, plan.graph.parameters)
+    z = posterior.embed(x[[posterior.log_density(x).argmax()]])
+    natural = plan.target.to_natural(posterior.m, z, plan.graph.parameters)
     return {name: value[0] for name, value in natural.items()}
 
 
@@ -81,7 +84,7 @@ def log_evidence(
     assert isinstance(plan.move, FittedValuesMove)
     prior = _prior_mass(plan, rng)
     error /= 1 if prior is None else math.sqrt(2)
-    joint = _Integral(plan.move.targets, plan.move.fits).extend(error, max_draws, rng)
+    joint = _Integral(plan.move.posteriors, plan.move.fits).extend(error, max_draws, rng)
     if prior is None:
         return joint.log_mean, joint.log_mcse, joint
     mass = prior.extend(error, max_draws, rng)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from pymc_cc._moves import ExactConditional, Proposal
+from pymc_cc._fitting import SavedFits
+from pymc_cc._moves import ExactConditional, Proposal, Source
 from pymc_cc._numerics import Shared
-from pymc_cc.pseudo_priors import PseudoPriors
 
 STRATEGIES = ("all", "neighbourhood", "dependent", "independent")
 REFRESHES = ("pseudo_prior", "prior", "random_walk", "nuts")
@@ -45,7 +45,7 @@ class Options(Shared):
     """Whether the index is drawn given ``z``, as in Gibbs's sampler."""
 
     def __post_init__(self) -> None:
-        if not isinstance(self.pseudo_priors, Mapping | list | tuple | PseudoPriors | None):
+        if not isinstance(self.pseudo_priors, Mapping | list | tuple | SavedFits | None):
             otherwise = "None, a dict or list by index value, or a PseudoPriors"
             _check_choice("pseudo_priors", self.pseudo_priors, ["prior"], otherwise)
         if not isinstance(self.refresh, Proposal | ExactConditional | None):
@@ -72,10 +72,12 @@ class Options(Shared):
             )
 
     @property
-    def source(self) -> str:
-        """Where the pseudo-priors come from: "fitted", "prior", "saved" or "user"."""
+    def source(self) -> Source:
+        """Where the candidates come from."""
+        if self.holds:
+            return Source.HELD
         if self.pseudo_priors is None:
-            return "fitted"
+            return Source.FITTED
         if isinstance(self.pseudo_priors, str):
-            return "prior"
-        return "saved" if isinstance(self.pseudo_priors, PseudoPriors) else "user"
+            return Source.PRIOR
+        return Source.SAVED if isinstance(self.pseudo_priors, SavedFits) else Source.USER

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cc._model import Parameter, Space
+from pymc_cc._model import Parameter, Target
 from pymc_cc._moves import State
 from pymc_cc._numerics import Array, Point, Shared
 
@@ -37,30 +37,28 @@ def fingerprint(point: Point, names: Iterable[str]) -> bytes:
 class PointCodec(Shared):
     """Reads and writes the variables of one step in PyMC's points."""
 
-    def __init__(self, space: Space):
-        self.space, parameters = space, space.graph.parameters
-        owned = [*space.index.parameters, *space.parameters]
+    def __init__(self, target: Target):
+        space, parameters = target.space, target.graph.parameters
+        self.index, self.space = target.index, space
+        owned = [*target.index.parameters, *space.parameters]
         self.owned = [p.value.name for p in owned]
         self._recast = [
             (p.value.name, p.initial)
             for p in owned
             if len(p.shape) > 1 or p.initial.dtype not in (np.float64, np.int64)
         ]
-        self.context = {name: parameters[name].value.name for name in space.context}
-        self._index_views = _views(space.index.parameters, space.index.slices)
+        self.context = {name: parameters[name].value.name for name in target.context}
+        self._index_views = _views(target.index.parameters, target.index.slices)
         self._block_views = _views(space.parameters, space.slices)
-        self._angles = space.mask_of(
-            [p.name for p in space.parameters if p.transform_name == "circular"]
-        )
 
     def read(self, point: Point) -> State:
         """Copy the step's variables out of a point."""
         space = self.space
         m = np.concatenate(
-            [np.zeros(0), *(np.ravel(point[p.value.name]) for p in space.index.parameters)]
+            [np.zeros(0), *(np.ravel(point[p.value.name]) for p in self.index.parameters)]
         )
         z = space.flatten({p.name: point[p.value.name] for p in space.parameters}, float)
-        z[self._angles] = (z[self._angles] + np.pi) % (2 * np.pi) - np.pi
+        z[space.angles] = (z[space.angles] + np.pi) % (2 * np.pi) - np.pi
         return State(m.astype(np.int64), z)
 
     def write(self, point: Point, state: State) -> tuple[Point, bytes]:
@@ -79,7 +77,7 @@ class PointCodec(Shared):
     def write_many(self, m: Array, z: Array) -> tuple[list[Point], list[bytes]]:
         """Return, for each row, the step's part of a point and its fingerprint."""
         space, columns, raw = self.space, [], []
-        for flat, part in ((m, space.index), (z, space)):
+        for flat, part in ((m, self.index), (z, space)):
             for p in part.parameters:
                 values = flat[:, part.slices[p.name]].astype(p.initial.dtype, order="C")
                 raw.append(values.view(np.uint8))

@@ -15,8 +15,7 @@ from scipy import sparse, special, stats
 import pymc_cc as cc
 from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.index import Index
-from pymc_cc._model.space import Space
-from pymc_cc._model.target import Density
+from pymc_cc._model.target import Target
 
 TABLE = np.random.default_rng(0).normal(size=(5, 3))
 REAL, POSITIVE, COUNTS = TABLE[:, 0], np.abs(TABLE[:, 1]) + 0.1, np.array([0, 1, 2, 1, 3])
@@ -75,17 +74,18 @@ def test_against_pymc(name):
         a = pm.Normal("a") * (1 + pm.Bernoulli("m", 0.5))
         LIKELIHOODS[name](a, pm.LogNormal("s", 0, 0.3), pm.Beta("p", 5, 5))
     graph = ModelGraph(model)
-    space = Space(graph, Index(graph, [graph.parameters["m"]]), set(graph.parameters) - {"m"})
+    target = Target(graph, Index(graph, [graph.parameters["m"]]), set(graph.parameters) - {"m"})
+    space = target.space
     m = np.array([[0], [1]] * 3)
     z = space.initial + np.random.default_rng(1).normal(0, 0.5, (6, space.dim))
-    reference, rows = model.compile_logp(mode=Mode("py", "fast_compile")), space.values(m, z)
+    reference, rows = model.compile_logp(mode=Mode("py", "fast_compile")), target.values(m, z)
     with np.errstate(all="ignore"):
         expected = [
             reference({p.value.name: rows[name][i] for name, p in graph.parameters.items()})
             for i in range(6)
         ]
     assert np.isfinite(expected).all()
-    np.testing.assert_allclose(Density(space)(m, z), expected, 1e-6)
+    np.testing.assert_allclose(target.log_density(m, z), expected, 1e-6)
 
 
 def test_a_probability_whose_mass_rounds_to_one():

@@ -62,7 +62,7 @@ def test_pairs_of_an_index_and_a_latent_value(kind, options):
 def test_weights_that_ignore_the_pseudo_prior_fail(monkeypatch):
     def density_alone(self, m, z, own, rng):
         rows = prior_candidates(self, m, z, own, rng)[0]
-        return rows, self.groups(m, rows) - 3 * rows**2
+        return rows, self.groups.log_density(m, rows) - 3 * rows**2
 
     prior_candidates = _group_sources.PriorSource.candidates
     monkeypatch.setattr(_group_sources.PriorSource, "candidates", density_alone)

@@ -81,10 +81,10 @@ def test_one_transition_keeps_the_posterior(kind, options):
 
 
 def test_a_kernel_that_forgets_the_pseudo_prior_fails(monkeypatch):
-    def density_alone(self, m, z):
-        return float(self._strata[m.tobytes()][0].log_density(z[None])[0])
+    def density_alone(self, m, z, rng):
+        return float(self._by_value[m.tobytes()][0].log_density(z[None])[0])
 
-    monkeypatch.setattr(_proposers.Strata, "weigh", density_alone)
+    monkeypatch.setattr(_proposers.ByValueProposer, "weigh", density_alone)
     model = squared_model()
     step = cc.FrozenCCStep(
         [model["m"]], pseudo_priors=[stats.norm(0, 4), stats.norm(0.6, 0.3)], model=model, rng=1

@@ -5,8 +5,8 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from pymc_cc._moves.dependent.leaps import Leaps, heaviest_distinct
 from pymc_cc._moves.dependent.surrogate import Surrogate
-from pymc_cc._moves.kernel import Generator, State
-from pymc_cc._numerics import Array
+from pymc_cc._moves.kernel import State
+from pymc_cc._numerics import Array, Generator
 
 Block = tuple[Array, Array]
 """The coordinates that jump together, and the surrogate's moves on their indicators."""
@@ -61,7 +61,7 @@ class Blocks:
         """Prune large models in random orders, which ends at each set of rival predictors."""
         links, size = self.structure.links, min(len(self.indicators), _LARGEST_START)
         moves = self._block(np.arange(len(self.indicators)))[1]
-        work = len(moves) * size**3 / 6 + 20 * self.structure.density.cost
+        work = len(moves) * size**3 / 6 + 20 * self.structure.target.cost
         starts = [state.m]
         for i in range(int(np.clip(_SEARCH_WORK / work, 4, 48))):
             m = np.where(self.structure.indicators, links.off, state.m)
@@ -71,5 +71,5 @@ class Blocks:
         ends = [self.surrogate.climb(State(m, state.z), moves, rng) for m in starts]
         m, z, log_mass = map(np.array, zip(*ends))
         kept = heaviest_distinct(m, log_mass)
-        index = self.structure.space.index
+        index = self.structure.target.index
         return Leaps(index, m[kept], z[kept], log_mass[kept]) if len(kept) else None

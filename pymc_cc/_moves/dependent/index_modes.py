@@ -3,10 +3,10 @@
 import numpy as np
 
 from pymc_cc._fitting import Modes, hessian_cost, maximise
-from pymc_cc._model import UNBOUNDED, Conditional, Density, Index
+from pymc_cc._model import UNBOUNDED, Conditional, Index, Target
 from pymc_cc._moves.dependent.leaps import Leaps, heaviest_distinct
-from pymc_cc._moves.kernel import Generator, Proposer, State
-from pymc_cc._numerics import Array, Shared, StudentMixture
+from pymc_cc._moves.kernel import Proposer, State
+from pymc_cc._numerics import Array, Generator, StudentMixture
 
 _MAX_ELEMENTS, _MAX_DIM = 32, 30
 _N_WALKERS, _FEWEST_WALKERS = 32, 6
@@ -22,25 +22,25 @@ def _random_values(index: Index, n: int, rng: Generator) -> Array:
     return np.where(index.allows(m), m, index.initial)
 
 
-def _possible(density: Density, m: Array, z: Array, otherwise: Array) -> Array:
+def _possible(target: Target, m: Array, z: Array, otherwise: Array) -> Array:
     """Keep the rows that have a density; sort the others, in case they must be in order."""
     for rows in (np.sort(m, 1), m):
-        rows = np.where(density.space.index.allows(rows).all(1)[:, None], rows, otherwise)
-        otherwise = np.where((density(rows, z) > -np.inf)[:, None], rows, otherwise)
+        rows = np.where(target.index.allows(rows).all(1)[:, None], rows, otherwise)
+        otherwise = np.where((target.log_density(rows, z) > -np.inf)[:, None], rows, otherwise)
     return otherwise
 
 
-def random_setting(density: Density, state: State, rng: Generator) -> Array:
+def random_setting(target: Target, state: State, rng: Generator) -> Array:
     """Draw a possible setting from all over the support, or return the present one."""
-    m = _possible(density, _random_values(density.space.index, 16, rng), state.z[None], state.m)
+    m = _possible(target, _random_values(target.index, 16, rng), state.z[None], state.m)
     return m[(m != state.m).any(1).argmax()]
 
 
-class ModeProposer(Proposer, Shared):
+class ModeProposer(Proposer):
     """Candidates from the Laplace fit at the nearest mode."""
 
-    def __init__(self, density: Density, leaps: Leaps, factors: Array):
-        self.density, self.leaps = density, leaps
+    def __init__(self, target: Target, leaps: Leaps, factors: Array):
+        self.target, self.leaps = target, leaps
         self._fits = [StudentMixture.single(z, _WIDER * f, _DF) for z, f in zip(leaps.z, factors)]
 
     def propose(self, m: Array, n: int, z: Array, rng: Generator) -> tuple[Array, Array]:
@@ -50,18 +50,18 @@ class ModeProposer(Proposer, Shared):
             fit, rows = self._fits[position], nearest == position
             candidates[rows] = fit.sample(rng, rows.sum())
             log_density[rows] = fit.log_density(candidates[rows])
-        return candidates, self.density(m, candidates) - log_density
+        return candidates, self.target.log_density(m, candidates) - log_density
 
-    def weigh(self, m: Array, z: Array) -> float:
+    def weigh(self, m: Array, z: Array, rng: Generator) -> float:
         fit = self._fits[self.leaps.nearest(m[None])[0]]
-        return float(self.density(m[None], z[None])[0] - fit.log_density(z[None])[0])
+        return float(self.target.log_density(m[None], z[None])[0] - fit.log_density(z[None])[0])
 
 
 class _Climber:
     """Improves many settings at once: ``z`` by Newton's method, then each element in turn."""
 
-    def __init__(self, density: Density, elements: Array):
-        self.density, self.index, self.elements = density, density.space.index, elements
+    def __init__(self, target: Target, elements: Array):
+        self.target, self.index, self.elements = target, target.index, elements
         self.offsets = []
         for count in self.index.counts[elements]:
             farthest = np.clip(count - 1, 1, 10**6)
@@ -69,23 +69,25 @@ class _Climber:
             self.offsets.append(np.concatenate([[0], steps, -steps]))
 
     def _given(self, m: Array) -> Conditional:
-        space = self.density.space
+        space = self.target.space
         free = np.ones(space.dim, bool)
-        return Conditional(self.density, m, free, ~free, space.initial)
+        return Conditional(self.target, m, free, ~free, space.initial)
 
     @property
     def cost(self) -> int:
         """Work for one climb of one setting, in operations on one element."""
-        target = self._given(self.index.initial)
-        newton = 4 * hessian_cost(target) if target.dim else 0
-        return _MAX_SWEEPS // 2 * (newton + target.cost * sum(map(len, self.offsets)))
+        posterior = self._given(self.index.initial)
+        newton = 4 * hessian_cost(posterior) if posterior.dim else 0
+        return _MAX_SWEEPS // 2 * (newton + posterior.cost * sum(map(len, self.offsets)))
 
     def _sweep(self, m: Array, z: Array) -> Array:
         for element, offsets in zip(self.elements, self.offsets):
             rows = m[:, None].repeat(len(offsets), 1)
             rows[..., element] += offsets
             rows = np.where(self.index.allows(rows), rows, m[:, None])
-            heights = self.density(rows.reshape(-1, m.shape[1]), z.repeat(len(offsets), 0))
+            heights = self.target.log_density(
+                rows.reshape(-1, m.shape[1]), z.repeat(len(offsets), 0)
+            )
             m = rows[np.arange(len(m)), heights.reshape(len(m), -1).argmax(1)]
         return m
 
@@ -104,20 +106,20 @@ def _log_mass(modes: Modes) -> Array:
 
 
 def find_leaps(
-    density: Density, elements: Array, state: State, rng: Generator
+    target: Target, elements: Array, state: State, rng: Generator
 ) -> ModeProposer | None:
     """Search over some elements, the others staying as in ``state``. None if it costs too much."""
-    index = density.space.index
-    if not 0 < len(elements) <= _MAX_ELEMENTS or density.space.dim > _MAX_DIM:
+    index = target.index
+    if not 0 < len(elements) <= _MAX_ELEMENTS or target.space.dim > _MAX_DIM:
         return None
-    climber = _Climber(density, elements)
+    climber = _Climber(target, elements)
     if (n := int(min(_WORK / (_N_HOPS * climber.cost), _N_WALKERS))) < _FEWEST_WALKERS:
         return None
     m, z, log_mass = np.tile(state.m, (n, 1)), np.tile(state.z, (n, 1)), np.full(n, -np.inf)
     changed = np.isin(np.arange(index.size), elements) & (np.arange(n) > 0)[:, None]
     ends, fits = [], []
     for _ in range(_N_HOPS):
-        start = _possible(density, np.where(changed, _random_values(index, n, rng), m), z, m)
+        start = _possible(target, np.where(changed, _random_values(index, n, rng), m), z, m)
         end, modes = climber.climb(start, z)
         ends.append(end)
         fits.append(modes)
@@ -129,4 +131,4 @@ def find_leaps(
     if not len(kept := heaviest_distinct(m, _log_mass(modes))):
         return None
     leaps = Leaps(index, m[kept], modes.location[kept], _log_mass(modes[kept]))
-    return ModeProposer(density, leaps, modes.factor[kept])
+    return ModeProposer(target, leaps, modes.factor[kept])

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_cc._model import Index
-from pymc_cc._moves.kernel import Generator, Proposer, State, subset_move
-from pymc_cc._numerics import Array, Shared
+from pymc_cc._moves.kernel import Proposer, State, subset_move
+from pymc_cc._numerics import Array, Generator, Shared
 
 _MAX_MODES = 24
 _NEGLIGIBLE, _PLAUSIBLE = 12.0, 5.0  # log mass below the best mode's

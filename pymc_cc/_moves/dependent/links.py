@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_cc._model import Density, PointFunction, Space
+from pymc_cc._model import PointFunction, Target
 from pymc_cc._numerics import Array, Shared
 
 
@@ -29,34 +29,35 @@ class Links(Shared):
         return ~self.vanishes[m != self.on].any(0)
 
 
-def _prior_terms(space: Space) -> PointFunction:
+def _prior_terms(target: Target) -> PointFunction:
     """Return the function that gives the prior term of each variable of the block."""
-    return PointFunction(space.graph, [space.graph.terms[name] for name in space.names])
+    return PointFunction(target.graph, [target.graph.terms[name] for name in target.space.names])
 
 
-def find_links(space: Space) -> Links:
+def find_links(target: Target) -> Links:
     """Flip each element in turn, and see which coordinates notice."""
-    off, on = space.index.extreme_settings()
-    size = space.index.size
+    space = target.space
+    off, on = target.index.extreme_settings()
+    size = target.index.size
     if not space.dim:
         return Links(on, off, np.zeros((size, 0), bool), np.zeros((size, 0), bool))
-    if space.used(off).sum() > space.used(on).sum():
+    if target.used(off).sum() > target.used(on).sum():
         off, on = on, off
     flipped = np.where(np.eye(size, dtype=bool), off, on)
-    used, after = space.used(on), np.array([space.used(m) for m in flipped])
+    used, after = target.used(on), np.array([target.used(m) for m in flipped])
     z = space.initial + np.random.default_rng(0).uniform(0.1, 0.3, (1, space.dim))
-    terms = _prior_terms(space)(space.values(np.vstack([flipped, on]), z))
+    terms = _prior_terms(target)(target.values(np.vstack([flipped, on]), z))
     flat = np.broadcast_to(space.spread_terms(dict(zip(space.names, terms))), (size + 1, space.dim))
     return Links(on, off, used & ~after, (flat[:-1] != flat[-1]) | (after & ~used))
 
 
-class Structure(Shared):
+class Structure:
     """The indicators that act as spike-and-slab switches, and the coordinates they govern."""
 
-    def __init__(self, density: Density, links: Links):
-        self.density, self.links, self.space = density, links, (space := density.space)
-        graph, index = space.graph, space.index
-        plain = space.drawable & ~space.transformed
+    def __init__(self, target: Target, links: Links):
+        self.target, self.links, self.space = target, links, (space := target.space)
+        graph, index = target.graph, target.index
+        plain = target.drawable & ~space.transformed
         plain &= space.mask_of(
             [p.name for p in space.parameters if graph.terms[p.name].ndim == len(p.shape)]
         )
@@ -65,20 +66,20 @@ class Structure(Shared):
         self.indicators &= ~(touches & ~plain).any(1)
         self.gated = touches.any(0) & plain
         reading = [
-            t for t in space.terms if graph.reads[t] & set(space.names) and t not in index.names
+            t for t in target.terms if graph.reads[t] & set(space.names) and t not in index.names
         ]
-        self.likelihood = Density(space, reading)
+        self.likelihood = target.part(reading)
         self.indicators &= self._off_means_zero()
         self.gated = touches[self.indicators].any(0)
         gated_names = set(space.names_of(self.gated))
         parents = set().union(*map(graph.parents, [*gated_names, *index.names])) - gated_names
-        shared = ~touches.any(0) & ~space.mask_of(parents) & space.used(links.on)
+        shared = ~touches.any(0) & ~space.mask_of(parents) & target.used(links.on)
         self.noise = self._noise_scale(shared & space.transformed)
         self.free = self.gated | (shared & ~self.noise)
-        self.index_prior = Density(
-            space, [t for t in space.terms if not graph.reads[t] & gated_names]
+        self.index_prior = target.part(
+            [t for t in target.terms if not graph.reads[t] & gated_names]
         )
-        self.prior_terms = _prior_terms(space)
+        self.prior_terms = _prior_terms(target)
         vanishes = links.vanishes & self.gated
         self.gates = np.full((space.dim, int(vanishes.sum(0).max(initial=1))), -1, np.int64)
         for coordinate, column in enumerate(vanishes.T):
@@ -88,17 +89,21 @@ class Structure(Shared):
 
     def _off_means_zero(self) -> Array:
         """Test whether turning an indicator off changes the likelihood as zeroing its slab does."""
-        space, links = self.space, self.links
+        target, space, links = self.target, self.space, self.links
         z = space.initial + np.random.default_rng(0).uniform(1e-3, 2e-3, (1, space.dim))
-        flipped = np.where(np.eye(space.index.size, dtype=bool), links.off, links.on)
-        off = self.likelihood(flipped, z, self.gated[None])
-        zeroed = self.likelihood(links.on[None], np.where(links.vanishes, 0.0, z), self.gated[None])
+        flipped = np.where(np.eye(target.index.size, dtype=bool), links.off, links.on)
+        off = self.likelihood.log_density(flipped, z, self.gated[None])
+        zeroed = self.likelihood.log_density(
+            links.on[None], np.where(links.vanishes, 0.0, z), self.gated[None]
+        )
         return np.isfinite(off) & np.isclose(off, zeroed, rtol=1e-9, atol=1e-9)
 
     def curvatures(self, m: Array, z: Array, steps: Array) -> Array:
         """Return the likelihood's second differences along ``steps``, at each row of ``z``."""
         rows = np.concatenate([z - steps, z, z + steps])
-        below, middle, above = self.likelihood(m[None], rows, self.gated[None]).reshape(3, -1)
+        below, middle, above = self.likelihood.log_density(m[None], rows, self.gated[None]).reshape(
+            3, -1
+        )
         return 2 * middle - below - above
 
     @np.errstate(all="ignore")

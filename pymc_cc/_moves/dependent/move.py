@@ -6,25 +6,17 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_cc._fitting import axis_differences, maximise
-from pymc_cc._model import Conditional, Density
+from pymc_cc._model import Conditional, Target
 from pymc_cc._moves.dependent.blocks import Block, Blocks
 from pymc_cc._moves.dependent.index_modes import ModeProposer, find_leaps, random_setting
 from pymc_cc._moves.dependent.leaps import Leaps
 from pymc_cc._moves.dependent.links import Structure, find_links
 from pymc_cc._moves.dependent.sites import Site, swap_move, wander
 from pymc_cc._moves.dependent.surrogate import Surrogate
-from pymc_cc._moves.kernel import (
-    REFIT_ITERATIONS,
-    Generator,
-    Geometry,
-    Move,
-    State,
-    pick,
-    subset_move,
-)
+from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, pick, subset_move
 from pymc_cc._moves.neighbourhoods import Neighbours, user_subset
 from pymc_cc._moves.proposers import PriorProposer
-from pymc_cc._numerics import Array
+from pymc_cc._numerics import Array, Generator
 
 _MAX_ACTIVE = 40  # coordinates in a block: the cost of a flip grows as its cube
 _PILOT_ITERATIONS = 125
@@ -41,21 +33,21 @@ class DependentMove(Move):
 
     def __init__(
         self,
-        density: Density,
+        target: Target,
         n_candidates: int | None,
         neighbourhood: int | Neighbours | None,
         rng: Generator,
         report: Callable[[], None],
     ):
-        self.density, self.space = density, (space := density.space)
+        self.target, self.space = target, (space := target.space)
         self.n_candidates, self.neighbourhood = n_candidates or 5, neighbourhood
-        self.links = links = find_links(space)
-        self.structure = Structure(density, links)
+        self.links = links = find_links(target)
+        self.structure = Structure(target, links)
         self.indicators = np.flatnonzero(self.structure.indicators)
-        self.sites = [Site(density, i, mask) for i, mask in enumerate(links.touches)]
+        self.sites = [Site(target, i, mask) for i, mask in enumerate(links.touches)]
         self._single = np.flatnonzero(~self.structure.indicators)
         self._rest = ~(self.structure.free | self.structure.noise)
-        self.proposer = PriorProposer(density, space.drawable)
+        self.proposer = PriorProposer(target, target.drawable)
         self.surrogate: Surrogate | None = None
         self._leaps: Leaps | None = None  # between the indicators' modes
         self._modes: ModeProposer | None = None  # those of the other elements
@@ -70,21 +62,21 @@ class DependentMove(Move):
 
     def _climb(self, m: Array, z: Array) -> State:
         free = (self.structure.free | self.structure.noise) & self.links.active(m)
-        target = Conditional(self.density, m, free, np.zeros_like(free), z)
-        mode = maximise(target, z[None, free], 30)
-        return State(m, target.embed(mode.location)[0] if mode.converged[0] else z)
+        posterior = Conditional(self.target, m, free, np.zeros_like(free), z)
+        mode = maximise(posterior, z[None, free], 30)
+        return State(m, posterior.embed(mode.location)[0] if mode.converged[0] else z)
 
     def _pilot(self, rng: Generator, report: Callable[[], None]) -> State | None:
         """Find a typical state: from the empty model by the surrogate's lead, then by sampling."""
-        space = self.space
+        target, space = self.target, self.space
         starts = np.stack(
             [
-                np.where(self.structure.indicators, self.links.off, space.index.initial),
-                space.index.initial,
-                random_setting(self.density, State(space.index.initial, space.initial), rng),
+                np.where(self.structure.indicators, self.links.off, target.index.initial),
+                target.index.initial,
+                random_setting(self.target, State(target.index.initial, space.initial), rng),
             ]
         )
-        possible = starts[self.density(starts, space.initial[None]) > -np.inf]
+        possible = starts[self.target.log_density(starts, space.initial[None]) > -np.inf]
         if not len(possible):
             return None
         state = self._climb(possible[0], space.initial)
@@ -105,7 +97,7 @@ class DependentMove(Move):
             self.adapt(state, iteration, rng)
             report()
         self._search(state, rng)
-        if self._leaps is not None and not space.context:
+        if self._leaps is not None and not target.context:
             self._leaps.economise(np.array([past.m for past in self._history]))
         self._history.clear()
         return State(state.m, state.z)
@@ -123,10 +115,12 @@ class DependentMove(Move):
         for i in range(len(self.sites)) if self._struggling else self._single:
             self.sites[i] = self.sites[i].fitted(state, rng)
         if (rest := self._rest | (not len(self.indicators))).any():
-            target = Conditional(self.density, state.m, rest, np.zeros_like(rest), state.z)
+            posterior = Conditional(self.target, state.m, rest, np.zeros_like(rest), state.z)
             scale = self._scale = self._scale.copy()
             for _ in range(3):
-                curvature = axis_differences(target, state.z[None, rest], scale[None, rest])[1][0]
+                curvature = axis_differences(posterior, state.z[None, rest], scale[None, rest])[1][
+                    0
+                ]
                 scale[rest] /= np.sqrt(
                     np.clip(np.nan_to_num(np.abs(curvature), nan=100), 1e-3, 1e6)
                 )
@@ -144,7 +138,7 @@ class DependentMove(Move):
         """Look for the modes of the index from this state and from random ones."""
         if self.surrogate is not None:
             self._leaps = Blocks(self.surrogate).find_leaps(state, rng)
-        self._modes = find_leaps(self.density, self._single, state, rng)
+        self._modes = find_leaps(self.target, self._single, state, rng)
 
     def _block_candidates(
         self, state: State, block: Block, rng: Generator
@@ -155,9 +149,9 @@ class DependentMove(Move):
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
         if callable(self.neighbourhood):
-            members, chances = user_subset(self.space.index, state.m, self.neighbourhood, rng)
+            members, chances = user_subset(self.target.index, state.m, self.neighbourhood, rng)
             subset_move(state, members, self.proposer, self.n_candidates, rng, chances)
-            wander(state, self.density, self.geometry(state.m), rng)
+            wander(state, self.target, self.geometry(state.m), rng)
             return ()
         if self.surrogate is not None:
             for block in self._partitions[rng.random() < 0.5]:
@@ -172,8 +166,8 @@ class DependentMove(Move):
         for element in elements + [int(rng.integers(len(self.sites)))] * checking:
             self.sites[element].advance(state, self.n_candidates, rng)
         if everything or checking or self._rest.any():
-            wander(state, self.density, self.geometry(state.m), rng)
-        swap_move(state, self._single, self.density, rng)
+            wander(state, self.target, self.geometry(state.m), rng)
+        swap_move(state, self._single, self.target, rng)
         if self._leaps is not None:
             self._leaps.advance(state, self.proposer, self.n_candidates, rng)
         if self._modes is not None:
@@ -184,7 +178,7 @@ class DependentMove(Move):
         self._history.append(State(state.m, state.z))
         if iteration in REFIT_ITERATIONS and self.space.dim:
             self._refit(list(self._history)[len(self._history) // 3 :], rng)
-            if self.space.context and iteration > REFIT_ITERATIONS[0]:
+            if self.target.context and iteration > REFIT_ITERATIONS[0]:
                 self._search(state, rng)
         elif iteration % _RESIZE_EVERY == 0 and self._n_tried:
             rate, self._n_tried, self._n_moved = self._n_moved / self._n_tried, 0, 0
@@ -202,8 +196,8 @@ class DependentMove(Move):
         elif self._start is not None and self.surrogate is not None:
             m, z = self._start.m, self._start.z
         else:
-            m, z = random_setting(self.density, state, rng), state.z
-        if self.density(m[None], z[None])[0] > -np.inf:
+            m, z = random_setting(self.target, state, rng), state.z
+        if self.target.log_density(m[None], z[None])[0] > -np.inf:
             state.move_to(m, z)
 
     def context_changed(self) -> None:

@@ -13,8 +13,8 @@ from pymc_cc._fitting import gradient, gradient_and_hessian
 from pymc_cc._model import Conditional
 from pymc_cc._moves.dependent.links import Structure
 from pymc_cc._moves.dependent.surrogate_sweeps import propose_block
-from pymc_cc._moves.kernel import Generator, Proposer, State
-from pymc_cc._numerics import Array, zero_where_undefined
+from pymc_cc._moves.kernel import Proposer, State
+from pymc_cc._numerics import Array, Generator, zero_where_undefined
 
 _N_HESSIANS = 6
 _MAX_CLIMBS, _N_MASS_DRAWS = 10, 6
@@ -54,16 +54,18 @@ class Surrogate(Proposer):
     @np.errstate(all="ignore")
     def __init__(self, structure: Structure, states: Sequence[State], scale: Array):
         self.structure, self.space, self.links = structure, structure.space, structure.links
+        self.target = structure.target
         free, last = structure.free, states[-1]
         active = np.array([self.links.active(s.m) for s in states])
         effects = np.where(active, [s.z for s in states], 0.0)[:, free]
         m = structure.all_on(last.m)
         base = np.where(structure.noise, np.mean([s.z for s in states], 0), last.z)
-        target = Conditional(structure.likelihood, m, free, structure.gated, base)
+        posterior = Conditional(structure.likelihood, m, free, structure.gated, base)
         some = effects[:: -max(1, len(states) // _N_HESSIANS)][:_N_HESSIANS]
         for points in (some[:1], some[:1], some):
             hessians = [
-                gradient_and_hessian(target, x[None], 1e-2 * scale[None, free])[1] for x in points
+                gradient_and_hessian(posterior, x[None], 1e-2 * scale[None, free])[1]
+                for x in points
             ]
             precision = -np.nan_to_num(np.mean(hessians, (0, 1)), posinf=0, neginf=0)
             scale = scale.copy()
@@ -71,7 +73,7 @@ class Surrogate(Proposer):
                 np.abs(np.diag(precision)) ** -0.5, scale[free] / 1e3, scale[free] * 1e3
             )
         precision = _positive_definite(precision, self.space.transformed[free])
-        slope = np.nan_to_num(gradient(target, effects, scale[free]).mean(0), posinf=0, neginf=0)
+        slope = np.nan_to_num(gradient(posterior, effects, scale[free]).mean(0), posinf=0, neginf=0)
         self.scale, self.precision = scale, np.zeros((self.space.dim,) * 2)
         self.precision[np.ix_(free, free)] = precision
         self.linear, self.centre = np.zeros(self.space.dim), base.copy()
@@ -82,7 +84,7 @@ class Surrogate(Proposer):
         self._terms: tuple | None = None
         self._levels, self._noise = np.array([[1.0], [0.0]]), np.flatnonzero(structure.noise)
         if len(self._noise):
-            self._tabulate_noise(m, target.embed(effects.mean(0)[None])[0])
+            self._tabulate_noise(m, posterior.embed(effects.mean(0)[None])[0])
 
     def _tabulate_noise(self, m: Array, z: Array) -> None:
         structure, noise = self.structure, self.structure.noise
@@ -98,7 +100,7 @@ class Surrogate(Proposer):
         sharpness = structure.curvatures(m, rows, steps)
         sharpness /= sharpness[_N_LEVELS // 2]
         sharpness = np.where((sharpness > 0) & (sharpness < np.inf), sharpness, 1.0)
-        heights = structure.likelihood(m[None], rows, structure.gated[None])
+        heights = structure.likelihood.log_density(m[None], rows, structure.gated[None])
         self._levels = np.array(
             [sharpness, heights - sharpness * (self.linear @ z - z @ self.precision @ z / 2)]
         )
@@ -115,7 +117,7 @@ class Surrogate(Proposer):
         m = np.where(structure.indicators, [self.links.off, self.links.on], self._typical_m).repeat(
             3, 0
         )
-        terms = structure.prior_terms(space.values(m, z))
+        terms = structure.prior_terms(self.target.values(m, z))
         flat = np.broadcast_to(space.spread_terms(dict(zip(space.names, terms))), z.shape)
         below, middle, above = flat.reshape(2, 3, -1).swapaxes(0, 1)
         curvature = (2 * middle - below - above) / step**2
@@ -132,7 +134,7 @@ class Surrogate(Proposer):
         flipped = np.where(
             np.eye(len(m), dtype=bool), np.where(m == links.on, links.off, links.on), m
         )
-        heights = self.structure.index_prior(np.vstack([flipped, m]), self.centre[None])
+        heights = self.structure.index_prior.log_density(np.vstack([flipped, m]), self.centre[None])
         logits = (heights[:-1] - heights[-1]) * np.where(m == links.on, -1, 1)
         return np.where(np.isfinite(logits) & self.structure.indicators, logits, 0.0)
 
@@ -175,8 +177,8 @@ class Surrogate(Proposer):
                 levels = bits[1:, -1] + rng.random(n - 1)
                 rows[1:, self._noise[0]] = self._lowest_level + self._level_width * levels
         if n > 1:
-            self.space.draw_prior(m[1:], rows[1:], drawn[1:], rng)
-        log_weights = structure.density(m, rows, drawn) - np.where(
+            self.target.draw_prior(m[1:], rows[1:], drawn[1:], rng)
+        log_weights = structure.target.log_density(m, rows, drawn) - np.where(
             marginal > -np.inf, conditional, np.inf
         )
         # A state that the surrogate cannot propose must not be left by it either.
@@ -201,6 +203,6 @@ class Surrogate(Proposer):
         _, rows, log_weights = self.candidates(m, z, self._coordinates, _NO_MOVES, rng)
         return rows[1:], zero_where_undefined(log_weights[1:])
 
-    def weigh(self, m: Array, z: Array) -> float:
+    def weigh(self, m: Array, z: Array, rng: Generator) -> float:
         unused_rng = np.random.default_rng(0)
         return float(self.candidates(m[None], z, self._coordinates, _NO_MOVES, unused_rng)[2][0])

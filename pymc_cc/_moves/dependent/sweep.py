@@ -3,14 +3,14 @@
 import numpy as np
 
 from pymc_cc._fitting import local_factor
-from pymc_cc._model import Conditional, Density
+from pymc_cc._model import Conditional, Target
 from pymc_cc._moves.dependent.index_modes import find_leaps, random_setting
 from pymc_cc._moves.dependent.leaps import Leaps
 from pymc_cc._moves.dependent.sites import hold_move, swap_move
-from pymc_cc._moves.kernel import REFIT_ITERATIONS, Generator, Geometry, Move, State, subset_move
+from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, subset_move
 from pymc_cc._moves.neighbourhoods import WINDOW, Neighbours, user_subset, window
 from pymc_cc._moves.proposers import PriorProposer
-from pymc_cc._numerics import Array
+from pymc_cc._numerics import Array, Generator
 
 
 class SweepMove(Move):
@@ -20,23 +20,23 @@ class SweepMove(Move):
 
     def __init__(
         self,
-        density: Density,
+        target: Target,
         from_prior: bool,
         n_candidates: int,
         neighbourhood: int | Neighbours | None,
     ):
-        self.density, self.space = density, density.space
+        self.target, self.space = target, target.space
         self.n_candidates, self.neighbourhood = n_candidates, neighbourhood
-        self.proposer = PriorProposer(density, np.full(self.space.dim, from_prior))
+        self.proposer = PriorProposer(target, np.full(self.space.dim, from_prior))
         self.description = f"one element at a time, among at most {2 * WINDOW} of its values"
         self._shape: Geometry | None = None
         # Gibbs's sampler is a baseline, so it gets no help in changing modes.
-        self._explores = from_prior and self.space.index.size > 1
-        self._elements = np.arange(self.space.index.size)
+        self._explores = from_prior and self.target.index.size > 1
+        self._elements = np.arange(self.target.index.size)
         self._leaps: Leaps | None = None
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
-        index = self.space.index
+        index = self.target.index
         if callable(self.neighbourhood):
             members, chances = user_subset(index, state.m, self.neighbourhood, rng)
             subset_move(state, members, self.proposer, self.n_candidates, rng, chances)
@@ -46,27 +46,27 @@ class SweepMove(Move):
             if self.proposer.mask.any():
                 subset_move(state, members, self.proposer, self.n_candidates, rng)
             else:
-                hold_move(state, members, self.density, rng)
+                hold_move(state, members, self.target, rng)
         if self._explores:
-            swap_move(state, self._elements, self.density, rng)
+            swap_move(state, self._elements, self.target, rng)
         if self._leaps is not None:
             self._leaps.advance(state, self.proposer, self.n_candidates, rng)
         return ()
 
     def choose_start(self, state: State, rng: Generator) -> None:
         if self._explores:
-            state.move_to(random_setting(self.density, state, rng), state.z)
+            state.move_to(random_setting(self.target, state, rng), state.z)
 
     def _shape_at(self, m: Array, z: Array) -> Geometry:
         free = np.ones(self.space.dim, bool)
-        return Geometry(None, free, local_factor(Conditional(self.density, m, free, ~free, z)))
+        return Geometry(None, free, local_factor(Conditional(self.target, m, free, ~free, z)))
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
         if self._shape is not None and iteration in REFIT_ITERATIONS:
             self._shape = self._shape_at(state.m, state.z)
-        searches = REFIT_ITERATIONS if self.space.context else REFIT_ITERATIONS[:1]
+        searches = REFIT_ITERATIONS if self.target.context else REFIT_ITERATIONS[:1]
         if self._explores and iteration in searches:
-            found = find_leaps(self.density, self._elements, state, rng)
+            found = find_leaps(self.target, self._elements, state, rng)
             self._leaps = found.leaps if found else None
 
     def geometry(self, m: Array) -> Geometry:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from pymc_cc._model import GroupDensity
-from pymc_cc._moves.kernel import Generator
-from pymc_cc._numerics import Array
+from pymc_cc._model import GroupedTarget
+from pymc_cc._numerics import Array, Generator
 
 _N_DRAWS, _N_ELITE, _N_SCOUTS = 48, 6, 24
 _MAX_COMPONENTS = 4
@@ -29,12 +28,13 @@ def logistic_log_density(x: Array, location: Array, scale: Array) -> Array:
 class _Fitter:
     """Works on all groups under one index value each."""
 
-    def __init__(self, groups: GroupDensity, m: Array, rng: Generator):
-        self.groups, self.space, self.m, self.rng = groups, groups.space, m[None], rng
+    def __init__(self, groups: GroupedTarget, m: Array, rng: Generator):
+        self.target = groups.target
+        self.groups, self.space, self.m, self.rng = groups, groups.target.space, m[None], rng
 
     def _prior_draws(self, n: int) -> Array:
         rows = self.space.initial + self.rng.standard_normal((n, self.space.dim))
-        self.space.draw_prior(self.m, rows, self.space.drawable, self.rng)
+        self.target.draw_prior(self.m, rows, self.target.drawable, self.rng)
         return rows
 
     def _moments(self, rows: Array, log_weights: Array) -> tuple[Array, Array, Array]:
@@ -53,11 +53,11 @@ class _Fitter:
         for attempt in range(12):
             if attempt == 0 and from_prior:
                 rows = self._prior_draws(_N_DRAWS)
-                log_weights = groups(self.m, rows, with_priors=False)
+                log_weights = groups.log_density(self.m, rows, with_priors=False)
             else:
                 shape = (_N_DRAWS, self.space.dim)
                 rows, log_density = draw_logistic(shape, location, 1.5 * scale, self.rng)
-                log_weights = groups(self.m, rows) - groups.sum_coordinates(log_density)
+                log_weights = groups.log_density(self.m, rows) - groups.sum_coordinates(log_density)
             mean, variance, even = self._moments(rows, log_weights)
             # A fit that is still travelling stays wide; settled rounds are averaged.
             variance += np.where(even | (attempt == 0), 0.0, (mean - location) ** 2)
@@ -73,16 +73,18 @@ class _Fitter:
         """Find each group's highest scout that a dip separates from every centre, if any is."""
         scouts = self._prior_draws(_N_SCOUTS)
         scouts += (scouts - np.median(scouts, 0)) * np.linspace(0, 1, _N_SCOUTS)[:, None]
-        heights = self.groups(self.m, scouts)
+        heights = self.groups.log_density(self.m, scouts)
         for centre in centres:
-            heights[~(self.groups(self.m, (scouts + centre) / 2) < heights - 1)] = -np.inf
+            heights[
+                ~(self.groups.log_density(self.m, (scouts + centre) / 2) < heights - 1)
+            ] = -np.inf
         best = np.take_along_axis(scouts, heights.argmax(0)[None, self.groups.owner], 0)[0]
         return best, heights.max(0) > -np.inf
 
     def components(self, location: Array, scale: Array) -> list[tuple[Array, Array]]:
         """Fit the main mode, then further ones. A group that has no more repeats its first."""
         owner = self.groups.owner
-        found = [self.narrow(location, scale, bool(self.space.drawable.all()))]
+        found = [self.narrow(location, scale, bool(self.target.drawable.all()))]
         while len(found) < _MAX_COMPONENTS:
             centres = np.array([centre for centre, _ in found])
             start, apart = self._beyond_a_valley(centres)
@@ -91,7 +93,7 @@ class _Fitter:
             gap = np.abs(start - centres).min(0) / 16 + 1e-300
             start, gap = np.where(apart[owner], [start, gap], found[0])
             other = self.narrow(start, gap, False)
-            heights = self.groups(self.m, np.vstack([centres, other[0]]))
+            heights = self.groups.log_density(self.m, np.vstack([centres, other[0]]))
             apart &= heights[-1] > heights[:-1].max(0) - _NEGLIGIBLE
             if not apart.any():
                 break
@@ -101,7 +103,7 @@ class _Fitter:
 
 @np.errstate(all="ignore")
 def fit_groups(
-    groups: GroupDensity, values: Array, location: Array, scale: Array, rng: Generator
+    groups: GroupedTarget, values: Array, location: Array, scale: Array, rng: Generator
 ) -> tuple[Array, Array]:
     """Improve a fit by index value; return locations and scales by component and index value."""
     found = [_Fitter(groups, m, rng).components(*fit) for m, *fit in zip(values, location, scale)]

@@ -1,17 +1,13 @@
 """The index move for pairs that are independent given the other variables: all at once."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from pymc_cc._fitting import UserPseudoPrior
-from pymc_cc._model import Density, GroupDensity
-from pymc_cc._moves.independent.sources import FittedSource, HeldSource, PriorSource, UserSource
-from pymc_cc._moves.kernel import REFIT_ITERATIONS, Generator, Geometry, Move, State, pick_columns
+from pymc_cc._moves.independent.sources import FittedSource, HeldSource, PriorSource
+from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, pick_columns
 from pymc_cc._moves.neighbourhoods import WINDOW, ever_farther
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.refresh import Refresh, StepSizes
-from pymc_cc._numerics import Array
+from pymc_cc._numerics import Array, Generator
 
 MAX_COMPONENTS = 64
 _PRIOR_CHANCE = 0.1
@@ -20,43 +16,29 @@ _PRIOR_CHANCE = 0.1
 class IndependentMove(Move):
     """One vectorised kernel for all groups, at a cost linear in their number."""
 
-    def __init__(
-        self,
-        density: Density,
-        groups: GroupDensity,
-        source: str | Sequence[UserPseudoPrior],
-        n_candidates: int | None,
-        rng: Generator,
-    ):
-        self.groups, self.space, index = groups, density.space, density.space.index
-        self.proposer = PriorProposer(density, self.space.drawable)
+    def __init__(self, source: HeldSource, n_candidates: int, rng: Generator):
+        self.source, self.n_candidates = source, n_candidates
+        self.groups, self.target = source.groups, source.groups.target
+        self.space, index = self.target.space, self.target.index
+        self.proposer = PriorProposer(self.target, self.target.drawable)
         width = int(index.counts.max())
         self._values = None if width > MAX_COMPONENTS else index.lower + np.arange(width)[:, None]
-        self._prior = PriorSource(groups) if self.space.drawable.all() else None
-        self.source = HeldSource(groups)
-        if not isinstance(source, str):
-            self.source = UserSource(groups, source)
-        elif source == "prior" or (source == "fitted" and self.space.dim and self._values is None):
-            self.source = PriorSource(groups)
-        elif source == "fitted" and self.space.dim:
-            self.source = FittedSource(groups, width)
-        automatic = source == "fitted" and self.space.dim
-        self.n_candidates = n_candidates or (2 if automatic else 1)
+        self._prior = PriorSource(self.groups) if self.target.drawable.all() else None
         self._rows: tuple[Array, Array] | None = None
         self.description = f"{index.size} independent elements at once"
         self._refit(rng)
 
     def _safe(self, values: Array) -> tuple[Array, Array]:
         """Replace values outside the support, and say where they were."""
-        allowed = self.space.index.allows(values)
-        return np.where(allowed, values, self.space.index.initial), ~allowed
+        allowed = self.target.index.allows(values)
+        return np.where(allowed, values, self.target.index.initial), ~allowed
 
     def _refit(self, rng: Generator) -> None:
         if isinstance(self.source, FittedSource) and self._values is not None:
             self.source.refit(self._safe(self._values)[0], rng)
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
-        index, source = self.space.index, self.source
+        index, source = self.target.index, self.source
         if self._values is None:
             place = rng.integers(WINDOW, size=index.size)
             values = state.m + int(2 ** rng.integers(-3, 4).clip(0)) * (
@@ -77,7 +59,7 @@ class IndependentMove(Move):
         return ()
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
-        if self.space.context and iteration in REFIT_ITERATIONS:
+        if self.target.context and iteration in REFIT_ITERATIONS:
             self._refit(rng)
 
     def warm_start(self, state: State, rng: Generator) -> None:
@@ -86,12 +68,14 @@ class IndependentMove(Move):
                 # Chains with fits of their own miss different modes, and R-hat tells.
                 self._refit(rng)
             z = self.source.parameters(state.m[None])[0][0, 0]
-            usable = np.isfinite(self.groups(state.m[None], z[None])[0])
+            usable = np.isfinite(self.groups.log_density(state.m[None], z[None])[0])
             state.move_to(state.m, np.where(usable[self.groups.owner], z, state.z))
 
     def possible_starts(self, state: State) -> Array:
         values = self._safe(np.vstack([state.m, ever_farther(state.m)]))[0]
-        return np.take_along_axis(values, self.groups(values, state.z[None]).argmax(0)[None], 0)
+        return np.take_along_axis(
+            values, self.groups.log_density(values, state.z[None]).argmax(0)[None], 0
+        )
 
     def geometry(self, m: Array) -> Geometry:
         scale = np.ones(self.space.dim)
@@ -112,7 +96,7 @@ class GroupRefresh(Refresh):
         if self.kind == "random_walk":
             step = self._sizes.get(None, 1) * move.geometry(state.m).factor
             z = np.stack([state.z, state.z + step * rng.standard_normal(len(step))])
-            log_weights = groups(m[:1], z)
+            log_weights = groups.log_density(m[:1], z)
         else:
             source = move.source if self.kind == "pseudo_prior" else PriorSource(groups)
             z, log_weights = source.candidates(m, state.z, np.zeros(len(state.m), int), rng)

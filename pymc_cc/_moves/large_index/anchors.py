@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_cc._fitting import hessian_cost, maximise
-from pymc_cc._model import UNBOUNDED, Conditional, Density
-from pymc_cc._moves.kernel import Generator
+from pymc_cc._model import UNBOUNDED, Conditional, Target
 from pymc_cc._moves.large_index.table import Anchor, IndexProposal, ValueTable
-from pymc_cc._numerics import Array, PseudoPriorWarning, log_sum_exp, warn
+from pymc_cc._numerics import Array, Generator, PseudoPriorWarning, log_sum_exp, warn
 
 _MAX_REFINED, _MAX_PATTERNS = 1000, 300
 _WORK, _SCREEN_WORK, _FILL_WORK = 5e7, 1e8, 4e9  # operations on one element
@@ -20,8 +19,8 @@ _FARTHEST = 10**12
 class _Builder:
     """Places anchors: evenly at first, then where the index's posterior has mass and changes."""
 
-    def __init__(self, density: Density, rng: Generator, report: Callable[[], None]):
-        self.density, self.space, self.rng, self.report = density, density.space, rng, report
+    def __init__(self, target: Target, rng: Generator, report: Callable[[], None]):
+        self.target, self.space, self.rng, self.report = target, target.space, rng, report
         self.anchors: dict[int, Anchor] = {}
         self.evidence: dict[int, float] = {}
         self._log_masses: dict[int, float] = {}  # Laplace's, which are free of noise
@@ -35,7 +34,7 @@ class _Builder:
 
     def _pattern(self, value: int) -> Array:
         if value not in self._patterns:
-            self._patterns[value] = self.space.used(np.array([value]))
+            self._patterns[value] = self.target.used(np.array([value]))
         return self._patterns[value]
 
     def _runs(self, values: Array) -> list[Array]:
@@ -49,30 +48,30 @@ class _Builder:
         return [run for half in np.array_split(values, 2) for run in self._runs(half)]
 
     def add(self, values: Array) -> None:
-        space = self.space
+        target, space = self.target, self.space
         values = np.setdiff1d(values.astype(np.int64), list(self.anchors)).astype(np.int64)
-        values = values[space.index.allows(values[:, None])[:, 0]]
+        values = values[target.index.allows(values[:, None])[:, 0]]
         if not len(values):
             return
         known = self.table() if self.is_possible else None
         for run in self._runs(values):
             used = self._pattern(run[0])
-            target = Conditional(self.density, run[:, None], used, ~used, space.initial)
+            posterior = Conditional(self.target, run[:, None], used, ~used, space.initial)
             z = np.tile(space.initial, (len(run), 8, 1))
-            space.draw_prior(
-                run.repeat(8)[:, None], z.reshape(8 * len(run), -1), space.drawable, self.rng
+            target.draw_prior(
+                run.repeat(8)[:, None], z.reshape(8 * len(run), -1), target.drawable, self.rng
             )
             z[:, 0] = space.initial if known is None else known.locate(run)[1]
-            heights = target.log_density(z[..., used].reshape(8 * len(run), -1)).reshape(-1, 8)
+            heights = posterior.log_density(z[..., used].reshape(8 * len(run), -1)).reshape(-1, 8)
             start = np.where(np.isfinite(heights[:, 0]), 0, heights.argmax(1))
-            modes = maximise(target, z[np.arange(len(run)), start][:, used], 40)
+            modes = maximise(posterior, z[np.arange(len(run)), start][:, used], 40)
             for value, centre, factor in zip(
-                run.tolist(), target.embed(modes.location), modes.factor
+                run.tolist(), posterior.embed(modes.location), modes.factor
             ):
                 self.anchors[value] = Anchor(used, centre, factor)
             self._log_masses.update(zip(run.tolist(), modes.log_mass))
             self.report()
-        found = ValueTable(self.density, self.anchors).log_evidence(values, self.rng)
+        found = ValueTable(self.target, self.anchors).log_evidence(values, self.rng)
         self.evidence.update(zip(values.tolist(), found))
 
     def profile(self) -> tuple[Array, Array]:
@@ -80,12 +79,12 @@ class _Builder:
         return np.array(values), np.array([self.evidence[value] for value in values])
 
     def cover(self) -> None:
-        index = self.space.index
+        index = self.target.index
         lower, upper, initial = int(index.lower[0]), int(index.upper[0]), int(index.initial[0])
         self.add(index.initial)
         end = upper if upper < UNBOUNDED else lower + 4 * (initial - lower) + 64
         used = self._pattern(int(index.extreme_settings()[1, 0]))
-        sample = Conditional(self.density, index.initial, used, ~used, self.space.initial)
+        sample = Conditional(self.target, index.initial, used, ~used, self.space.initial)
         self._hessian_cost = hessian_cost(sample)
         n = int(np.clip(_WORK / self._hessian_cost, 48 if sample.dim < 20 else 12, 1024))
         if (used != self._pattern(initial)).any():
@@ -102,15 +101,17 @@ class _Builder:
 
     def screen(self) -> None:
         """Try every value once at its interpolated centre, and fit those that stand out."""
-        index, values = self.space.index, self.profile()[0]
-        count, cost = int(index.counts[0]), self.density.cost + self.space.dim
+        index, values = self.target.index, self.profile()[0]
+        count, cost = int(index.counts[0]), self.target.cost + self.space.dim
         if count <= len(values) or count * cost > _SCREEN_WORK:
             return
         every = np.arange(index.lower[0], index.upper[0] + 1)
         every = every[index.allows(every[:, None])[:, 0]]
         table = self.table()
         parts = np.array_split(every, 1 + len(every) * self.space.dim // 2**20)
-        heights = np.concatenate([self.density(x[:, None], table.locate(x)[1]) for x in parts])
+        heights = np.concatenate(
+            [self.target.log_density(x[:, None], table.locate(x)[1]) for x in parts]
+        )
         at_anchors = np.fmax(heights[np.searchsorted(every, values)], -1e300)
         expected = np.interp(every, values, at_anchors)
         surprising = (heights > expected + 3) & (heights > heights.max() - 12)
@@ -138,7 +139,7 @@ class _Builder:
 
     def fill(self) -> None:
         """Fit ever more values while interpolation tells nothing, as with unordered ones."""
-        index, dim = self.space.index, self.space.dim
+        index, dim = self.target.index, self.space.dim
         lower, count = int(index.lower[0]), int(index.counts[0])
         limit = min(_FILL_WORK / self._hessian_cost, _FILL_MEMORY / (dim**2 + dim + 100))
         n = len(self.anchors)
@@ -159,7 +160,7 @@ class _Builder:
     def table(self) -> ValueTable:
         """Leave out the anchors with no density, unless there are no others."""
         possible = {v: a for v, a in self.anchors.items() if self.evidence[v] > -np.inf}
-        return ValueTable(self.density, possible or self.anchors)
+        return ValueTable(self.target, possible or self.anchors)
 
     def refine(self) -> None:
         most = len(self.anchors) + _MAX_REFINED
@@ -183,14 +184,14 @@ class _Builder:
 
 
 def build_table(
-    density: Density, rng: Generator, report: Callable[[], None] = lambda: None
+    target: Target, rng: Generator, report: Callable[[], None] = lambda: None
 ) -> tuple[ValueTable, IndexProposal | None]:
     """Fit the table. There is no proposal if no anchor has any density."""
-    builder = _Builder(density, rng, report)
+    builder = _Builder(target, rng, report)
     builder.cover()
     if not builder.is_possible:
         return builder.table(), None
     builder.fill()
     builder.screen()
     builder.refine()
-    return builder.table(), IndexProposal(*builder.profile(), int(density.space.index.upper[0]))
+    return builder.table(), IndexProposal(*builder.profile(), int(target.index.upper[0]))

@@ -2,21 +2,12 @@
 
 import numpy as np
 
-from pymc_cc._moves.kernel import (
-    REFIT_ITERATIONS,
-    Generator,
-    Geometry,
-    Move,
-    Slate,
-    State,
-    batch_length,
-    pick,
-    subset_move,
-)
+from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, pick, subset_move
 from pymc_cc._moves.large_index.anchors import build_table
 from pymc_cc._moves.large_index.table import IndexProposal, ValueTable
 from pymc_cc._moves.neighbourhoods import Neighbours, user_subset, window
-from pymc_cc._numerics import Array
+from pymc_cc._moves.slate import Slate, batch_length
+from pymc_cc._numerics import Array, Generator
 
 _N_DISTANT = 12
 _WINDOW_CHANCE = 0.25
@@ -40,6 +31,7 @@ class LargeIndexMove(Move):
         neighbourhood: int | Neighbours | None,
     ):
         self.proposer, self.proposal, self.neighbourhood = table, proposal, neighbourhood
+        self.target = table.target
         self.space, self.n_candidates = table.space, n_candidates or 1
         if neighbourhood is not None and n_candidates is None:
             self.n_candidates = 3
@@ -54,7 +46,7 @@ class LargeIndexMove(Move):
     def _distant(self, n: int, state: State, rng: Generator) -> tuple[Array, Array, Array, Array]:
         assert self.proposal is not None
         m = self.proposal.sample(rng, n)[:, None]
-        allowed, log_chance = self.space.index.allows(m)[:, 0], self.proposal.log_density(m[:, 0])
+        allowed, log_chance = self.target.index.allows(m)[:, 0], self.proposal.log_density(m[:, 0])
         m[~allowed] = state.m
         z, log_weights = self.proposer.propose(m, n, state.z, rng)
         return m, z, log_weights, np.where(allowed, log_weights - log_chance, -np.inf)
@@ -62,7 +54,7 @@ class LargeIndexMove(Move):
     def _prepare(self, state: State, rng: Generator) -> None:
         table, n = self.proposer, _N_DISTANT * self.n_candidates
         width = n * (self.space.dim + table.width**2 + 4)
-        self._length, self._draw = batch_length(self._length, width, n * table.density.cost), 0
+        self._length, self._draw = batch_length(self._length, width, n * table.target.cost), 0
         m, z, log_weights, corrected = self._distant(self._length * n, state, rng)
         self._slate = Slate(corrected.reshape(self._length, 1, n), rng)
         rows = (np.arange(self._length)[:, None] * n + self._slate.replica).ravel()
@@ -71,7 +63,9 @@ class LargeIndexMove(Move):
     def _jump(self, state: State, proposal: IndexProposal, rng: Generator) -> bool:
         if self._draw == self._length:
             self._prepare(state, rng)
-        log_weight = state.weight_under(self.proposer) - float(proposal.log_density(state.m)[0])
+        log_weight = state.weight_under(self.proposer, rng) - float(
+            proposal.log_density(state.m)[0]
+        )
         winner = self._slate.winner(self._draw, 0, log_weight)
         self._draw += 1
         if winner >= 0:
@@ -80,17 +74,17 @@ class LargeIndexMove(Move):
         return winner >= 0
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
-        index, chances, renewed = self.space.index, None, False
+        index, chances, renewed = self.target.index, None, False
         if self.neighbourhood is None and self.proposal is not None:
             renewed = self._jump(state, self.proposal, rng)
-            if not self.space.context and rng.random() > _WINDOW_CHANCE:
+            if not self.target.context and rng.random() > _WINDOW_CHANCE:
                 return (renewed,)
         if callable(self.neighbourhood):
             members, chances = user_subset(index, state.m, self.neighbourhood, rng)
         else:
             members = window(index, state.m, 0, rng, self.neighbourhood)
         subset_move(state, members, self.proposer, self.n_candidates, rng, chances)
-        return (renewed and not self.space.context,)
+        return (renewed and not self.target.context,)
 
     def warm_start(self, state: State, rng: Generator) -> None:
         z, log_weights = self.proposer.propose(state.m[None], 32, state.z, rng)
@@ -104,8 +98,8 @@ class LargeIndexMove(Move):
                 state.move_to(m[chosen], z[chosen])
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
-        if self.space.context and iteration in REFIT_ITERATIONS:
-            self.proposer, self.proposal = build_table(self.proposer.density, rng)
+        if self.target.context and iteration in REFIT_ITERATIONS:
+            self.proposer, self.proposal = build_table(self.proposer.target, rng)
             self.context_changed()
 
     def geometry(self, m: Array) -> Geometry:

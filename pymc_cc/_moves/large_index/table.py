@@ -9,9 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from pymc_cc._model import Density
-from pymc_cc._moves.kernel import Generator, Geometry, Proposer
-from pymc_cc._numerics import Array, Shared, log_sum_exp, student_log_density, zero_where_undefined
+from pymc_cc._model import Target
+from pymc_cc._moves.kernel import Geometry, Proposer
+from pymc_cc._numerics import (
+    Array,
+    Generator,
+    Shared,
+    log_sum_exp,
+    student_log_density,
+    zero_where_undefined,
+)
 
 _N_EVIDENCE_DRAWS = 24
 
@@ -25,15 +32,15 @@ class Anchor:
     factor: Array
 
 
-class ValueTable(Proposer, Shared):
+class ValueTable(Proposer):
     """Student-t pseudo-priors by index value, with a rough posterior of the index.
 
     An anchor's pattern of used coordinates is only a guess for its neighbours, so here the other
     coordinates are drawn from their priors before a candidate is scored.
     """
 
-    def __init__(self, density: Density, anchors: dict[int, Anchor]):
-        self.density, self.space = density, density.space
+    def __init__(self, target: Target, anchors: dict[int, Anchor]):
+        self.target, self.space = target, target.space
         self.values = np.array(sorted(anchors))
         rows = [anchors[value] for value in self.values]
         self._used, self._z = np.array([a.used for a in rows]), np.array([a.z for a in rows])
@@ -44,7 +51,7 @@ class ValueTable(Proposer, Shared):
         self._columns = np.argsort(~self._used, 1, kind="stable")[:, :width]
         self._factor = np.tile(np.eye(width), (len(rows), 1, 1))
         for factor, anchor, dim in zip(self._factor, rows, self._dims):
-            factor[:dim, :dim] = anchor.factor * (1.2 if self.space.context else 1.0)
+            factor[:dim, :dim] = anchor.factor * (1.2 if self.target.context else 1.0)
         self._log_scale = np.log(np.diagonal(self._factor, 0, 1, 2)).sum(1)
 
     def locate(self, values: Array) -> tuple[Array, Array]:
@@ -57,7 +64,11 @@ class ValueTable(Proposer, Shared):
 
     def _log_weights(self, m: Array, z: Array, anchor: Array, distance: Array) -> Array:
         log_density = student_log_density(distance, self._df, self._dims[anchor])
-        found = self.density(m, z, ~self._used[anchor]) - log_density + self._log_scale[anchor]
+        found = (
+            self.target.log_density(m, z, ~self._used[anchor])
+            - log_density
+            + self._log_scale[anchor]
+        )
         return zero_where_undefined(found)
 
     def propose(self, m: Array, n: int, z: Array, rng: Generator) -> tuple[Array, Array]:
@@ -68,10 +79,10 @@ class ValueTable(Proposer, Shared):
         noise *= np.sqrt(self._df / rng.chisquare(self._df, (n, 1)))
         offsets = np.einsum("nij,nj->ni", self._factor[anchor], noise)
         z[np.arange(n)[:, None], self._columns[anchor]] += offsets
-        self.space.draw_prior(m, z, ~self._used[anchor], rng)
+        self.target.draw_prior(m, z, ~self._used[anchor], rng)
         return z, self._log_weights(m, z, anchor, (noise**2).sum(1))
 
-    def weigh(self, m: Array, z: Array) -> float:
+    def weigh(self, m: Array, z: Array, rng: Generator) -> float:
         anchor, centre = self.locate(m)
         shape = self.geometry(m)
         noise = np.linalg.solve(shape.factor, (z - centre[0])[shape.free])

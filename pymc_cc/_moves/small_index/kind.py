@@ -1,0 +1,106 @@
+"""When every value of an index is weighed on every draw, and with which pseudo-priors."""
+
+from functools import cached_property
+from typing import Any
+
+from pymc_cc._fitting import user_pseudo_prior
+from pymc_cc._model import Conditional, Target, choose_block
+from pymc_cc._moves.kernel import Move
+from pymc_cc._moves.kind import Kind
+from pymc_cc._moves.proposers import ByValueProposer, PriorProposer
+from pymc_cc._moves.refresh import IndependenceRefresh, Refresh
+from pymc_cc._moves.request import Source
+from pymc_cc._moves.small_index.fits import fits_for
+from pymc_cc._moves.small_index.move import AllValuesMove, FittedValuesMove
+from pymc_cc._numerics import Array
+
+# Each value costs a fit of its own; beyond these numbers, subsets of the values are faster.
+_FEW_VALUES, _FEW_SETTINGS = 24, 16
+_MAX_VALUES = 1024  # every value is a sampler statistic
+
+
+class SmallIndex(Kind):
+    """A scalar with few values, or a few elements taken together."""
+
+    strategy = "all"
+    sources = frozenset(Source)
+
+    def suits(self) -> bool:
+        index, source = self.index, self.request.source
+        if source is Source.SAVED:
+            return True
+        if index.size == 1:
+            return index.n_settings <= _FEW_VALUES or source is Source.USER
+        return index.n_settings <= _FEW_SETTINGS and not self._priors_are_by_element()
+
+    def _priors_are_by_element(self) -> bool:
+        """Tell whether the user's pseudo-priors are for one element's values, not joint ones."""
+        given = self.request.user_priors
+        if self.request.source is not Source.USER:
+            return False
+        if isinstance(given, list | tuple):
+            return len(given) != self.index.n_settings
+        return not any(isinstance(key, tuple) for key in given)
+
+    def check(self) -> None:
+        if self.index.n_settings > _MAX_VALUES:
+            raise ValueError(
+                f"'{self.index.label}' has more than {_MAX_VALUES} values, too many to weigh on "
+                "every draw. Leave strategy at None, and pseudo_priors at None or 'prior'."
+            )
+
+    @cached_property
+    def settings(self) -> Array:
+        return self.index.settings()
+
+    def typical_setting(self) -> Array:
+        return self.settings[0]
+
+    def user_keys(self) -> list[Any]:
+        return [self.index.key(m) for m in self.settings]
+
+    def default_variables(self) -> list[str]:
+        return choose_block(self.graph, self.index, self.settings, dependent=False)
+
+    def _posteriors(self, target: Target) -> list[Conditional]:
+        """Return the posterior under each value, over the coordinates that the value uses."""
+        masks = map(target.used, self.settings)
+        return [
+            Conditional(target, m, used, ~used, target.space.initial).specialise()
+            for m, used in zip(self.settings, masks)
+        ]
+
+    def _with_user_priors(self, target: Target) -> Move:
+        posteriors, pseudo_priors = [], []
+        for m, (key, entry) in zip(self.settings, self.specification.items()):
+            posterior, pseudo_prior = user_pseudo_prior(target, m, key, entry, needs_all=False)
+            posteriors.append(posterior)
+            pseudo_priors.append(pseudo_prior)
+        posteriors = [posterior.specialise() for posterior in posteriors]
+        proposer = ByValueProposer(posteriors, pseudo_priors)
+        return AllValuesMove(posteriors, proposer, self.request.candidates or 1)
+
+    def build(self, target: Target) -> Move:
+        request = self.request
+        if request.source is Source.USER:
+            return self._with_user_priors(target)
+        if request.source is Source.FITTED:
+            self.check_size(target)
+        posteriors = self._posteriors(target)
+        if request.source is Source.HELD:
+            return AllValuesMove(posteriors, PriorProposer(target, target.space.mask_of([])), 1)
+        if request.source is Source.PRIOR:
+            proposer = PriorProposer(target, target.drawable)
+            return AllValuesMove(posteriors, proposer, request.candidates or 1)
+        fits = fits_for(posteriors, request.saved, request.rng, request.progress)
+        return FittedValuesMove(posteriors, fits, request.candidates)
+
+    def default_refresh(self, move: Move) -> str:
+        return "nuts" if move.poor_fit else super().default_refresh(move)
+
+    def build_refresh(self, name: str, target: Target, move: Move) -> Refresh:
+        if name == "pseudo_prior" and self.request.source is Source.HELD:
+            posteriors = self._posteriors(target)
+            fits = fits_for(posteriors, None, self.request.rng, self.request.progress)
+            return IndependenceRefresh(ByValueProposer(posteriors, fits))
+        return super().build_refresh(name, target, move)
