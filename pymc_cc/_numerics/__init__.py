@@ -9,7 +9,7 @@ from pymc_cc._numerics.arrays import (
     zero_where_undefined,
 )
 from pymc_cc._numerics.messages import PseudoPriorWarning, UnreliableEstimateWarning, logger, warn
-from pymc_cc._numerics.monte_carlo import frequency_summary, mean_error, r_hat
+from pymc_cc._numerics.monte_carlo import Summary, block_means, column_chunks, mean_error
 from pymc_cc._numerics.progress import FitProgress
 from pymc_cc._numerics.sharing import Shared
 from pymc_cc._numerics.student import StudentMixture, fit_student, lightest_df, student_log_density
@@ -23,16 +23,17 @@ __all__ = [
     "PseudoPriorWarning",
     "Shared",
     "StudentMixture",
+    "Summary",
     "UnreliableEstimateWarning",
     "WeightQuality",
+    "block_means",
+    "column_chunks",
     "element_names",
     "fit_student",
-    "frequency_summary",
     "lightest_df",
     "log_sum_exp",
     "logger",
     "mean_error",
-    "r_hat",
     "student_log_density",
     "truncated_weights",
     "warn",

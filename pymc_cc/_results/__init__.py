@@ -3,8 +3,11 @@
 The steps write these statistics and the public functions read them, so both import from here.
 """
 
+from pymc_cc._results.groups import SAMPLE_DIMS, groups_of, result_like, with_sample_dims
 from pymc_cc._results.odds import posterior_odds
-from pymc_cc._results.run import SAMPLE_DIMS, IndexRun, groups_of, result_like, with_sample_dims
+from pymc_cc._results.probabilities import frequencies, sharing_probabilities, value_probabilities
+from pymc_cc._results.problem import Problem, describe
+from pymc_cc._results.run import NAMES_ATTRIBUTE, IndexRun
 from pymc_cc._results.statistics import (
     CHANCE,
     COMMON,
@@ -13,32 +16,40 @@ from pymc_cc._results.statistics import (
     prefix,
     weight_statistics,
 )
-from pymc_cc._results.verdict import (
-    MIN_MOVE_RATE,
-    MIN_SWITCHES,
-    Problem,
-    describe,
-    run_problems,
-    weight_qualities,
+from pymc_cc._results.step_checks import run_problems
+from pymc_cc._results.tables import (
+    estimates_by_chain,
+    standing_still,
+    transition_counts,
+    weight_table,
 )
+from pymc_cc._results.verdict import Verdict, find_problems, repeated_chains
 
 __all__ = [
     "CHANCE",
     "COMMON",
-    "MIN_MOVE_RATE",
-    "MIN_SWITCHES",
+    "NAMES_ATTRIBUTE",
     "OTHER_CHANGED",
     "POOR_FIT",
     "SAMPLE_DIMS",
     "IndexRun",
     "Problem",
+    "Verdict",
     "describe",
+    "estimates_by_chain",
+    "find_problems",
+    "frequencies",
     "groups_of",
     "posterior_odds",
     "prefix",
+    "repeated_chains",
     "result_like",
     "run_problems",
-    "weight_qualities",
+    "sharing_probabilities",
+    "standing_still",
+    "transition_counts",
+    "value_probabilities",
     "weight_statistics",
+    "weight_table",
     "with_sample_dims",
 ]

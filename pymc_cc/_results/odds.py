@@ -6,8 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_cc._numerics import Array, log_sum_exp, mean_error
+from pymc_cc._results.problem import MIN_SWITCHES
 from pymc_cc._results.run import IndexRun
-from pymc_cc._results.verdict import MIN_SWITCHES, supported_values, weight_qualities
+from pymc_cc._results.statistics import WeightRecord, fit_was_poor
+from pymc_cc._results.step_checks import supported_values, weight_qualities
+from pymc_cc._results.verdict import Verdict
+
+# Where the weights are in doubt, the chain itself must have gone back and forth this often.
+_AMPLE_ARRIVALS = 5 * MIN_SWITCHES
 
 
 class Odds(NamedTuple):
@@ -20,38 +26,61 @@ class Odds(NamedTuple):
     """Whether the run has measured both values in full."""
 
 
-def _log_ratio_of_means(log_series: Array) -> tuple[float, float]:
+def _log_ratio_of_means(run: IndexRun, log_series: Array) -> tuple[float, float]:
     """Return the log ratio of two series' means, with the delta method's error."""
-    log_means = log_sum_exp(log_series.reshape(2, -1)) - np.log(log_series[0].size)
+    log_means = log_sum_exp(log_series.reshape(2, -1)) - np.log(run.n_draws)
+    log_ratio = float(log_means[0]) - float(log_means[1])
     if not np.isfinite(log_means).all():
-        return float(log_means[0]) - float(log_means[1]), math.inf
+        return log_ratio, math.inf
     relative = np.exp(log_series - log_means[:, None, None])
-    return float(log_means[0] - log_means[1]), mean_error(relative[0] - relative[1])
+    return log_ratio, mean_error(relative[0] - relative[1], Verdict(run).block)
+
+
+def _fewest_arrivals(visits: Array) -> int:
+    """Count the times that the chains entered the less often entered of two values."""
+    arrived = visits[..., 1:] & ~visits[..., :-1]
+    return int(arrived.sum((1, 2)).min())
+
+
+def _odds_from_weights(
+    run: IndexRun, record: WeightRecord, values: list[int], n_arrivals: int
+) -> Odds:
+    for value in values:
+        if value not in record.values:
+            raise ValueError(f"'{run.name}' takes the values {record.values}, not {value}.")
+    positions = [record.values.index(value) for value in values]
+    qualities = weight_qualities(record)
+    is_supported = supported_values(record, qualities)
+    # Weights cannot vouch for a part of the posterior that a poor fit never proposes.
+    supported = all(is_supported[i] for i in positions) and not fit_was_poor(run.statistics)
+
+    if record.exact and supported:
+        first, second = (qualities[position] for position in positions)
+        error = math.hypot(first.log_mcse, second.log_mcse)
+        return Odds(first.log_mean - second.log_mean, error, "importance weights", supported)
+
+    log_chances = np.moveaxis(record.log_probabilities()[..., positions], -1, 0)
+    log_odds, error = _log_ratio_of_means(run, log_chances)
+    if not supported and n_arrivals < _AMPLE_ARRIVALS:
+        error = math.inf
+    return Odds(log_odds, error, "Rao-Blackwellised odds", supported)
 
 
 def posterior_odds(run: IndexRun, pair: tuple[Any, Any]) -> Odds:
-    """Estimate the odds of the first value of a pair against the second."""
+    """Estimate the odds of the first value of a pair against the second. Names will do."""
     visits = np.array([run.visits(value) for value in pair])
-    arrivals = (visits[..., 1:] & ~visits[..., :-1]).sum((1, 2)).min()
-    if (record := run.record) is None:
-        log_odds, error = _log_ratio_of_means(np.where(visits, 0.0, -np.inf))
-        enough = arrivals >= MIN_SWITCHES
-        return Odds(log_odds, error if enough else math.inf, "visit counts", enough)
-    if missing := [value for value in pair if np.ravel(value)[0] not in record.values]:
-        raise ValueError(f"'{run.name}' takes the values {record.values}, not {missing[0]}.")
-    positions = [record.values.index(np.ravel(value)[0]) for value in pair]
-    qualities = weight_qualities(record)
-    supported = bool(supported_values(record, qualities)[positions].all())
-    first, second = (qualities[position] for position in positions)
-    if record.exact and supported:
-        return Odds(
-            first.log_mean - second.log_mean,
-            math.hypot(first.log_mcse, second.log_mcse),
-            "importance weights",
-            True,
-        )
-    log_odds, error = _log_ratio_of_means(
-        np.moveaxis(record.log_probabilities()[..., positions], -1, 0)
-    )
-    believable = supported or arrivals >= 5 * MIN_SWITCHES
-    return Odds(log_odds, error if believable else math.inf, "Rao-Blackwellised odds", supported)
+    n_arrivals = _fewest_arrivals(visits)
+    scalars = [int(np.ravel(run.value_of(value))[0]) for value in pair]
+    if run.record:
+        return _odds_from_weights(run, run.record, scalars, n_arrivals)
+
+    if run.is_scalar and all(run.has_chances(value) for value in scalars):
+        series = np.array([run.chances(value)[..., 0] for value in scalars], float)
+        method = "Rao-Blackwellised odds"
+    else:
+        series, method = visits.astype(float), "visit counts"
+    with np.errstate(divide="ignore"):
+        log_odds, error = _log_ratio_of_means(run, np.log(series))
+    if n_arrivals < MIN_SWITCHES:
+        return Odds(log_odds, math.inf, method, supported=False)
+    return Odds(log_odds, error, method, supported=not fit_was_poor(run.statistics))

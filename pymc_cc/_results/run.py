@@ -1,44 +1,23 @@
-"""Read a result, whether ArviZ 0.23's InferenceData or ArviZ 1's DataTree."""
+"""One index in a finished run: its draws, its values and their names, and its chances by draw."""
 
-import re
-from collections.abc import Mapping
+import json
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cc._numerics import Array
-from pymc_cc._results.statistics import COMMON, OTHER_CHANGED, WeightRecord, prefix
+from pymc_cc._numerics import Array, column_chunks
+from pymc_cc._results.groups import SAMPLE_DIMS, groups_of, statistics_of, with_sample_dims
+from pymc_cc._results.statistics import CHANCE, WeightRecord, by_value
 
-SAMPLE_DIMS = ("chain", "draw")
-_ZARR_PREFIX = re.compile(r"^sampler_\d+__")
-
-
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
-    """Return a result's groups as datasets."""
-    if isinstance(idata, xr.DataTree):
-        return {name: child.to_dataset() for name, child in idata.children.items()}
-    if isinstance(idata, Mapping) and not isinstance(idata, xr.Dataset):
-        return dict(idata.items())
-    raise TypeError(f"Expected the result of pm.sample, not {type(idata).__name__}.")
-
-
-def result_like(example: Any, groups: dict[str, xr.Dataset]) -> Any:
-    """Pack groups into the same kind of result as ``example``."""
-    return (
-        xr.DataTree.from_dict(groups)
-        if isinstance(example, xr.DataTree)
-        else type(example)(**groups)
-    )
-
-
-def with_sample_dims(dataset: xr.Dataset) -> xr.Dataset:
-    """Put chains and draws first, restoring a chain axis that ``sel(chain=0)`` has dropped."""
-    dataset = dataset if "chain" in dataset.dims else dataset.expand_dims("chain")
-    return dataset.transpose(*SAMPLE_DIMS, ...)
+NAMES_ATTRIBUTE = "cc_value_names"  # JSON, because NetCDF attributes cannot hold a dict
+MAX_COMMON_VALUES = 12  # as many as a table or a plot can show
+ALL = slice(None)
 
 
 def name_of(variable: Any) -> str:
@@ -46,9 +25,19 @@ def name_of(variable: Any) -> str:
     return getattr(variable, "name", variable)
 
 
+class Changes(NamedTuple):
+    """How often the draws of an index differ from those before them."""
+
+    by_chain: Array
+    by_element: Array
+
+
 @dataclass
 class IndexRun:
-    """The draws of one index, with the statistics of the step that moved it, if it was ours."""
+    """The draws of one index, with the statistics of the step that moved it, if it was ours.
+
+    A trace can fill most of the memory, so whatever reads all of it does so in `chunks`.
+    """
 
     name: str
     posterior: xr.Dataset
@@ -59,13 +48,17 @@ class IndexRun:
     def read(cls, idata: Any, index: Any) -> "IndexRun":
         """Find an index in a result."""
         groups, name = groups_of(idata), name_of(index)
+        if "posterior" not in groups:
+            raise ValueError("The result has no posterior. Pass what pm.sample returned.")
         posterior = with_sample_dims(groups["posterior"])
         discrete = [str(key) for key, x in posterior.items() if x.dtype.kind in "iub"]
         if name not in discrete:
             problem = "is not discrete" if name in posterior else "is not in the posterior"
             raise ValueError(f"'{name}' {problem}. The discrete variables are {discrete}.")
-        statistics = _statistics_of(name, groups.get("sample_stats"), posterior)
+        statistics = statistics_of(name, groups.get("sample_stats"), posterior)
         return cls(name, posterior, statistics, WeightRecord.read(statistics))
+
+    # The draws
 
     @property
     def variable(self) -> xr.DataArray:
@@ -74,85 +67,209 @@ class IndexRun:
     @cached_property
     def draws(self) -> Array:
         """The index with axes chain, draw and element."""
-        return self.variable.values.reshape(*self.variable.shape[:2], -1).astype(
-            np.int64, copy=False
-        )
+        draws = self.variable.values.reshape(*self.variable.shape[:2], -1)
+        return draws.view(np.int8) if draws.dtype == bool else draws
+
+    @property
+    def n_chains(self) -> int:
+        return len(self.draws)
+
+    @property
+    def n_draws(self) -> int:
+        """The number of draws in all chains together."""
+        return self.draws.shape[0] * self.draws.shape[1]
+
+    @property
+    def n_elements(self) -> int:
+        return self.draws.shape[-1]
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.n_elements == 1
+
+    def chunks(self) -> Iterator[slice]:
+        """Cut the elements into groups whose draws are small enough to copy."""
+        return column_chunks(self.n_draws, self.n_elements)
+
+    @cached_property
+    def changes(self) -> Changes:
+        """Count the changes from one recorded draw to the next."""
+        any_changed = np.zeros((self.n_chains, self.draws.shape[1] - 1), bool)
+        by_element = np.zeros(self.n_elements, int)
+        for elements in self.chunks():
+            changed = self.draws[:, 1:, elements] != self.draws[:, :-1, elements]
+            any_changed |= changed.any(-1)
+            by_element[elements] = changed.sum((0, 1), dtype=np.int32)
+        return Changes(any_changed.sum(1), by_element)
+
+    @property
+    def switches(self) -> Array:
+        """By chain, the draws on which the index changed. Our steps see what thinning hides."""
+        if not self.statistics:
+            return self.changes.by_chain
+        return np.maximum(self.changes.by_chain, np.count_nonzero(self.statistics["switched"], 1))
 
     @property
     def continuous(self) -> dict[str, xr.DataArray]:
         """The posterior's continuous variables, less any summary that the user has added."""
+        return {name: x for name, x in self.others.items() if x.dtype.kind == "f"}
+
+    @property
+    def others(self) -> dict[str, xr.DataArray]:
+        """Every other numeric variable that has draws."""
         return {
             str(name): x
             for name, x in self.posterior.items()
-            if x.dtype.kind == "f" and x.size and x.dims[:2] == SAMPLE_DIMS
+            if name != self.name and x.dtype.kind in "fiub" and x.size and x.dims[:2] == SAMPLE_DIMS
         }
 
-    @property
-    def is_scalar(self) -> bool:
-        return self.draws.shape[-1] == 1
-
     @cached_property
-    def values(self) -> list[int]:
-        """The values that the step weighed, or else those that were visited."""
-        return self.record.values if self.record else np.unique(self.draws).tolist()
-
     def element_labels(self) -> pd.Index:
-        """Label the elements with the model's coords."""
+        """The elements' labels, from the model's coords."""
         dims = self.variable.dims[2:]
         axes = [pd.Index(self.variable[dim].values, name=dim) for dim in dims]
         if len(axes) == 1:
             return axes[0]
         return pd.MultiIndex.from_product(axes) if axes else pd.Index([self.name])
 
+    def describe_element(self, element: int) -> str:
+        """Name an element as ArviZ does."""
+        return describe_element(self.variable, element)
+
+    # The values
+
+    @cached_property
+    def visited_values(self) -> list[int]:
+        low, high = int(self.draws.min()), int(self.draws.max())
+        if high - low <= 1:
+            return sorted({low, high})
+        return sorted(self._visit_counts)
+
+    @cached_property
+    def _visit_counts(self) -> Counter[int]:
+        total: Counter[int] = Counter()
+        for elements in self.chunks():
+            values, counts = np.unique(self.draws[..., elements], return_counts=True)
+            total.update(dict(zip(values.tolist(), counts.tolist())))
+        return total
+
+    @cached_property
+    def values(self) -> list[int]:
+        """The values that the step weighed, and those that were visited."""
+        if self.record:
+            return self.record.values
+        values = {*self.visited_values, *self._recorded_chances}
+        if self._lowest_value is not None:
+            values.add(self._lowest_value)
+        return sorted(values)
+
+    @cached_property
+    def common_values(self) -> list[int]:
+        """The values worth showing, in order."""
+        if len(self.values) <= MAX_COMMON_VALUES:
+            return self.values
+        return sorted(value for value, _ in self._visit_counts.most_common(MAX_COMMON_VALUES))
+
+    @property
+    def is_indicator(self) -> bool:
+        return set(self.visited_values) <= {0, 1} and set(self._recorded_chances) <= {1}
+
+    # Their names
+
+    @cached_property
+    def names(self) -> dict[int, str]:
+        """The names that `with_names` gave to the values."""
+        saved = json.loads(self.variable.attrs.get(NAMES_ATTRIBUTE, "{}"))
+        return {int(value): name for value, name in saved.items()}
+
+    def labels_of(self, values: list[int]) -> list[int | str]:
+        """Replace the values that have names by those names."""
+        return [self.names.get(value, value) for value in values]
+
+    def value_of(self, name_or_value: Any) -> Any:
+        """Turn a name, or a vector's list of names, into values. Values pass through unchanged."""
+        if isinstance(name_or_value, str):
+            for value, name in self.names.items():
+                if name == name_or_value:
+                    return value
+            if self.names:
+                remedy = f"Its names are {list(self.names.values())}."
+            else:
+                remedy = "Give an integer, or name the values first with with_names."
+            raise ValueError(f"{name_or_value!r} is not a value of '{self.name}'. {remedy}")
+        if np.asarray(name_or_value).dtype.kind in "UO" and np.ndim(name_or_value):
+            return [self.value_of(part) for part in name_or_value]
+        return name_or_value
+
+    def describe(self, value: Any) -> str:
+        """Say which model a value, or a name, stands for: by its name, or else as ``m = 1``."""
+        value = np.asarray(self.value_of(value))
+        if value.size == 1 and value.item() in self.names:
+            return self.names[value.item()]
+        if self.names and value.ndim:
+            labels = map(str, self.labels_of(value.ravel().tolist()))
+            return f"{self.name} = [{', '.join(labels)}]"
+        return f"{self.name} = {value.tolist()}"
+
+    # Each draw's estimate of their probabilities
+
     def visits(self, value: Any) -> Array:
-        """Mark the draws at which the index has this value."""
-        if np.size(value) != self.draws.shape[-1] or np.asarray(value).dtype.kind not in "iub":
+        """Mark the draws at which the index has this value, or the value with this name."""
+        value = self.value_of(value)
+        if np.size(value) != self.n_elements or np.asarray(value).dtype.kind not in "iub":
             raise ValueError(
-                f"{value!r} is not a value of '{self.name}', which has {self.draws.shape[-1]} "
+                f"{value!r} is not a value of '{self.name}', which has {self.n_elements} "
                 "integer element(s)."
             )
-        return (self.draws == np.ravel(value)).all(-1)
+        wanted = np.ravel(value)
+        matches = np.ones(self.draws.shape[:2], bool)
+        for elements in self.chunks():
+            matches &= (self.draws[..., elements] == wanted[elements]).all(-1)
+        return matches
 
-    def chances(self) -> Array:
-        """Return, for a scalar index, each draw's estimate of the probability of each value."""
+    @cached_property
+    def _recorded_chances(self) -> dict[int, Array]:
         if self.record:
-            return np.exp(self.record.log_probabilities())
-        return self.draws == np.array(self.values)
+            chances = np.exp(self.record.log_probabilities())
+            return {value: chances[..., [i]] for i, value in enumerate(self.record.values)}
+        return by_value(self.statistics, CHANCE)
+
+    @cached_property
+    def _lowest_value(self) -> int | None:
+        """The value whose chance is what the recorded ones leave over, if there is one."""
+        if self.record or not self._recorded_chances:
+            return None
+        lowest_recorded = min(self._recorded_chances)
+        unrecorded = [x for x in self.visited_values if x not in self._recorded_chances]
+        if not unrecorded:
+            return lowest_recorded - 1
+        if len(unrecorded) == 1 and unrecorded[0] < lowest_recorded:
+            return unrecorded[0]
+        return None
+
+    def has_chances(self, value: int) -> bool:
+        """Tell whether a value's probability is Rao-Blackwellised rather than counted."""
+        return value in self._recorded_chances or value == self._lowest_value
+
+    @property
+    def is_rao_blackwellised(self) -> bool:
+        return bool(self._recorded_chances)
+
+    def chances(self, value: int, elements: Any = ALL) -> Array:
+        """Return some elements' chances of a value by draw, or failing that their visits to it."""
+        if value in self._recorded_chances:
+            return self._recorded_chances[value][..., elements]
+        if value == self._lowest_value:
+            rest = sum(x[..., elements].astype(float) for x in self._recorded_chances.values())
+            return np.maximum(1 - rest, 0)
+        return self.draws[..., elements] == value
 
 
-def _moves(label: str, name: str) -> bool:
-    """Tell whether a step's label, the names of its indices joined by commas, includes a name."""
-    return f",{name}," in f",{label},"
-
-
-def _statistics_of(name: str, group: xr.Dataset | None, posterior: xr.Dataset) -> dict[str, Array]:
-    keys = {_ZARR_PREFIX.sub("", str(key)): key for key in ([] if group is None else group)}
-    labels = [
-        key.removeprefix("cc_").removesuffix("_switched")
-        for key in keys
-        if re.fullmatch("cc_.*_switched", key)
-    ]
-    label = next((label for label in labels if _moves(label, name)), None)
-    if group is None or label is None:
-        return {}
-    own = {
-        key.removeprefix(prefix(label)): keys[key] for key in keys if key.startswith(prefix(label))
-    }
-    # An index called "m_other" has statistics that also start with the prefix of "m".
-    own = {
-        short: key
-        for short, key in own.items()
-        if not any(f"{label}_{short}".startswith(f"{x}_") for x in labels if len(x) > len(label))
-    }
-    # An index that another of our steps moves has a diagnosis of its own.
-    for short in [short for short in own if short.startswith(OTHER_CHANGED)]:
-        if any(_moves(x, short.removeprefix(OTHER_CHANGED)) for x in labels):
-            del own[short]
-    group = with_sample_dims(group[list(own.values())])
-    if any(not group[dim].equals(posterior[dim]) for dim in SAMPLE_DIMS):
-        group = group.sel({dim: posterior[dim].values for dim in SAMPLE_DIMS})
-    statistics = {short: group[key].values for short, key in own.items()}
-    if statistics["switched"].ndim > 2:
-        # Two of our steps moved this index, and their weights cannot be told apart.
-        return {short: statistics[short].max(-1) for short in COMMON}
-    return statistics
+def describe_element(variable: xr.DataArray, element: int) -> str:
+    """Name one element of a variable that has draws, by its coords."""
+    dims = variable.dims[2:]
+    if not dims:
+        return str(variable.name)
+    place = np.unravel_index(element, variable.shape[2:])
+    coords = (str(variable[dim].values[i]) for dim, i in zip(dims, place))
+    return f"{variable.name}[{', '.join(coords)}]"

@@ -3,6 +3,7 @@
 Every name is ``cc_<index>_<statistic>``. Saved results depend on them, so they never change.
 """
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -38,6 +39,21 @@ def chance_statistics(values: Iterable[int]) -> tuple[str, ...]:
     return tuple(f"{CHANCE}{value}" for value in sorted(values)[1:])
 
 
+def by_value(statistics: Mapping[str, Array], stem: str) -> dict[int, Array]:
+    """Collect the statistics named by a stem and an index value, in rising order of value."""
+    found = {
+        int(name.removeprefix(stem)): statistic
+        for name, statistic in statistics.items()
+        if re.fullmatch(rf"{stem}-?\d+", name)
+    }
+    return {value: found[value] for value in sorted(found)}
+
+
+def fit_was_poor(statistics: Mapping[str, Array]) -> bool:
+    """Tell whether any draw was made with a pseudo-prior that its own fit found wanting."""
+    return POOR_FIT in statistics and bool(statistics[POOR_FIT].any())
+
+
 @dataclass(frozen=True)
 class WeightRecord:
     """The weights of a run, with chains and draws on the first two axes."""
@@ -56,27 +72,23 @@ class WeightRecord:
     @classmethod
     def read(cls, statistics: Mapping[str, Array]) -> "WeightRecord | None":
         """Collect the weights from statistics without their prefix, if they are there."""
-        for stem in (_EXACT, _CONDITIONAL):
-            values = sorted(
-                int(name.removeprefix(stem)) for name in statistics if name.startswith(stem)
-            )
-            if values and all(name in statistics for name in _AFTER_WEIGHTS):
-                log_weight = np.stack([statistics[f"{stem}{value}"] for value in values], -1)
-                held, origin, candidates = (statistics[name] for name in _AFTER_WEIGHTS)
-                return cls(
-                    values,
-                    log_weight,
-                    held,
-                    origin.astype(int),
-                    int(candidates.min()),
-                    stem == _EXACT,
-                )
-        return None
+        exact = by_value(statistics, _EXACT)
+        weights = exact or by_value(statistics, _CONDITIONAL)
+        if not weights or any(name not in statistics for name in _AFTER_WEIGHTS):
+            return None
+        return cls(
+            values=list(weights),
+            log_weight=np.stack(list(weights.values()), -1),
+            held_log_weight=statistics["held_log_weight"],
+            origin=statistics["origin"].astype(int),
+            n_candidates=int(statistics["candidates"].min()),
+            exact=bool(exact),
+        )
 
     def log_probabilities(self) -> Array:
         """Return each draw's chance of each value: the Rao-Blackwellised index."""
-        own = self.origin[..., None] == np.arange(len(self.values))
-        log_weight = np.where(
-            own, np.minimum(self.held_log_weight, 1e300)[..., None], self.log_weight
-        )
+        is_origin = self.origin[..., None] == np.arange(len(self.values))
+        # A state that the pseudo-prior cannot reach has an infinite weight, and a chance of 1.
+        held = np.minimum(self.held_log_weight, 1e300)
+        log_weight = np.where(is_origin, held[..., None], self.log_weight)
         return log_weight - log_sum_exp(log_weight)[..., None]

@@ -1,130 +1,280 @@
-"""Decide from a run's statistics whether it can be trusted, during sampling or after it."""
+"""Decide whether a finished run can be trusted, whichever sampler made it."""
 
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pymc_cc._numerics import Array, WeightQuality, log_sum_exp
-from pymc_cc._results.statistics import WeightRecord
+from pymc_cc._numerics import Array
+from pymc_cc._results.labels import labels_switch, pairs_run
+from pymc_cc._results.problem import MIN_SWITCHES, OWN_MORE, Problem, describe
+from pymc_cc._results.quantities import Parameters, Quantity, index_quantities, parameter_quantities
+from pymc_cc._results.run import IndexRun
+from pymc_cc._results.step_checks import poor_fit, run_problems, stuck_neighbours
 
-MIN_SWITCHES = 20
-MIN_MOVE_RATE = 0.02
-_NEGLIGIBLE = 25.0  # log odds that no error in a tolerable estimate could undo
+_MIN_DRAWS = 100
+_ENOUGH_CHAINS = 4  # our steps start chains apart, and four seldom all fall into one of two modes
+_RARE = 0.01  # an element that is away from its usual value on fewer draws almost never moved
+_OVERDUE = 0.2  # an element with this chance of another value should have taken it
+# Beyond this many numbers, autocorrelations are taken between blocks of draws, to save time.
+_LARGE_TRACE = 5_000_000
+_BLOCKS_IF_LARGE = 250
 
-_REFIT = (
-    "Raise candidates. If the pseudo-priors are your own, widen them or let the step fit them; "
-    "if they are fitted, reparametrise or use less vague priors."
-)
-_OWN_MORE = "Pass the variables that change with the index in vars, so that they jump with it."
-
-
-class Problem(NamedTuple):
-    """Something wrong with a run, in words that end in the remedy."""
-
-    text: str
-    stuck: bool = False
+_USE_OUR_STEP = "Sample it with FrozenCCStep."
 
 
-def describe(problems: Iterable[Problem]) -> str:
-    """Join problems into one message."""
-    return " ".join(problem.text for problem in problems)
+def repeated_chains(run: IndexRun) -> list[Problem]:
+    """Notice chains that were run with one seed and then joined: they shrink the error falsely."""
+    if run.n_chains == 1:
+        return []
+    ends = [x[:, -_MIN_DRAWS:].values for x in (run.variable, *run.continuous.values())]
+    # Chains that hardly move can agree by chance.
+    lively = [x for x in ends if (x[:, 1:] != x[:, :-1]).sum() >= MIN_SWITCHES * run.n_chains]
+    distinct = {hash(tuple(x[chain].tobytes() for x in lively)) for chain in range(run.n_chains)}
+    if not lively or len(distinct) == run.n_chains:
+        return []
+    return [Problem("Some chains are copies of each other. Give each its own random_seed.")]
 
 
-def weight_qualities(record: WeightRecord) -> list[WeightQuality]:
-    """Judge each value's weights: the fresh ones if they are exact, else its chance by draw."""
-    if record.exact:
-        return [
-            WeightQuality.of(w.ravel(), record.n_candidates)
-            for w in np.moveaxis(record.log_weight, -1, 0)
-        ]
-    return [WeightQuality.of(p.ravel()) for p in np.moveaxis(record.log_probabilities(), -1, 0)]
+def _too_few_switches(run: IndexRun) -> list[Problem]:
+    """Without weights, only the switches show that the other values are within reach."""
+    n_switches = run.switches.sum()
+    if n_switches >= MIN_SWITCHES:
+        return []
+    text = (
+        f"'{run.name}' switched {n_switches} times: the chain is stuck, unless one value truly "
+        f"dominates, and visit counts cannot tell which. {_USE_OUR_STEP}"
+    )
+    return [Problem(text, stuck=True)]
 
 
-def supported_values(record: WeightRecord, qualities: list[WeightQuality]) -> Array:
-    """Mark the values whose probability, however small, the run has measured."""
-    n_averaged = record.n_candidates if record.exact else 1
-    reliable = np.array([quality.reliable(n_averaged) for quality in qualities])
-    positions = np.arange(len(record.values))
-    if not record.exact:
-        # Chances are at most 1, so frequent visits are evidence enough whatever their tail.
-        arrived = record.origin[:, 1:][record.origin[:, 1:] != record.origin[:, :-1]]
-        return reliable | (np.bincount(arrived, minlength=len(positions)) >= MIN_SWITCHES)
-    for position, quality in zip(positions[reliable], np.array(qualities)[reliable]):
-        # The chain's own states are posterior draws. Lasting weights far above the fresh ones
-        # show mass where the pseudo-prior does not go.
-        held = record.held_log_weight[record.origin == position]
-        fresh = record.log_weight[..., position].max()
-        reliable[position] = np.sum(held > max(fresh, quality.log_mean) + 3) <= max(
-            5, 0.02 * len(held)
+def _slowness(quantities: list[Quantity], subject: str, remedy: str) -> list[Problem]:
+    """Report the worst of some quantities, if it fails."""
+    if disagreeing := [quantity for quantity in quantities if quantity.chains_disagree]:
+        worst = max(disagreeing, key=lambda quantity: quantity.r_hat)
+        text = (
+            f"The chains disagree about {subject} (R-hat {worst.r_hat:.2f} for {worst.name}), so "
+            f"some are stuck for long stretches. Take many more draws. {remedy}"
         )
-    return reliable
+        return [Problem(text, stuck=True)]
+    if all(quantity.mixes for quantity in quantities):
+        return []
+    worst = max(quantities, key=lambda quantity: quantity.shortfall)
+    text = (
+        f"The run is too short for how slowly {subject} moves: {worst.name} takes about "
+        f"{worst.time:.0f} draws to gain one effective draw and has {worst.ess:.0f} of them, so "
+        "longer stays may have gone unseen and the errors may be too small. Take at least "
+        f"{math.ceil(worst.shortfall) + 1} times as many draws. {remedy}"
+    )
+    return [Problem(text)]
 
 
-def _weight_problems(label: str, record: WeightRecord, n_switches: float) -> list[Problem]:
-    qualities = weight_qualities(record)
-    log_means = np.array([quality.log_mean for quality in qualities])
-    problems = []
-    for value, quality, supported in zip(
-        record.values, qualities, supported_values(record, qualities)
-    ):
-        if supported or quality.log_mean == -np.inf:
-            continue
-        if not record.exact:
-            if n_switches < MIN_SWITCHES:
-                problems.append(
-                    Problem(
-                        f"The chain is stuck or {label} = {value} is very unlikely: its weights "
-                        f"vary too much with the other variables to tell which. {_OWN_MORE}",
-                        stuck=True,
-                    )
-                )
-        elif quality.n_effective < 10 or quality.log_mean > log_means.max() - _NEGLIGIBLE:
-            stuck = n_switches < MIN_SWITCHES
-            start = "The chain may be stuck: the" if stuck else "The"
-            problems.append(
-                Problem(
-                    f"{start} pseudo-prior for {label} = {value} fits badly (effective share "
-                    f"{quality.share:.2g}, Pareto shape {quality.pareto_k:.2f}). {_REFIT}",
-                    stuck,
-                )
+def _some_names(run: IndexRun, elements: Array) -> str:
+    names = ", ".join(run.describe_element(element) for element in elements[:3])
+    return f"{names} and {len(elements) - 3} more" if len(elements) > 3 else names
+
+
+@dataclass
+class Verdict:
+    """The judgement of a run. Each part is worked out when it is first needed."""
+
+    run: IndexRun
+    ignores_labels: bool = False
+    """Whether to judge only which elements share a value, and not which value that is."""
+
+    # How fast the run moves
+
+    @property
+    def _shortest_block(self) -> float:
+        run = self.run
+        if run.n_draws * run.n_elements <= _LARGE_TRACE:
+            return 1
+        return max(1, run.n_draws / _BLOCKS_IF_LARGE)
+
+    @cached_property
+    def _index_quantities(self) -> list[Quantity]:
+        if self.ignores_labels:
+            return index_quantities(pairs_run(self.run), block=1)
+        return index_quantities(self.run, self._shortest_block)
+
+    @cached_property
+    def _parameters(self) -> Parameters:
+        return parameter_quantities(self.run)
+
+    @property
+    def _parameters_matter(self) -> bool:
+        """Exact weights integrate every parameter out, wherever the chain's own values are."""
+        return not (self.run.record and self.run.record.exact)
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        """The slowest quantities of each kind, the slowest first."""
+        found = self._index_quantities + self._parameters.quantities
+        return sorted(found, key=lambda quantity: quantity.ess)
+
+    @property
+    def r_hat(self) -> float:
+        """The largest R-hat of the index's own quantities."""
+        return float(np.fmax.reduce([np.nan, *(x.r_hat for x in self._index_quantities)]))
+
+    @property
+    def slowest_time(self) -> float:
+        """The longest autocorrelation time of anything that the estimates depend on."""
+        quantities = self.quantities if self._parameters_matter else self._index_quantities
+        return max((quantity.time for quantity in quantities), default=1.0)
+
+    @property
+    def block(self) -> float:
+        """The block length for error bars: long enough to see a trace of the slowest quantity."""
+        return max(self._shortest_block, math.floor(self.slowest_time))
+
+    # Elements that never moved
+
+    @cached_property
+    def _frozen(self) -> Array:
+        """The elements of a vector that have the same value on every draw of every chain."""
+        run = self.run
+        if run.is_scalar:
+            return np.zeros(0, int)
+        starts_agree = (run.draws[:, 0] == run.draws[0, 0]).all(0)
+        return np.flatnonzero((run.changes.by_element == 0) & starts_agree)
+
+    def _shares_away(self, value: int) -> Array:
+        """Return each element's estimated probability of not having a value."""
+        run = self.run
+        return 1 - np.concatenate([run.chances(value, x).mean((0, 1)) for x in run.chunks()])
+
+    @cached_property
+    def doubtful(self) -> Array:
+        """The frozen elements of which the run cannot tell whether they are certain or stuck."""
+        run, frozen = self.run, self._frozen
+        if run.statistics and not run.is_rao_blackwellised and run.n_chains >= _ENOUGH_CHAINS:
+            return frozen[:0]  # chains that started apart all settled on these values
+        resting_values = run.draws[0, 0, frozen]
+        doubtful = np.zeros(len(frozen), bool)
+        for value in np.unique(resting_values).tolist():
+            resting = resting_values == value
+            away = self._shares_away(value)
+            if run.has_chances(value):
+                doubtful[resting] = away[frozen[resting]] >= _OVERDUE
+            else:
+                # Where other elements leave this value rarely, the frozen are just the rarest.
+                doubtful[resting] = not np.any((away > 0) & (away < _RARE))
+        return frozen[doubtful]
+
+    def _frozen_problems(self) -> list[Problem]:
+        run = self.run
+        if not len(self.doubtful):
+            return []
+        if run.is_rao_blackwellised:
+            reason = f"though the odds call for it, so the chain is stuck. {OWN_MORE}"
+        elif run.statistics:
+            reason = (
+                f"and {run.n_chains} chain(s) cannot tell certain from stuck. "
+                f"Run {_ENOUGH_CHAINS} or more chains."
             )
-    if record.exact and not problems and log_means.max() > -np.inf:
-        expected = record.origin.size * (1 - np.exp(2 * (log_means - log_sum_exp(log_means))).sum())
-        if expected > MIN_SWITCHES and n_switches < 0.05 * expected:
-            problems.append(
-                Problem(
-                    f"The chain is stuck: '{label}' switched {n_switches:.0f} times where its "
-                    f"weights call for about {expected:.0f}. {_REFIT}",
-                    stuck=True,
-                )
-            )
-    return problems
+        else:
+            reason = f"and visit counts cannot tell certain from stuck. {_USE_OUR_STEP}"
+        return [Problem(f"{_some_names(run, self.doubtful)} never changed, {reason}", stuck=True)]
 
+    # The conclusion
 
-def run_problems(label: str, statistics: Mapping[str, Array]) -> list[Problem]:
-    """Say what the statistics of one step show to be wrong, each with its remedy."""
-    record = WeightRecord.read(statistics)
-    n_switches = int(np.count_nonzero(statistics["switched"]))
-    move_rate = statistics["moved"].mean()
-    problems = [] if record is None else _weight_problems(label, record, n_switches)
-    # A chain that keeps taking candidates drawn from the whole support is not stuck.
-    roaming = "renewed" in statistics and statistics["renewed"].mean() > 0.3
-    if record is None and not n_switches and not roaming:
-        problems.append(
-            Problem(
-                f"'{label}' never switched: the chain is stuck, unless one value truly dominates. "
-                f"Compare chains started from different values. {_OWN_MORE}",
-                stuck=True,
-            )
+    def _slow_parameters(self) -> list[Problem]:
+        remedy = "Reparametrise it, or pass it in vars so that it jumps with the index."
+        return _slowness(
+            self._parameters.quantities, f"a variable beside '{self.run.name}'", remedy
         )
-    if move_rate < MIN_MOVE_RATE:
-        problems.append(
-            Problem(
-                f"The parameters that jump with '{label}' are stuck: they moved on "
-                f"{move_rate:.1%} of the draws. Raise candidates, or use CarlinChibStep with "
-                "refresh='nuts'.",
-                stuck=True,
-            )
+
+    @cached_property
+    def problems(self) -> list[Problem]:
+        """What is wrong with the run, each problem with its remedy."""
+        run = self.run
+        if run.n_draws < _MIN_DRAWS or run.draws.shape[1] < _MIN_DRAWS / 10:
+            lengths = f"{run.n_chains} chain(s) of {run.draws.shape[1]} draws"
+            return [Problem(f"{lengths} are too few to judge '{run.name}'. Take more.")]
+
+        if run.statistics:
+            problems = run_problems(run.name, run.statistics, run.describe)
+            problems += poor_fit(run.name, run.statistics)
+            problems += stuck_neighbours(run.name, run.statistics)
+        else:
+            problems = _too_few_switches(run)
+        problems += repeated_chains(run)
+        if run.switches.any():  # otherwise it has been said of the whole index
+            problems += self._frozen_problems()
+
+        remedy = "Or let more variables jump with the index."
+        if not run.statistics:
+            remedy = "Or sample it with FrozenCCStep."
+        slow = _slowness(self._index_quantities, f"'{run.name}'", remedy)
+        if not slow and self._parameters_matter:
+            slow = self._slow_parameters()
+        return problems + slow
+
+    @cached_property
+    def label_advice(self) -> str:
+        """What to say if the labels of an allocation switch; otherwise nothing."""
+        if self.ignores_labels or not labels_switch(self.run):
+            return ""
+        return (
+            f"Groups of elements of '{self.run.name}' exchange their values, as when the labels of "
+            "a mixture switch, which blurs each element's own probabilities. "
+            "coallocation_probabilities does not depend on the labels."
         )
-    return problems
+
+    @property
+    def caveats(self) -> list[str]:
+        """What a reader should know, though it is no reason to reject the estimates."""
+        run, caveats = self.run, []
+        if len(self._frozen) and run.n_chains < _ENOUGH_CHAINS and not self.problems:
+            caveats.append(
+                f"{_some_names(run, self._frozen)} never changed. Fewer than {_ENOUGH_CHAINS} "
+                "chains are a weak check for another mode, in which that would differ."
+            )
+        if self.label_advice:
+            caveats.append(self.label_advice)
+        if relabelled := self._parameters.relabelled:
+            caveats.append(
+                f"The elements of {', '.join(relabelled)} mix well only once they are sorted, as "
+                "when labels switch: do not summarise them one by one."
+            )
+        if not self._parameters_matter and not self.problems and self._slow_parameters():
+            slowest = min(self._parameters.quantities, key=lambda quantity: quantity.ess)
+            caveats.append(
+                f"They do not depend on {slowest.name}, which has only {slowest.ess:.0f} effective "
+                "draws and needs more before it is summarised."
+            )
+        return caveats
+
+    @property
+    def status(self) -> str:
+        """One of "stuck", "unreliable", "dominated" and "ok"."""
+        if any(problem.stuck for problem in self.problems):
+            return "stuck"
+        if self.problems:
+            return "unreliable"
+        if self.run.is_scalar and self.run.switches.sum() < MIN_SWITCHES:
+            return "dominated"
+        return "ok"
+
+    @property
+    def text(self) -> str:
+        """The conclusion in words."""
+        run = self.run
+        if self.problems:
+            conclusion = describe(self.problems)
+        elif self.status == "dominated":
+            best = max(run.values, key=lambda value: run.chances(value).mean())
+            conclusion = (
+                f"{run.describe(best)} truly dominates. The index rarely moves because the other "
+                "values are improbable; the estimates can be used."
+            )
+        else:
+            conclusion = f"'{run.name}' mixes well; the estimates can be used."
+        return " ".join([conclusion, *self.caveats])
+
+
+def find_problems(run: IndexRun) -> list[Problem]:
+    """Say what is wrong with a run, each problem with its remedy."""
+    return Verdict(run).problems

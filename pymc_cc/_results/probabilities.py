@@ -1,0 +1,74 @@
+"""Probabilities with Monte Carlo errors that allow for the slowest thing in the run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cc._numerics import Array, Summary
+from pymc_cc._results.quantities import summarise_chances
+from pymc_cc._results.verdict import Verdict
+
+_CHANCE_RESOLUTION = float(np.finfo(np.float32).eps)  # chances are stored as float32
+_BATCHES = 32  # for pairs, in all chains together: the error of the error is then an eighth
+
+
+class Probabilities(NamedTuple):
+    """Estimates, and the mixing of the series that they average. The arrays share one shape."""
+
+    probability: Array
+    mcse: Array
+    ess: Array
+    r_hat: Array
+
+
+def frequencies(visits: Array, block: float, slowest_time: float) -> Probabilities:
+    """Estimate probabilities from columns of visits."""
+    summary = Summary.of(visits, block)
+    error = summary.probability_error(slowest_time, counted=True)
+    return Probabilities(summary.mean, error, summary.ess, summary.r_hat)
+
+
+def value_probabilities(verdict: Verdict, values: list[int]) -> Probabilities:
+    """Estimate, by value and element, the probability that the element has the value."""
+    run = verdict.run
+    summary = summarise_chances(run, values, verdict.block)
+    shape = (len(values), run.n_elements)
+    counted_error = summary.probability_error(verdict.slowest_time, counted=True)
+    weighed_error = summary.probability_error(verdict.slowest_time, counted=False)
+    if not run.record:
+        weighed_error = np.maximum(weighed_error, _CHANCE_RESOLUTION)
+    is_weighed = np.array([run.has_chances(value) for value in values])
+    error = np.where(
+        is_weighed[:, None], weighed_error.reshape(shape), counted_error.reshape(shape)
+    )
+    # Of an element that may be stuck, each chain is a single observation.
+    error[:, verdict.doubtful] = 0.5 / np.sqrt(run.n_chains + 1)
+    mean, ess, r_hat = (x.reshape(shape) for x in (summary.mean, summary.ess, summary.r_hat))
+    return Probabilities(mean, error, ess, r_hat)
+
+
+def sharing_probabilities(verdict: Verdict) -> tuple[Array, Array]:
+    """Estimate the probability that each pair of elements share a value, and its error.
+
+    The pairs are too many for a series each, so the errors come from the means of long batches.
+    """
+    draws = verdict.run.draws
+    n_chains, length, n_elements = draws.shape
+    ess = n_chains * length / verdict.slowest_time
+    # Batches of ten autocorrelation times are nearly independent.
+    n_batches = int(np.clip(min(_BATCHES, ess / 10) // n_chains, 2, max(length, 2)))
+    batches = [x for chain in draws for x in np.array_split(chain, n_batches) if len(x)]
+    total, squares = np.zeros((2, n_elements, n_elements))
+    for batch in batches:
+        shared = np.zeros((n_elements, n_elements))
+        for value in np.unique(batch):
+            members = (batch == value).astype(np.float32)
+            shared += members.T @ members
+        total += shared
+        squares += shared**2 / len(batch)
+    mean = total / (n_chains * length)
+    between_batches = np.maximum(squares / (n_chains * length) - mean**2, 0)
+    # As for single elements, allow for one more excursion than was seen.
+    error = np.hypot(np.sqrt(between_batches / max(len(batches) - 1, 1)), 1 / ess).clip(max=0.5)
+    np.fill_diagonal(error, 0)
+    return mean, error
