@@ -4,11 +4,12 @@ Nothing here knows what a graph means as a model.
 """
 
 from pymc_cc._graph.dependence import NO_LABEL, Dependence
-from pymc_cc._graph.elemwise import scalar_name
-from pymc_cc._graph.function import BatchFunction, evaluate_all, generator_rows
-from pymc_cc._graph.ops import op_name
-from pymc_cc._graph.rewriting import data_variables, flatten_graph, simplify, with_local_checks
-from pymc_cc._graph.rows import as_row
+from pymc_cc._graph.function import BatchFunction, evaluate_all
+from pymc_cc._graph.local_checks import with_local_checks
+from pymc_cc._graph.op_types import op_name, scalar_name
+from pymc_cc._graph.rewriting import data_variables, flatten_graph
+from pymc_cc._graph.rows import as_row, generator_rows
+from pymc_cc._graph.simplifying import simplify
 
 __all__ = [
     "NO_LABEL",

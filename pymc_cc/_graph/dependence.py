@@ -3,66 +3,50 @@
 Both directions are conservative: an op that is not understood ties all of its outputs to all of its
 inputs. So an element reported as independent is independent at every point, not just at the one
 whose shapes and index values are used. All arrays here are batches of one.
+
+A variable whose shape can change has no lasting elements, and may have none at that point. It is
+traced as a single element, which stands for all of its values and for its shape.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
 import numpy as np
-from pytensor.graph.basic import Apply, Variable
+import pytensor.scalar as ps
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import CAReduce
-from pytensor.tensor.math import Dot
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape
 
-from pymc_cc._graph.elemwise import scalar_name
-from pymc_cc._graph.indexing import advanced_layout, index_entries, pad_left, take
-from pymc_cc._graph.ops import (
+from pymc_cc._graph.op_types import (
     PUT_OPS,
+    SHAPE_OPS,
     SOFTMAX_OPS,
     TAKE_OPS,
     VIEW_OPS,
-    axes_of,
-    batched_rule,
-    op_name,
+    ByOpType,
+    is_core_op,
+    is_op,
+    is_scalar_op,
 )
+from pymc_cc._graph.rows import pad_left
+from pymc_cc._graph.rules.indexing import advanced_layout, index_entries, take
+from pymc_cc._graph.rules.reductions import axes_of
+from pymc_cc._graph.rules.registry import batched_rule
+from pymc_cc._graph.shapes import changing_shapes, free_inputs
+from pymc_cc._graph.upstream import IfElse, axis_is_an_input
 from pymc_cc._numerics import Array
 
 Arrays = dict[Variable, Array]
 NO_LABEL = -1
 
-
-def _copied_inputs(node: Apply) -> list[int]:
-    """Return the inputs whose elements a node only rearranges. The others say how."""
-    name, every = op_name(node), list(range(len(node.inputs)))
-    if name in (*TAKE_OPS, *VIEW_OPS, "Alloc", "DimShuffle", "ExtractDiag", "Reshape"):
-        return [0]
-    if name in PUT_OPS and node.op.set_instead_of_inc:
-        return [] if getattr(node.op, "ignore_duplicates", False) else [0, 1]
-    if name == "MakeVector" or (name == "Join" and hasattr(node.op, "axis")):
-        return every
-    if name == "Join" or (name == "IfElse" and len(node.outputs) == 1):
-        return every[1:]
-    return []
-
-
-def _is_product(node: Apply) -> bool:
-    core_op = getattr(node.op, "core_op", node.op)
-    return isinstance(core_op, Dot) and all(x.ndim >= 2 for x in node.inputs)
-
-
-def _mixed_axes(node: Apply) -> tuple[int, ...] | None:
-    """Return the axes along which a node mixes its one input, if it keeps the others apart."""
-    cumulative = op_name(node) == "CumOp" and node.op.axis is not None
-    along_axes = op_name(node) in SOFTMAX_OPS or cumulative
-    if isinstance(node.op, CAReduce) or along_axes:
-        return axes_of(node)
-    return None
-
-
-def _collapse(needed: Array, shape: tuple[int, ...]) -> Array:
-    """Undo broadcasting."""
-    axes = tuple(i for i, length in enumerate(shape) if length == 1)
-    return np.broadcast_to(needed.any(axes, keepdims=True), shape)
+_EVERYWHERE, _NOWHERE = np.array(True), np.array(False)
+_FLOWS = ByOpType()
+"""An entry takes a `Dependence` and a node, and returns the node's `_Flow`."""
 
 
 class Dependence:
@@ -82,6 +66,8 @@ class Dependence:
     ----------
     labels : dict
         For each element of each variable, the largest label among the inputs it depends on.
+    changing : set
+        The variables whose shape is not the same at all points. Each has a single label.
     """
 
     def __init__(
@@ -92,182 +78,312 @@ class Dependence:
         prune: bool,
     ):
         self.values, self.prune = values, prune
-        self.labels: Arrays = {x: np.broadcast_to(NO_LABEL, v.shape) for x, v in values.items()}
-        self.labels.update(sources)
-        self._varying = set(sources)
-        self._shape_varies: set[Variable] = set()
         self._nodes = list(toposort(outputs))
+        self.changing = changing_shapes(self._nodes, sources if prune else free_inputs(self._nodes))
+        self.labels: Arrays = _Labels(self.shape_of)
+        self.labels.update(sources)
+        self._labelled = set(sources)
+        self._constant: set[Variable] = set()
+        self._flows: dict[Apply, _Flow] = {}
         for node in self._nodes:
-            if self._varying.isdisjoint(node.inputs):
-                continue
-            if self._may_change_shape(node):
-                self._shape_varies.update(node.outputs)
-            label = self._forward(node)
-            for output in node.outputs:
-                self.labels[output] = np.broadcast_to(label, values[output].shape)
-                if (label > NO_LABEL).any():
-                    self._varying.add(output)
+            self._trace(node)
 
-    def _may_change_shape(self, node: Apply) -> bool:
-        if not self._shape_varies.isdisjoint(node.inputs):
-            return True
-        name = op_name(node)
-        if name in ("Elemwise", "Shape", "Shape_i") or _mixed_axes(node) is not None:
-            return False
-        copied = _copied_inputs(node)
-        steering = [x for i, x in enumerate(node.inputs) if i not in copied and x in self._varying]
-        if name in TAKE_OPS:
-            bounds = [s for s in getattr(node.op, "idx_list", ()) if isinstance(s, slice)]
-            sliced = any(s != slice(None) for s in bounds)
-            return any(sliced or self.values[x].dtype.kind not in "iu" for x in steering)
-        return any(self.values[x].dtype.kind != "f" for x in steering)
+    def _trace(self, node: Apply) -> None:
+        steady_shape = is_op(node, *SHAPE_OPS) and node.inputs[0] not in self.changing
+        if steady_shape or all(map(self.is_constant, node.inputs)):
+            self._constant.update(node.outputs)
+        elif not self._labelled.isdisjoint(node.inputs):
+            label = self._flow(node).forward([self.labels[x] for x in node.inputs])
+            if label.max(initial=NO_LABEL) > NO_LABEL:
+                self._labelled.update(node.outputs)
+                for x in node.outputs:
+                    self.labels[x] = np.broadcast_to(label, self.shape_of(x))
 
-    def _known_zero(self, x: Variable) -> Array:
-        return (self.labels[x] == NO_LABEL) & (self.values[x] == 0) & self.prune
+    def _flow(self, node: Apply) -> "_Flow":
+        if node not in self._flows:
+            entry = _FLOWS.get(node)
+            steady = self.changing.isdisjoint([*node.inputs, *node.outputs])
+            understood = entry is not None and steady and len(node.outputs) == 1
+            self._flows[node] = (entry if understood else _Flow)(self, node)
+        return self._flows[node]
 
-    def _live_inputs(self, node: Apply) -> list[Array]:
-        """For an elementwise node, say where each input can change the result."""
-        name = scalar_name(node)
-        live = [np.array(True)] * len(node.inputs)
-        if name == "Second":
-            live[0] = np.array(False)
-        elif name == "Switch" and self.prune:
-            fixed = self.labels[node.inputs[0]] == NO_LABEL
-            first = self.values[node.inputs[0]] != 0
-            live[1:] = ~(fixed & ~first), ~(fixed & first)
-        elif name in ("Mul", "TrueDiv"):
-            factors = node.inputs if name == "Mul" else node.inputs[:1]
-            live = [~reduce(np.logical_or, map(self._known_zero, factors))] * len(live)
-        return live
+    def shape_of(self, x: Variable) -> tuple[int, ...]:
+        """Return the shape in which a variable is traced."""
+        shape = self.values[x].shape
+        return (1,) * len(shape) if x in self.changing else shape
 
-    def _rearranged(self, node: Apply) -> list[int]:
-        """Return the inputs that a node copies, if it does so in a fixed way."""
-        copied = _copied_inputs(node)
-        steering = [x for i, x in enumerate(node.inputs) if i not in copied]
-        if op_name(node) in VIEW_OPS or (self.prune and self._varying.isdisjoint(steering)):
-            return copied
-        # Without pruning, other inputs may change between draws, and with them the arrangement.
-        return copied if all(map(self._is_constant, steering)) else []
+    def is_constant(self, x: Variable) -> bool:
+        """Tell whether no input at all can change a variable."""
+        return isinstance(x, Constant) or x in self._constant
 
-    def _is_constant(self, x: Variable) -> bool:
-        if x.owner is None:
-            return hasattr(x, "data")
-        if op_name(x.owner) in ("Shape", "Shape_i"):
-            return x not in self._varying
-        return all(map(self._is_constant, x.owner.inputs))
+    def is_labelled(self, x: Variable) -> bool:
+        """Tell whether any element of a variable depends on a labelled input."""
+        return x in self._labelled
 
-    def _forward(self, node: Apply) -> Array:
-        labels, name = [self.labels[x] for x in node.inputs], op_name(node)
-        if node.outputs[0] in self._shape_varies:
-            return np.array(max(label.max(initial=NO_LABEL) for label in labels))
-        if name in ("Shape", "Shape_i"):
-            return np.array(NO_LABEL)
-        if name == "Elemwise":
-            live = self._live_inputs(node)
-            return reduce(np.maximum, (np.where(k, x, NO_LABEL) for k, x in zip(live, labels)))
-        if (axes := _mixed_axes(node)) is not None:
-            keep = node.outputs[0].ndim == node.inputs[0].ndim
-            return labels[0].max(axes, keepdims=keep, initial=NO_LABEL)
-        if copied := self._rearranged(node):
-            arguments = [self.values[x] for x in node.inputs]
-            for i in copied:
-                arguments[i] = labels[i]
-            return batched_rule(node)(*arguments)
-        if name in TAKE_OPS and (found := self._look_up(node)) is not None:
-            return found
-        if _is_product(node):
-            rows = labels[0].max(-1, keepdims=True, initial=NO_LABEL)
-            return np.maximum(rows, labels[1].max(-2, keepdims=True, initial=NO_LABEL))
-        if name == "Blockwise" and len(node.outputs) == 1:
-            kept = node.op.batch_ndim(node) + 1
-            label = reduce(np.maximum, (x.max(tuple(range(kept, x.ndim))) for x in labels))
-            return label.reshape(label.shape + (1,) * (node.outputs[0].ndim + 1 - kept))
-        return np.array(max(label.max(initial=NO_LABEL) for label in labels))
+    def is_fixed(self, x: Variable) -> bool:
+        """Tell whether a variable keeps the value that it has at the traced point."""
+        return x not in self._labelled if self.prune else self.is_constant(x)
 
-    def _look_up(self, node: Apply) -> Array | None:
-        """Label ``table[m]``: an element depends on its index and on all that it could pick."""
-        table, *index = node.inputs
-        is_array = [self.values[x].dtype.kind in "iu" for x in index]
-        entries = index_entries(node.op, [self.values[x] for x in index])
-        arrays = [entry for entry in entries if isinstance(entry, np.ndarray)]
-        if len(arrays) != sum(is_array) or not all(
-            found or self._is_constant(x) for x, found in zip(index, is_array)
-        ):
-            return None
-        pickers = iter(x for x, found in zip(index, is_array) if found)
-        place, ndim = advanced_layout(entries)
-        source, picked = self.labels[table], np.array([NO_LABEL])
-        for axis, entry in enumerate(e for e in entries if e is not None):
-            if isinstance(entry, np.ndarray) and not self._is_constant(picker := next(pickers)):
-                source = np.broadcast_to(source.max(axis + 1, keepdims=True), source.shape)
-                picked = np.maximum(pad_left(picked, ndim), pad_left(self.labels[picker], ndim))
-        result, picked = take(source, entries), pad_left(picked, ndim)
-        shape = (1,) * (place + 1) + picked.shape[1:]
-        return np.maximum(result, picked.reshape(shape + (1,) * (result.ndim - len(shape))))
+    def known_zero(self, x: Variable) -> Array:
+        """Mark the elements that are zero whatever the labelled inputs are."""
+        if not self.prune:
+            return np.broadcast_to(False, self.shape_of(x))
+        zero = self.values[x] == 0
+        return zero & (self.labels[x] == NO_LABEL) if x in self._labelled else zero
 
     def minus_infinite(self, x: Variable) -> Array:
         """Mark the elements that are minus infinity whatever the labelled inputs are."""
         found, node = self.values[x] == -np.inf, x.owner
+        fixed = self.labels[x] == NO_LABEL
         if node is None or not found.any():
-            return found & (self.labels[x] == NO_LABEL)
-        name, inherited = scalar_name(node) or op_name(node), np.array(False)
-        if name == "Switch":
+            return found & fixed
+        flow, inherited = self._flow(node), _NOWHERE
+        if isinstance(flow, _Elementwise) and is_scalar_op(node, ps.Switch):
             yes, no = map(self.minus_infinite, node.inputs[1:])
-            _, yes_live, no_live = self._live_inputs(node)
+            _, yes_live, no_live = flow.live
             inherited = (yes | ~yes_live) & (no | ~no_live)
-        elif name == "Add":
+        elif isinstance(flow, _Elementwise) and is_scalar_op(node, ps.Add):
             inherited = reduce(np.logical_or, map(self.minus_infinite, node.inputs))
-        elif name == "Sum":
-            inherited = self.minus_infinite(node.inputs[0]).any(axes_of(node))
-        elif copied := self._rearranged(node):
-            arguments = [self.values[y] for y in node.inputs]
-            for i in copied:
-                arguments[i] = self.minus_infinite(node.inputs[i])
-            inherited = batched_rule(node)(*arguments)
-        return found & (inherited | (self.labels[x] == NO_LABEL))
+        elif isinstance(flow, _AlongAxes) and is_op(node, Sum):
+            inherited = self.minus_infinite(node.inputs[0]).any(flow.axes)
+        elif isinstance(flow, _Rearrangement):
+            inherited = flow.move({i: self.minus_infinite(node.inputs[i]) for i in flow.copied})
+        return found & (inherited | fixed)
 
     def needed_by(self, roots: Mapping[Variable, Array]) -> Arrays:
         """Mark the elements that the marked elements of ``roots`` depend on."""
-        needed = {x: np.broadcast_to(mask, self.values[x].shape) for x, mask in roots.items()}
+        needed: Arrays = {}
+        for x, mask in roots.items():
+            if x in self.changing:
+                mask = np.array(mask.any() or mask.size == 0)
+            needed[x] = np.broadcast_to(mask, self.shape_of(x))
         for node in reversed(self._nodes):
             masks = [
                 needed[x] & (self.labels[x] > NO_LABEL)
                 for x in node.outputs
-                if x in needed and x in self._varying
+                if x in needed and x in self._labelled
             ]
             if not any(mask.any() for mask in masks):
                 continue
-            for x, mask in zip(node.inputs, self._backward(node, masks[0])):
-                if x in self._varying:
-                    mask = np.broadcast_to(mask, self.values[x].shape)
+            for x, mask in zip(node.inputs, self._flow(node).backward(masks[0])):
+                if x in self._labelled:
+                    mask = np.broadcast_to(mask, self.shape_of(x))
                     needed[x] = needed[x] | mask if x in needed else mask
         return needed
 
-    def _backward(self, node: Apply, needed: Array) -> list[Array]:
-        shapes = [self.values[x].shape for x in node.inputs]
-        everything = [np.array(True)] * len(shapes)
-        if len(node.outputs) > 1 or node.outputs[0] in self._shape_varies:
-            return everything
-        if op_name(node) == "Elemwise":
-            return [_collapse(needed & k, s) for k, s in zip(self._live_inputs(node), shapes)]
-        if (axes := _mixed_axes(node)) is not None:
-            same_shape = needed.ndim == len(shapes[0])
-            return [needed.any(axes, keepdims=True) if same_shape else np.expand_dims(needed, axes)]
-        if copied := self._rearranged(node):
-            arguments, count, ranges = [self.values[x] for x in node.inputs], 0, {}
-            for i in copied:
-                ranges[i] = slice(count, count := count + arguments[i].size)
-                arguments[i] = np.arange(ranges[i].start, count).reshape(shapes[i])
-            reached = np.zeros(count, bool)
-            reached[batched_rule(node)(*arguments)[needed]] = True
-            return [
-                reached[ranges[i]].reshape(shape) if i in copied else np.array(False)
-                for i, shape in enumerate(shapes)
-            ]
-        if _is_product(node):
-            left, right = (np.swapaxes(~self._known_zero(x), -1, -2) * 1.0 for x in node.inputs)
-            return [
-                _collapse(needed @ right > 0, shapes[0]),
-                _collapse(left @ needed > 0, shapes[1]),
-            ]
-        return everything
+
+class _Labels(dict):
+    """Labels by variable. One that has not been entered has none."""
+
+    def __init__(self, shape_of: Callable[[Variable], tuple[int, ...]]):
+        self._shape_of = shape_of
+
+    def __missing__(self, x: Variable) -> Array:
+        self[x] = np.broadcast_to(NO_LABEL, self._shape_of(x))
+        return self[x]
+
+
+def _collapse(needed: Array, shape: tuple[int, ...]) -> Array:
+    """Undo broadcasting."""
+    axes = tuple(i for i, length in enumerate(shape) if length == 1)
+    return np.broadcast_to(needed.any(axes, keepdims=True), shape)
+
+
+class _Flow:
+    """How dependence passes through a node. Unless more is known, all depends on all."""
+
+    def __init__(self, trace: Dependence, node: Apply):
+        self.trace, self.node = trace, node
+
+    def forward(self, labels: Sequence[Array]) -> Array:
+        """Label the output, given the labels of the inputs."""
+        return np.array(max(label.max(initial=NO_LABEL) for label in labels))
+
+    def backward(self, needed: Array) -> list[Array]:
+        """Mark the elements of each input that the marked elements of the output need."""
+        return [_EVERYWHERE] * len(self.node.inputs)
+
+
+@_FLOWS.register(Elemwise)
+class _Elementwise(_Flow):
+    """An element depends on the same element of each input that is live there."""
+
+    def __init__(self, trace: Dependence, node: Apply):
+        super().__init__(trace, node)
+        self.live = [_EVERYWHERE] * len(node.inputs)
+        if is_scalar_op(node, ps.Second):
+            self.live[0] = _NOWHERE
+        elif is_scalar_op(node, ps.Switch) and trace.prune:
+            undecided = trace.labels[node.inputs[0]] != NO_LABEL
+            first = trace.values[node.inputs[0]] != 0
+            self.live[1:] = undecided | first, undecided | ~first
+        elif is_scalar_op(node, ps.Mul, ps.TrueDiv) and trace.prune:
+            factors = node.inputs if is_scalar_op(node, ps.Mul) else node.inputs[:1]
+            switched_off = reduce(np.logical_or, map(trace.known_zero, factors))
+            # If the product is NaN here, later nodes would take that for its value everywhere.
+            switched_off = switched_off & (trace.values[node.outputs[0]] == 0)
+            self.live = [~switched_off] * len(node.inputs)
+
+    def forward(self, labels: Sequence[Array]) -> Array:
+        passed = (
+            label if live is _EVERYWHERE else np.where(live, label, NO_LABEL)
+            for live, label in zip(self.live, labels)
+        )
+        return reduce(np.maximum, passed)
+
+    def backward(self, needed: Array) -> list[Array]:
+        shapes = map(self.trace.shape_of, self.node.inputs)
+        return [_collapse(needed & live, shape) for live, shape in zip(self.live, shapes)]
+
+
+class _AlongAxes(_Flow):
+    """The one input is mixed along some axes, and kept apart along the others."""
+
+    def __init__(self, trace: Dependence, node: Apply):
+        super().__init__(trace, node)
+        self.axes = axes_of(node)
+        self._keeps_axes = node.outputs[0].ndim == node.inputs[0].ndim
+
+    def forward(self, labels: Sequence[Array]) -> Array:
+        return labels[0].max(self.axes, keepdims=self._keeps_axes, initial=NO_LABEL)
+
+    def backward(self, needed: Array) -> list[Array]:
+        if self._keeps_axes:
+            return [needed.any(self.axes, keepdims=True)]
+        return [np.expand_dims(needed, self.axes)]
+
+
+@_FLOWS.register(CAReduce, CumOp, *SOFTMAX_OPS)
+def _along_axes(trace: Dependence, node: Apply) -> _Flow:
+    flattens = is_op(node, CumOp) and node.op.axis is None
+    return _Flow(trace, node) if flattens else _AlongAxes(trace, node)
+
+
+class _Rearrangement(_Flow):
+    """The elements of the ``copied`` inputs are only moved, and always in the same way."""
+
+    def __init__(self, trace: Dependence, node: Apply, copied: Sequence[int]):
+        super().__init__(trace, node)
+        self.copied = copied
+
+    def move(self, arrays: Mapping[int, Array]) -> Array:
+        """Apply the node to other arrays in the place of its copied inputs."""
+        inputs = [arrays.get(i, self.trace.values[x]) for i, x in enumerate(self.node.inputs)]
+        return batched_rule(self.node)(*inputs)
+
+    def forward(self, labels: Sequence[Array]) -> Array:
+        return self.move({i: labels[i] for i in self.copied})
+
+    def backward(self, needed: Array) -> list[Array]:
+        # Number the elements, and see which numbers arrive where they are needed.
+        numbers, count = {}, 0
+        for i in self.copied:
+            value = self.trace.values[self.node.inputs[i]]
+            numbers[i] = np.arange(count, count + value.size).reshape(value.shape)
+            count += value.size
+        reached = np.zeros(count, bool)
+        reached[self.move(numbers)[needed]] = True
+        return [
+            reached[numbers[i]] if i in numbers else _NOWHERE for i in range(len(self.node.inputs))
+        ]
+
+
+def _rearrangement(trace: Dependence, node: Apply, copied: Sequence[int]) -> _Flow | None:
+    """Return the flow of a node that moves elements, if the inputs that say how are fixed."""
+    steering = [x for i, x in enumerate(node.inputs) if i not in copied]
+    return _Rearrangement(trace, node, copied) if all(map(trace.is_fixed, steering)) else None
+
+
+@_FLOWS.register(*VIEW_OPS)
+def _view(trace: Dependence, node: Apply) -> _Flow:
+    return _Rearrangement(trace, node, [0])
+
+
+@_FLOWS.register(Alloc, DimShuffle, ExtractDiag, Reshape)
+def _moves_the_first(trace: Dependence, node: Apply) -> _Flow:
+    return _rearrangement(trace, node, [0]) or _Flow(trace, node)
+
+
+@_FLOWS.register(IfElse, Join, MakeVector)
+def _gathers(trace: Dependence, node: Apply) -> _Flow:
+    is_steered = is_op(node, IfElse) or (is_op(node, Join) and axis_is_an_input(node))
+    copied = range(1 if is_steered else 0, len(node.inputs))
+    return _rearrangement(trace, node, copied) or _Flow(trace, node)
+
+
+@_FLOWS.register(*PUT_OPS)
+def _writes(trace: Dependence, node: Apply) -> _Flow:
+    flow = _rearrangement(trace, node, [0, 1]) if node.op.set_instead_of_inc else None
+    return flow or _Flow(trace, node)
+
+
+@_FLOWS.register(*TAKE_OPS)
+def _reads(trace: Dependence, node: Apply) -> _Flow:
+    return _rearrangement(trace, node, [0]) or _LookUp(trace, node)
+
+
+class _LookUp(_Flow):
+    """In ``table[m]``, an element depends on its index and on all that the index could pick."""
+
+    def forward(self, labels: Sequence[Array]) -> Array:
+        trace, index = self.trace, self.node.inputs[1:]
+        pickers = [x for x in index if trace.values[x].dtype.kind in "iu"]
+        entries = index_entries(self.node, [trace.values[x] for x in index])
+        by_axis = [entry for entry in entries if entry is not None]
+        axes = [axis for axis, entry in enumerate(by_axis) if isinstance(entry, np.ndarray)]
+        # An integer that bounds a slice makes the counts of axes and pickers differ.
+        only_pickers = all(x in pickers or trace.is_constant(x) for x in index)
+        has_mask = any(trace.values[x].dtype == bool for x in index)
+        if len(axes) != len(pickers) or not only_pickers or has_mask:
+            return super().forward(labels)
+        place, ndim = advanced_layout(entries)
+        table, picked = labels[0], pad_left(np.array([NO_LABEL]), ndim)
+        for axis, picker in zip(axes, pickers):
+            if not trace.is_constant(picker):
+                largest = table.max(axis + 1, keepdims=True, initial=NO_LABEL)
+                table = np.broadcast_to(largest, table.shape)
+                picked = np.maximum(picked, pad_left(trace.labels[picker], ndim))
+        result = take(table, entries)
+        shape = (1,) * (place + 1) + picked.shape[1:]
+        return np.maximum(result, picked.reshape(shape + (1,) * (result.ndim - len(shape))))
+
+
+class _MatrixProduct(_Flow):
+    """An element depends on one row and one column, less what a known zero multiplies."""
+
+    def forward(self, labels: Sequence[Array]) -> Array:
+        rows = labels[0].max(-1, keepdims=True, initial=NO_LABEL)
+        return np.maximum(rows, labels[1].max(-2, keepdims=True, initial=NO_LABEL))
+
+    def backward(self, needed: Array) -> list[Array]:
+        trace, (left, right) = self.trace, self.node.inputs
+        found = [_NOWHERE, _NOWHERE]
+        if trace.is_labelled(left):
+            reached = _any_product(needed, ~trace.known_zero(right).swapaxes(-1, -2))
+            found[0] = _collapse(reached, trace.shape_of(left))
+        if trace.is_labelled(right):
+            reached = _any_product(~trace.known_zero(left).swapaxes(-1, -2), needed)
+            found[1] = _collapse(reached, trace.shape_of(right))
+        return found
+
+
+def _any_product(a: Array, b: Array) -> Array:
+    """Multiply matrices of booleans, as floats so that BLAS does it."""
+    return a.astype(np.float32) @ b.astype(np.float32) > 0
+
+
+class _EachInStack(_Flow):
+    """The members of a stack are kept apart."""
+
+    def forward(self, labels: Sequence[Array]) -> Array:
+        kept = self.node.op.batch_ndim(self.node) + 1
+        by_member = (x.max(tuple(range(kept, x.ndim)), initial=NO_LABEL) for x in labels)
+        label = reduce(np.maximum, by_member)
+        return label.reshape(label.shape + (1,) * (self.node.outputs[0].ndim + 1 - kept))
+
+
+@_FLOWS.register(Blockwise, Dot)
+def _on_matrices(trace: Dependence, node: Apply) -> _Flow:
+    if is_core_op(node, Dot) and all(x.ndim >= 2 for x in node.inputs):
+        return _MatrixProduct(trace, node)
+    return _EachInStack(trace, node) if is_op(node, Blockwise) else _Flow(trace, node)

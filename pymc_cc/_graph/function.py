@@ -5,33 +5,51 @@ On a batch, NumPy's cost per call is negligible and its vectorised loops are as 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 
-from pymc_cc._graph.elemwise import input_casts
-from pymc_cc._graph.linker import Program
-from pymc_cc._graph.ops import batched_rule
+import pymc_cc._graph.scan  # noqa: F401  (enters its rules)
+from pymc_cc._graph.gates import gate_positions, zero_where_off
+from pymc_cc._graph.linker import link
+from pymc_cc._graph.program import Parts, Program
 from pymc_cc._graph.rows import RaggedBatch, as_row
-from pymc_cc._graph.scan import is_plain_scan, scan_rule
+from pymc_cc._graph.rules.registry import batched_rule
 from pymc_cc._numerics import Array, Shared
 
-_CHUNK_ELEMENTS = 2**15  # keeps intermediate arrays in the processor's cache
+_MAX_LAYOUTS = 1024  # kept at a time; there is one for each size of batch
 
 
-def generator_rows(rng: np.random.Generator, n_rows: int) -> Array:
-    """Return the input that makes a function's random variables draw ``n_rows`` times."""
-    return np.full(n_rows, rng, object)
+class _Layout(NamedTuple):
+    """How to run a call whose arguments have certain shapes."""
+
+    program: Program
+    parts: Parts
+    n_rows: int
+    shared: list[int]
+    varying: list[int]
 
 
-def _rule(node: Apply) -> Callable:
-    return scan_rule(node, BatchFunction) if is_plain_scan(node) else batched_rule(node)
+class _Memory(NamedTuple):
+    """The shared inputs of the last call, as bytes, and the stages that were computed from them."""
+
+    program: Program | None
+    inputs: dict[int, bytes]
+    stages: list | None
+
+
+_NO_MEMORY = _Memory(None, {}, None)
 
 
 class BatchFunction(Shared):
     """A graph as a function of arrays whose first axis has length 1 or the batch size.
+
+    Work that depends only on inputs with one row is done once for a call, and not again while those
+    inputs keep their values.
 
     Parameters
     ----------
@@ -41,6 +59,11 @@ class BatchFunction(Shared):
         Index variables. Zero times anything is zero where the zero comes from them.
     bound : mapping of Variable to ndarray
         Further inputs, fixed now. Whatever depends only on them is computed once.
+
+    Attributes
+    ----------
+    cost : int
+        Work per row, in operations on one element. Known after the first call.
     """
 
     def __init__(
@@ -52,63 +75,102 @@ class BatchFunction(Shared):
     ):
         self.inputs, self.outputs = list(inputs), list(outputs)
         self.gates, self.bound = list(gates), dict(bound or {})
-        self._run: Callable | None = None
-        self._largest = 0
         self.cost = 0
-        """Work per row, in operations on one element. Known after the first call."""
+        self._programs: dict[tuple, Program] = {}
+        self._layouts: dict[tuple, _Layout] = {}
+        self._memory = _NO_MEMORY
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_run": None}
+        return self.__dict__ | {"_programs": {}, "_layouts": {}, "_memory": _NO_MEMORY}
 
+    @np.errstate(all="ignore")
     def __call__(self, *arrays: Array) -> list[Array]:
         """Evaluate the outputs. One that no row changes may come back with a single row."""
-        with np.errstate(all="ignore"):
-            if self._run is None:
-                program = Program(self.inputs, self.outputs, self.gates, self.bound, _rule)
-                if not self._largest:
-                    one_row = generator_rows(np.random.default_rng(0), 1)
-                    self._largest, self.cost = program.measure(arrays, one_row)
-                self._run = program.function()
-            n_rows = max(map(len, arrays), default=1)
-            chunk = max(1, _CHUNK_ELEMENTS // self._largest)
-            if n_rows > chunk:
-                parts = [slice(i, min(i + chunk, n_rows)) for i in range(0, n_rows, chunk)]
-                return self._in_parts(arrays, parts)
-            try:
-                return self._run(*arrays)
-            except RaggedBatch:
-                return self._by_gate_value(arrays, n_rows)
+        signature = tuple([(x.shape, x.dtype) for x in arrays])
+        layout = self._layouts.get(signature) or self._lay_out(signature, arrays)
+        shared = self._shared_work(layout, arrays)
+        varying = [arrays[i] for i in layout.varying]
+        try:
+            if layout.n_rows > layout.parts.chunk:
+                edges = _even_edges(layout.n_rows, layout.parts.chunk)
+                return _in_pieces(partial(layout.parts.varying, *shared), varying, edges)
+            outputs = layout.parts.varying(*shared, *varying)
+        except RaggedBatch:
+            return _in_pieces(self, arrays, self._edges_of_equal_shapes(arrays, layout.n_rows))
+        # Only a single row can be a constant or part of the memory, which callers must not reach.
+        return [x.copy() if len(x) == 1 else x for x in outputs]
 
-    def _by_gate_value(self, arrays: Sequence[Array], n_rows: int) -> list[Array]:
-        """Evaluate runs of rows that share their index, and so their shapes, one by one."""
+    def _lay_out(self, signature: tuple, arrays: Sequence[Array]) -> _Layout:
+        row_types = tuple((shape[1:], dtype) for shape, dtype in signature)
+        if row_types not in self._programs:
+            self._programs[row_types] = link(
+                self.inputs, self.outputs, arrays, self.gates, self.bound
+            )
+        program = self._programs[row_types]
+        self.cost = self.cost or program.cost
+        # A random generator gives new values on every call.
+        varying = [i for i, x in enumerate(arrays) if len(x) != 1 or x.dtype == object]
+        shared = [i for i in range(len(arrays)) if i not in varying]
+        parts = program.parts(sum(1 << i for i in varying))
+        if len(self._layouts) >= _MAX_LAYOUTS:
+            self._layouts.clear()
+        layout = _Layout(program, parts, max(map(len, arrays), default=1), shared, varying)
+        self._layouts[signature] = layout
+        return layout
+
+    def _shared_work(self, layout: _Layout, arrays: Sequence[Array]) -> tuple[Array, ...]:
+        """Bring the shared stages up to date, and return what the varying part needs of them."""
+        last = self._memory if self._memory.program is layout.program else _NO_MEMORY
+        own, inputs, changed = list(arrays), {}, 0
+        for i in layout.shared:
+            own[i] = arrays[i].copy()  # the memory may hold a view, and the caller may write
+            inputs[i] = own[i].tobytes()
+            if inputs[i] != last.inputs.get(i):
+                changed |= 1 << i
+        stages, shared = layout.parts.shared(changed, last.stages, *own)
+        self._memory = _Memory(layout.program, inputs, stages)
+        return shared
+
+    def _edges_of_equal_shapes(self, arrays: Sequence[Array], n_rows: int) -> Sequence[int]:
+        """Cut a batch where its index changes or, if that is nowhere, after every row."""
         changes = np.zeros(n_rows - 1, bool)
         for variable, array in zip(self.inputs, arrays):
             if variable in self.gates and len(array) > 1:
                 changes |= (array[1:] != array[:-1]).reshape(n_rows - 1, -1).any(1)
-        edges = [0, *(np.flatnonzero(changes if changes.any() else ~changes) + 1), n_rows]
-        return self._in_parts(arrays, list(map(slice, edges, edges[1:])))
+        return [0, *np.flatnonzero(changes) + 1, n_rows] if changes.any() else range(n_rows + 1)
 
-    def _in_parts(self, arrays: Sequence[Array], parts: list[slice]) -> list[Array]:
-        results: list[Array] = []
-        for part in parts:
-            outputs = self(*(x if len(x) == 1 else x[part] for x in arrays))
-            results = results or [
-                np.empty((parts[-1].stop, *x.shape[1:]), x.dtype) for x in outputs
-            ]
-            for result, output in zip(results, outputs):
-                result[part] = output
-        return results
+
+def _even_edges(n_rows: int, chunk: int) -> list[int]:
+    n_pieces = -(-n_rows // chunk)
+    return [n_rows * piece // n_pieces for piece in range(n_pieces + 1)]
+
+
+def _in_pieces(function: Callable, arrays: Sequence[Array], edges: Sequence[int]) -> list[Array]:
+    results: list[Array] = []
+    for start, stop in pairwise(edges):
+        outputs = function(*[x if len(x) == 1 else x[start:stop] for x in arrays])
+        results = results or [np.empty((edges[-1], *x.shape[1:]), x.dtype) for x in outputs]
+        for result, output in zip(results, outputs):
+            if output.shape[1:] != result.shape[1:]:
+                raise RaggedBatch("The shape of an output differs from row to row.")
+            result[start:stop] = output
+    return results
 
 
 def evaluate_all(outputs: Sequence[Variable], point: Mapping[Variable, Any]) -> dict:
-    """Evaluate a graph at one point, and return the value of every variable in it."""
+    """Evaluate a graph at one point, and return the value of every variable in it.
+
+    The integer inputs act as gates.
+    """
     values = {x: as_row(value) for x, value in point.items()}
+    nodes = list(toposort(outputs, blockers=list(point)))
+    gated = gate_positions(nodes, [x for x, value in values.items() if value.dtype.kind in "iu"])
     with np.errstate(all="ignore"):
-        for node in toposort(outputs, blockers=list(point)):
+        for node in nodes:
             values.update({x: as_row(x.data) for x in node.inputs if isinstance(x, Constant)})
             arguments = [values[x] for x in node.inputs]
-            for i, dtype in input_casts(node).items():
-                arguments[i] = arguments[i].astype(dtype)
-            found = _rule(node)(*arguments)
+            found = batched_rule(node)(*arguments)
+            if node in gated:
+                found = zero_where_off(found, *(arguments[i] for i in gated[node]))
             values.update(zip(node.outputs, found if len(node.outputs) > 1 else [found]))
     return values | {x: as_row(x.data) for x in outputs if isinstance(x, Constant)}

@@ -1,20 +1,32 @@
-"""Run an operation that has no batched rule on each row of a batch in turn."""
+"""Batches of rows, and running an op that has no batched rule on each row in turn.
+
+Every value has a leading batch axis. Its length is 1 when all rows share the value, so broadcasting
+does the batching and work on shared values is done once.
+"""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
+from scipy import sparse
 
-from pymc_cc._graph.elemwise import wide_dtype
+from pymc_cc._graph.upstream import own_implementation
 from pymc_cc._numerics import Array
 
 
 class RaggedBatch(Exception):
     """The rows of a batch have different shapes, as in ``x[:m]``."""
+
+
+class NotBatchable(Exception):
+    """These inputs need a loop over the rows of the batch."""
+
+
+def wide_dtype(dtype: str) -> str:
+    """Floats are always computed in double precision, whatever the model's ``floatX``."""
+    return "float64" if dtype.startswith("float") else dtype
 
 
 def as_row(value: Any) -> Array:
@@ -24,55 +36,102 @@ def as_row(value: Any) -> Array:
         boxed[0] = value
         return boxed
     array = np.asarray(value)
-    return array.astype(wide_dtype(array.dtype.name), copy=False)[None]
+    return (array.astype(float, copy=False) if array.dtype.kind == "f" else array)[None]
+
+
+def generator_rows(rng: np.random.Generator, n_rows: int) -> Array:
+    """Return the input that makes a function's random variables draw ``n_rows`` times."""
+    return np.full(n_rows, rng, object)
+
+
+def single(value: Array) -> Any:
+    """Return the value that all rows of a batch share."""
+    if len(value) > 1 and (value != value[:1]).any():
+        raise NotBatchable
+    return value[0]
+
+
+def pad_left(value: Array, ndim: int) -> Array:
+    """Give each row ``ndim`` axes, as broadcasting would without the batch axis."""
+    return value.reshape(value.shape[:1] + (1,) * (ndim + 1 - value.ndim) + value.shape[1:])
+
+
+def broadcast_rows(shape: tuple[int, ...], value: Array) -> Array:
+    """Broadcast each row to a shape with as many axes."""
+    result = np.empty((len(value), *shape), value.dtype)
+    result[...] = value
+    return result
+
+
+def private_copy(variable: Variable, value: Any) -> Any:
+    """Copy what goes to or comes from a black box, which may alter or reuse its arrays."""
+    if sparse.issparse(value):
+        return value.copy()
+    if hasattr(variable.type, "shape") and value is not None:
+        return np.array(value, getattr(variable.type, "dtype", None))
+    return value
 
 
 class RowByRow:
-    """Run a node's own implementation on each row: black boxes, ``Scan`` and rare ops."""
+    """Run a node's own implementation on each row: black boxes and rare ops."""
 
     def __init__(self, node: Apply):
-        self.node = node.clone_with_new_inputs([x.type() for x in node.inputs])
-        self.storage: dict[Any, list] = {x: [None] for x in self.node.inputs + self.node.outputs}
-        self.thunk: Callable | None = None
-        self.undefined: list[Array] | None = None
+        self._node = node.clone_with_new_inputs([x.type() for x in node.inputs])
+        self._storage: dict[Any, list] = {x: [None] for x in self._node.inputs + self._node.outputs}
+        self._thunk: Callable | None = None
+        self._undefined: list[Array] | None = None
 
-    def _make_thunk(self) -> Callable:
-        computed = {x: [True] for x in self.storage}
-        make = partial(self.node.op.make_thunk, self.node, self.storage, computed, [])
-        if self.node.op.perform.__qualname__.startswith("_NoPython"):
-            return make()
-        with pytensor.config.change_flags(cxx=""):
-            return make(impl="py")
-
-    def _run(self, values: list[Any]) -> list[Array] | None:
-        for variable, value in zip(self.node.inputs, values):
+    def _run(self, values: Sequence[Any]) -> list[Array]:
+        for variable, value in zip(self._node.inputs, values):
             if isinstance(value, np.random.Generator):
                 # The op draws from a copy, so each row needs a stream of its own.
                 value = np.random.default_rng(value.integers(2**63))
-            elif isinstance(value, np.ndarray | np.generic) and hasattr(variable.type, "shape"):
-                value = np.array(value, variable.dtype)
-            self.storage[variable][0] = value
-        for variable in self.node.outputs:
-            self.storage[variable][0] = None
-        self.thunk = self.thunk or self._make_thunk()
-        try:
-            self.thunk()
-        except (ArithmeticError, ValueError) as error:
-            # A black box may raise outside its domain: that point has no density.
-            self.error = error
-            return None
-        return [as_row(self.storage[variable][0]) for variable in self.node.outputs]
+            self._storage[variable][0] = private_copy(variable, value)
+        for variable in self._node.outputs:
+            self._storage[variable][0] = None
+        self._thunk = self._thunk or own_implementation(self._node, self._storage)
+        self._thunk()
+        return [as_row(private_copy(x, self._storage[x][0])) for x in self._node.outputs]
 
     def __call__(self, *inputs: Array) -> Any:
         n_rows = max(map(len, inputs), default=1)
-        rows = [self._run([x[i % len(x)] for x in inputs]) for i in range(n_rows)]
-        example = next(filter(None, rows), None)
-        if example and all(x.dtype.kind in "fO" for x in example):
-            self.undefined = [x if x.dtype == object else x * math.nan for x in example]
-        if not all(rows) and self.undefined is None:
-            raise self.error
-        columns = list(zip(*(row or self.undefined or [] for row in rows)))
-        if any(len({x.shape for x in column}) > 1 for column in columns):
-            raise RaggedBatch
-        outputs = [np.concatenate(column) for column in columns]
+        defined: dict[int, list[Array]] = {}
+        shapes, failure = None, None
+        for row in range(n_rows):
+            try:
+                defined[row] = self._run([x[row % len(x)] for x in inputs])
+            except (ArithmeticError, ValueError) as error:
+                # A black box may raise outside its domain: that point has no density.
+                failure = error
+                continue
+            own_shapes = [x.shape for x in defined[row]]
+            if shapes is None:
+                shapes = own_shapes
+                self._note_undefined(defined[row])
+            elif own_shapes != shapes:
+                raise RaggedBatch
+        if failure is not None and self._undefined is None:
+            raise failure
+        rows = [defined.get(row) or self._undefined or [] for row in range(n_rows)]
+        outputs = [np.concatenate(column) for column in zip(*rows)]
         return outputs if len(outputs) > 1 else outputs[0]
+
+    def _note_undefined(self, example: list[Array]) -> None:
+        """Keep the outputs that stand for a failure: NaN, in the shapes of a success."""
+        if all(x.dtype.kind in "fO" for x in example):
+            self._undefined = [x if x.dtype == object else x * math.nan for x in example]
+
+
+def or_row_by_row(node: Apply, function: Callable) -> Callable:
+    """Guard a rule that may raise `NotBatchable`."""
+    fallback: RowByRow | None = None
+
+    def run(*inputs: Array) -> Any:
+        nonlocal fallback
+        try:
+            return function(*inputs)
+        except NotBatchable:
+            fallback = fallback or RowByRow(node)
+            return fallback(*inputs)
+
+    return run

@@ -9,7 +9,8 @@ from pytensor.compile.mode import Mode
 
 from pymc_cc._graph.dependence import NO_LABEL, Dependence
 from pymc_cc._graph.function import BatchFunction, evaluate_all
-from pymc_cc._graph.rewriting import flatten_graph, simplify
+from pymc_cc._graph.rewriting import flatten_graph
+from pymc_cc._graph.simplifying import simplify
 
 x, i, v = (
     pt.tensor("x", shape=(3, 4, 3)),
@@ -96,3 +97,13 @@ def test_a_bad_row_does_not_spoil_the_batch():
         np.array([4 * np.eye(2), -np.eye(2)])
     )
     assert np.array_equal(found[0], 2 * np.eye(2)) and np.isnan(found[1]).all()
+
+
+def test_zeros_are_skipped_in_a_wide_product_but_hide_no_nan():
+    design, beta = np.random.default_rng(0).normal(size=(40, 4000)), pt.dvector()
+    rows = np.eye(3, 4000) + np.eye(3, 4000, 7)
+    for part in (rows, rows[:1]):
+        (found,) = BatchFunction([beta], [pt.dot(design, beta)])(part)
+        np.testing.assert_allclose(found, part @ design.T)
+    design[0, 99] = np.nan
+    assert np.isnan(BatchFunction([beta], [pt.dot(design, beta)])(rows)[0][:, 0]).all()

@@ -1,0 +1,182 @@
+"""Record elementwise arithmetic and sums so that few passes are made over large arrays.
+
+Gradient graphs in particular are full of broadcast ones and zeros. Tidying them here, where shapes
+are known, takes a hundredth of the time of PyTensor's rewrites. All slots here have a steady shape.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial, reduce
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.graph.basic import Apply
+
+from pymc_cc._graph.gates import zero_where_off
+from pymc_cc._graph.op_types import is_scalar_op
+from pymc_cc._graph.rows import wide_dtype
+from pymc_cc._graph.rules.elemwise import switch
+from pymc_cc._graph.rules.reductions import add_up
+from pymc_cc._graph.tape import Slot, Tape
+from pymc_cc._numerics import Array
+
+_WORTH_A_CALL = 200  # elements in a row; on fewer, saving a pass does not repay another call
+
+
+def _shape(slot: Slot) -> tuple[int, ...]:
+    assert slot.shape is not None
+    return slot.shape
+
+
+def _made_by(slot: Slot, function: Callable) -> Sequence[Slot]:
+    """Return the arguments of the call that makes a slot, if that is a call of ``function``."""
+    return slot.call.arguments if slot.call and slot.call.function is function else ()
+
+
+def _is_float(slot: Slot) -> bool:
+    return slot.example is not None and slot.example.dtype.kind == "f"
+
+
+def _scaled(slot: Slot) -> Sequence[Slot]:
+    """Return the factors of a product of one number and a large array, or nothing."""
+    factors = _made_by(slot, np.multiply)
+    is_scaled = factors and factors[0].size == 1 and slot.size >= _WORTH_A_CALL
+    return factors if is_scaled and _is_float(slot) else ()
+
+
+def _combine(tape: Tape, ufunc: np.ufunc, operands: Sequence[Slot]) -> Slot:
+    """Add or multiply, beginning with what is small and with what seldom changes."""
+    ordered = sorted(operands, key=lambda x: (x.size, x.reads.bit_count(), x.name))
+    needed = [x for x in ordered if not x.equals(ufunc.identity)] or ordered[:1]
+
+    def pair(first: Slot, second: Slot) -> Slot:
+        if first.equals(ufunc.identity):
+            return second
+        inner = _made_by(second, ufunc)
+        if ufunc is np.multiply and inner and first.reads == 0 and inner[0].reads == 0:
+            # Two constants in a row, such as the minus signs of a gradient, make one.
+            return _combine(tape, ufunc, [tape.apply(ufunc, first, inner[0]), inner[1]])
+        if ufunc is np.multiply and first.size == 1 and (scaled := _scaled(second)):
+            return _combine(tape, ufunc, [_combine(tape, ufunc, [first, scaled[0]]), scaled[1]])
+        return tape.apply(ufunc, first, second)
+
+    return reduce(pair, needed)
+
+
+def _number(tape: Tape, number: float, ndim: int) -> Slot:
+    return tape.constant(np.full((1,) * (ndim + 1), float(number)))
+
+
+def _simplest(tape: Tape, node: Apply, operands: Sequence[Slot]) -> Slot | None:
+    """Record an op for which there is a better way than its rule."""
+    first = operands[0]
+    if is_scalar_op(node, ps.Identity, ps.Second):
+        return operands[-1]
+    if is_scalar_op(node, ps.Add):
+        return _combine(tape, np.add, operands)
+    if is_scalar_op(node, ps.Mul):
+        return _combine(tape, np.multiply, operands)
+    if is_scalar_op(node, ps.Switch) and first.known is not None and first.size == 1:
+        return operands[1 if first.known.item() else 2]
+    if is_scalar_op(node, ps.AND) and node.outputs[0].dtype == "bool":
+        open_conditions = [x for x in operands if not x.equals(True)] or [first]
+        return open_conditions[0] if len(open_conditions) == 1 else None
+    if is_scalar_op(node, ps.Neg) and _is_float(first):
+        return _combine(tape, np.multiply, [_number(tape, -1, len(_shape(first))), first])
+    if is_scalar_op(node, ps.Sub) and operands[1].equals(0):
+        return first
+    if is_scalar_op(node, ps.TrueDiv) and operands[1].equals(1):
+        return first
+    if is_scalar_op(node, ps.TrueDiv) and (scaled := _scaled(first)) and operands[1].size == 1:
+        ratio = tape.apply(np.true_divide, scaled[0], operands[1])
+        return _combine(tape, np.multiply, [ratio, scaled[1]])
+    if is_scalar_op(node, ps.Pow) and operands[1].equals(1):
+        return first
+    if is_scalar_op(node, ps.Pow) and operands[1].equals(2):
+        return tape.apply(np.square, first)
+    return None
+
+
+def record_elementwise(
+    tape: Tape,
+    node: Apply,
+    function: Callable,
+    key: Hashable,
+    arguments: Sequence[Slot],
+    gates: Sequence[int],
+) -> Slot:
+    """Record an elementwise op on its operands as they were before any broadcast."""
+    shape = np.broadcast_shapes(*map(_shape, arguments))
+    operands = [x.narrow or x for x in arguments]
+    if any(operands[i].equals(0) for i in gates):
+        zero = np.zeros((1,) * (len(shape) + 1), wide_dtype(node.outputs[0].dtype))
+        return tape.broadcast(tape.constant(zero), shape)
+    result = _simplest(tape, node, operands) or tape.apply(function, *operands, key=key)
+    return tape.broadcast(record_gates(tape, result, [operands[i] for i in gates]), shape)
+
+
+def record_gates(tape: Tape, product: Slot, gates: Sequence[Slot]) -> Slot:
+    """Make a product zero wherever one of its gates is."""
+    gates = [gate for gate in gates if gate.known is None or not gate.known.all()]
+    if not gates or (product.example is not None and not _is_float(product)):
+        return product
+    return tape.record(
+        zero_where_off, [product, *gates], zero_where_off, [product.shape is not None]
+    )[0]
+
+
+def _inner_products(a: Array, b: Array) -> Array:
+    """Multiply along the last axis and add up."""
+    if len(b) == 1 and b.ndim == 2:
+        return a @ b[0]
+    if len(a) == 1 and a.ndim == 2:
+        return b @ a[0]
+    return np.vecdot(a, b)
+
+
+def record_sum(tape: Tape, slot: Slot, axes: tuple[int, ...], shape: tuple[int, ...]) -> Slot:
+    """Record the sum over some axes of a float slot, as if it were broadcast to ``shape``.
+
+    What is the same along those axes is taken out of the sum.
+    """
+    slot = slot.narrow or slot
+    kept_shape = tuple(n for axis, n in enumerate(shape, 1) if axis not in axes)
+    own_shape = _shape(slot)
+    repeats = math.prod(shape[axis - 1] for axis in axes if own_shape[axis - 1] == 1)
+    if repeats == 0:
+        return tape.constant(np.zeros((1, *kept_shape)))
+    total = _rearranged_sum(tape, slot, axes) if slot.size >= _WORTH_A_CALL else None
+    total = total or tape.apply(partial(add_up, axes), slot, key=(add_up, axes))
+    total = _combine(tape, np.multiply, [_number(tape, repeats, len(kept_shape)), total])
+    return tape.broadcast(total, kept_shape)
+
+
+def _rearranged_sum(tape: Tape, slot: Slot, axes: tuple[int, ...]) -> Slot | None:
+    shape = _shape(slot)
+    if slot.call is None or any(x.shape is None for x in slot.call.arguments):
+        return None
+
+    def total(x: Slot) -> Slot:
+        summed_shape = tuple(shape[i] if i + 1 in axes else n for i, n in enumerate(_shape(x)))
+        return record_sum(tape, x, axes, summed_shape)
+
+    def is_level(x: Slot) -> bool:
+        return all(_shape(x)[axis - 1] == 1 for axis in axes)
+
+    def squeezed(x: Slot) -> Slot:
+        return tape.apply(partial(np.squeeze, axis=axes), x, key=(np.squeeze, axes))
+
+    for ufunc in (np.add, np.subtract):
+        # Only where one side is level: large terms that cancel element by element must do so first.
+        if (terms := _made_by(slot, ufunc)) and any(map(is_level, terms)):
+            return tape.apply(ufunc, *map(total, terms))
+    if (choice := _made_by(slot, switch)) and is_level(choice[0]):
+        return tape.apply(switch, squeezed(choice[0]), total(choice[1]), total(choice[2]))
+    if (ratio := _made_by(slot, np.true_divide)) and is_level(ratio[1]):
+        return tape.apply(np.true_divide, total(ratio[0]), squeezed(ratio[1]))
+    factors = _made_by(slot, np.multiply) or 2 * tuple(_made_by(slot, np.square))
+    if factors and is_level(factors[0]):
+        return _combine(tape, np.multiply, [squeezed(factors[0]), total(factors[1])])
+    if factors and axes == (len(shape),) and all(_shape(x)[-1] == shape[-1] for x in factors):
+        return tape.apply(_inner_products, *factors)
+    return None

@@ -1,0 +1,32 @@
+"""Random variables. The generator comes as a batch, whose length is the number of draws."""
+
+from collections.abc import Callable
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_cc._graph.rows import NotBatchable, or_row_by_row, pad_left, single, wide_dtype
+from pymc_cc._graph.rules.registry import RULES, Known
+from pymc_cc._numerics import Array
+
+
+@RULES.register(RandomVariable)
+def _random_variable(node: Apply, known: Known) -> Callable:
+    op = node.op
+    batch_ndim = node.outputs[1].ndim - op.ndim_supp
+
+    def draw(rngs: Array, size: Array, *parameters: Array) -> tuple[Array, Array]:
+        padded = [pad_left(p, batch_ndim + n) for p, n in zip(parameters, op.ndims_params)]
+        if size.dtype == object:  # the size is None
+            shape = np.broadcast_shapes(*(p.shape[1 : batch_ndim + 1] for p in padded))
+        else:
+            shape = tuple(single(size))
+        try:
+            draws = op.rng_fn(rngs[0], *padded, (len(rngs), *shape))
+        except (ValueError, np.linalg.LinAlgError):
+            # Some row has invalid parameters.
+            raise NotBatchable from None
+        return rngs, np.asarray(draws, wide_dtype(op.dtype))
+
+    return or_row_by_row(node, draw)
