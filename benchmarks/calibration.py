@@ -1,6 +1,6 @@
 """Are the error bars honest? Repeat many seeds on models with exact answers.
 
-python benchmarks/calibration.py [--seeds 100] [--jobs 2]
+python benchmarks/calibration.py [--seeds 100] [--jobs 2] [--tables small bad large chains]
 """
 
 import argparse
@@ -10,9 +10,12 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import product
+from typing import NamedTuple
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
+import markov_chains
 import numpy as np
 import problems
 import pymc as pm
@@ -134,6 +137,12 @@ BAD = {
 }
 
 
+def _sample(steps: list, draws: int, tune: int, seed: int) -> object:
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    quiet = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    return pm.sample(draws, tune=tune, chains=2, step=steps, random_seed=seed, **quiet)
+
+
 def _estimates(idata: object, exact: float, prior_odds: float) -> list[tuple[float, bool]]:
     """For the probability and the Bayes factor: the error in mcse, and whether it warned."""
     with warnings.catch_warnings(record=True) as first:
@@ -151,48 +160,178 @@ def _estimates(idata: object, exact: float, prior_odds: float) -> list[tuple[flo
 
 def repeat(build: Callable[[], Case], n_seeds: int) -> np.ndarray:
     """Return `_estimates` for each seed, from two chains of 1,000 draws."""
-    logging.getLogger("pymc").setLevel(logging.CRITICAL)
-    options = {
-        "tune": 50,
-        "chains": 2,
-        "cores": 1,
-        "progressbar": False,
-        "compute_convergence_checks": False,
-    }
     with pm.Model():
         steps, exact, prior_odds = build()
         draws = 400 if len(steps) > 1 else 1000
-        runs = (
-            pm.sample(draws, step=steps, random_seed=seed, **options) for seed in range(n_seeds)
-        )
+        runs = (_sample(steps, draws, 50, seed) for seed in range(n_seeds))
         return np.array([_estimates(idata, exact, prior_odds) for idata in runs], float)
 
 
+def change_point() -> np.ndarray:
+    """The day, among 80, on which a Poisson rate changed. Returns the exact probabilities."""
+    y, days = np.random.default_rng(1).poisson(np.repeat([3.0, 1.8], 40)), np.arange(80)
+    rates = pm.Exponential("rates", 0.5, shape=2)
+    is_early = days <= pm.DiscreteUniform("m", 0, 79)
+    pm.Poisson("y", pt.switch(is_early, rates[0], rates[1]), observed=y)
+    sides = ((y.cumsum(), days + 1), (y.sum() - y.cumsum(), 79 - days))
+    return special.softmax(
+        sum(special.gammaln(total + 1) - (total + 1) * np.log(n + 0.5) for total, n in sides)
+    )
+
+
+def selection() -> np.ndarray:
+    """Eight predictors: two that correlate at 0.95, one that is certain, and five of noise."""
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=(8, 40))
+    x[1] = 0.95 * x[0] + 0.31 * x[1]
+    y = 0.6 * x[0] + 1.5 * x[2] + rng.normal(size=40)
+    m = pm.Bernoulli("m", 0.3, shape=8)
+    pm.Normal("y", (m * pm.Normal("beta", 0, 3, shape=8)) @ x, 1, observed=y)
+    masks = np.array(list(product((0, 1), repeat=8)))
+    evidence = [_normal_evidence(y, np.eye(40) + 9 * (x.T * mask) @ x) for mask in masks]
+    return special.softmax(evidence + masks.sum(1) * special.logit(0.3)) @ masks
+
+
+def pairs() -> np.ndarray:
+    """Thirty independent pairs of an allocation and a latent value."""
+    y, centres = np.linspace(-2, 2, 30), np.array([-1.0, 1.0])
+    z = pm.Normal("z", pt.as_tensor(centres)[pm.Bernoulli("m", 0.5, shape=30)], 0.4)
+    pm.Normal("y", z, 0.6, observed=y)
+    return special.softmax(stats.norm.logpdf(y[:, None], centres, np.hypot(0.4, 0.6)), 1)[:, 1]
+
+
+def _frozen() -> list:
+    return [cc.FrozenCCStep(["m"], progressbar=False)]
+
+
+def _one_at_a_time() -> list:
+    """PyMC's own steps, which move the index and the parameters in turn."""
+    model = pm.modelcontext(None)
+    is_binary = model["m"].ndim > 0
+    index_step = pm.BinaryGibbsMetropolis if is_binary else pm.Metropolis
+    parameters = [x for x in model.free_RVs if x.name != "m"]
+    return [index_step([model["m"]]), pm.Metropolis(parameters)]
+
+
+class Outcome(NamedTuple):
+    """One run of a large or vector index."""
+
+    usable: bool
+    covered: float
+    """The share of its probabilities that are within 1.96 mcse of the truth."""
+    largest_error: float
+    """In mcse."""
+
+
+def _outcome(idata: object, exact: np.ndarray) -> Outcome:
+    with warnings.catch_warnings(action="ignore"):
+        if idata["posterior"]["m"].ndim > 2:
+            table = cc.inclusion_probabilities(idata, "m")
+        else:
+            # Values in the far tails are covered for nothing; one never visited counts as a miss.
+            table = cc.model_probabilities(idata, "m").reindex(np.flatnonzero(exact > 0.005))
+    errors = np.abs(table["probability"] - exact[table.index]) / table["mcse"]
+    return Outcome(not table.attrs["problems"], (errors <= 1.96).mean(), errors.max())
+
+
+def sampled(build: Callable[[], np.ndarray], steps: Callable[[], list], n_runs: int) -> list:
+    """Return the outcomes of a PyMC model, from two chains of 1,000 draws."""
+    with pm.Model():
+        exact, chosen = build(), steps()
+        return [_outcome(_sample(chosen, 1000, 300, seed), exact) for seed in range(n_runs)]
+
+
+def simulated(chains: Callable[..., markov_chains.Runs], *arguments: object, n_runs: int) -> list:
+    """Return the outcomes of a chain that is written in NumPy."""
+    runs, exact = chains(n_runs, *arguments)
+    return [_outcome(idata, exact) for idata in runs]
+
+
+LARGE = {
+    f"{build.__name__}, {name}": partial(sampled, build, steps)
+    for name, steps in (("FrozenCCStep", _frozen), ("PyMC's steps", _one_at_a_time))
+    for build in (change_point, selection, pairs)
+}
+CHAINS = {
+    **{f"sticky, time {t}": partial(simulated, markov_chains.sticky, t) for t in (1, 4, 10, 30)},
+    **{
+        f"hidden switch, time {t}": partial(simulated, markov_chains.hidden_switch, t)
+        for t in (4, 30, 300)
+    },
+    **{
+        f"coupled at {x}, {name}": partial(simulated, markov_chains.coupled, x, conditionals)
+        for name, conditionals in (("visits", False), ("conditionals", True))
+        for x in (1, 2.5, 4)
+    },
+    **{
+        f"random walk, reach {x}": partial(simulated, markov_chains.random_walk, x)
+        for x in (40, 15, 5)
+    },
+}
+_COST_OF_LARGE = 5  # these runs take seconds each, so there are fewer of them
+
+
+def _heading(*titles: str) -> None:
+    print(f"\n| {' | '.join(titles)} |\n{'|---' * len(titles)}|")
+
+
+def _row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def small_table(pool: ProcessPoolExecutor, n_seeds: int) -> None:
+    """Print the coverage for scalar indices with few values."""
+    _heading("Model", "Probability covered", "Bayes factor covered", "Runs with a warning")
+    for build, found in zip(GOOD, pool.map(partial(repeat, n_seeds=n_seeds), GOOD)):
+        probability, factor = (np.abs(found[..., 0]) <= 1.96).mean(0)
+        warned = found[..., 1].max(1).mean()
+        _row(build.__name__, f"{probability:.0%}", f"{factor:.0%}", f"{warned:.0%}")
+
+
+def bad_table(pool: ProcessPoolExecutor, n_seeds: int) -> None:
+    """Print how often the wrong estimates of bad pseudo-priors come with a warning."""
+    _heading("Pseudo-prior", "Estimates wrong by over 4 mcse", "Of those, with a warning")
+    all_wrong = all_warned = 0
+    for name, found in zip(BAD, pool.map(partial(repeat, n_seeds=n_seeds), BAD.values())):
+        wrong = np.abs(found[..., 0]) > 4
+        n_warned = int(found[..., 1][wrong].sum())
+        all_wrong, all_warned = all_wrong + wrong.sum(), all_warned + n_warned
+        _row(name, wrong.sum(), n_warned)
+    _row("all", all_wrong, f"{all_warned} ({all_warned / max(all_wrong, 1):.1%})")
+
+
+def verdict_table(pool: ProcessPoolExecutor, cases: dict[str, Callable], n_runs: int) -> None:
+    """Print how many runs are called usable, and how well the errors cover in those."""
+    _heading("Sampler", "Runs", "Called usable", "Covered in those", "Largest error in those")
+    jobs = {name: pool.submit(case, n_runs=n_runs) for name, case in cases.items()}
+    for name, job in jobs.items():
+        usable = [outcome for outcome in job.result() if outcome.usable]
+        if not usable:
+            _row(name, n_runs, 0, "", "")
+            continue
+        covered = np.mean([outcome.covered for outcome in usable])
+        largest = max(outcome.largest_error for outcome in usable)
+        _row(name, n_runs, len(usable), f"{covered:.0%}", f"{largest:.1f}")
+
+
+TABLES = {
+    "small": small_table,
+    "bad": bad_table,
+    "large": lambda pool, n_seeds: verdict_table(pool, LARGE, max(1, n_seeds // _COST_OF_LARGE)),
+    "chains": lambda pool, n_seeds: verdict_table(pool, CHAINS, n_seeds),
+}
+
+
 def main() -> None:
-    """Print both tables as Markdown."""
+    """Print the tables as Markdown."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--tables", nargs="+", choices=list(TABLES), default=list(TABLES))
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs) as pool:
-        results = pool.map(partial(repeat, n_seeds=args.seeds), [*GOOD, *BAD.values()])
-        print("| Model | Probability covered | Bayes factor covered | Runs with a warning |")
-        print("|---" * 4 + "|")
-        for build, found in zip(GOOD, results):
-            covered = (np.abs(found[..., 0]) <= 1.96).mean(0)
-            print(
-                f"| {build.__name__} | {covered[0]:.0%} | {covered[1]:.0%} | "
-                f"{found[..., 1].max(1).mean():.0%} |",
-                flush=True,
-            )
-        print("\n| Pseudo-prior | Estimates wrong by over 4 mcse | Of those, with a warning |")
-        print("|---" * 3 + "|")
-        totals = np.zeros(2, int)
-        for name, found in zip(BAD, results):
-            wrong = np.abs(found[..., 0]) > 4
-            totals += (counts := (wrong.sum(), int(found[..., 1][wrong].sum())))
-            print(f"| {name} | {counts[0]} | {counts[1]} |", flush=True)
-        print(f"| all | {totals[0]} | {totals[1]} ({totals[1] / max(totals[0], 1):.1%}) |")
+        for name in args.tables:
+            TABLES[name](pool, args.seeds)
 
 
 if __name__ == "__main__":

@@ -248,7 +248,7 @@ def allocation_probabilities(idata: Any, index: Any) -> xr.Dataset:
             "probability": (dims, estimates.probability.T.reshape(shape)),
             "mcse": (dims, estimates.mcse.T.reshape(shape)),
         },
-        coords | {"value": run.labels_of(run.values)},
+        coords | {"value": pd.Index(run.labels_of(run.values))},
         {"method": _method(run), "problems": " ".join(problems)},
     )
 

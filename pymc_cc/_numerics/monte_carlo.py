@@ -17,9 +17,8 @@ _MIN_DRAWS = 8  # in each chain, so that a half chain has two pairs of autocorre
 _MIN_BLOCKS = 8  # in each half chain, so that what correlation remains can still be seen
 _CHUNK = 1_000_000  # numbers converted to float64 at a time
 _ROUNDING = 1e-13  # a smaller relative range is rounding error, not movement
-# The slowest time of a run counts as this many excursions of a series' own. One or two excursions
-# say little about how long the next would last; dozens outweigh it.
-_BORROWED_EXCURSIONS = 2
+# A region that is due three visits gets none in one run of twenty; 1.96 errors should span that.
+_UNSEEN_EXCURSIONS = 3 / 1.96
 
 
 def column_chunks(n_draws: int, n_columns: int) -> Iterator[slice]:
@@ -142,20 +141,19 @@ class Summary:
         relative_sd = np.divide(self.sd, self.reach, out=np.zeros(len(varies)), where=varies)
         return np.where(varies, self.ess * relative_sd**2, 0.0)
 
-    def probability_error(self, slowest_time: float, counted: bool) -> Array:
-        """Return the standard errors of means of probabilities, or of ``counted`` visits.
+    def probability_error(self, slowest_time: float, least_reach: Array | float) -> Array:
+        """Return the standard errors of means of probabilities or of visits.
 
-        The usual error understates what is unknown about a series that has made few excursions.
-        So such a series is taken to be as slow as the slowest of its run, and the error allows for
-        one more excursion than was seen.
+        The usual error is near zero for a series that hardly moved, however little is known of it.
+        So add the effect of excursions that the run may have missed, each as long as the run's
+        slowest time, and as far as the farthest draw or as ``least_reach``.
         """
-        own_time = np.nan_to_num(self.time, nan=1.0)
-        borrowed = _BORROWED_EXCURSIONS / (_BORROWED_EXCURSIONS + self.excursions)
-        time = own_time + borrowed * np.maximum(slowest_time - own_time, 0)
-        ess = self.n_draws / time
-        reach = np.where(self.reach > 0, self.reach, 1.0) if counted else self.reach
+        time = np.nan_to_num(self.time, nan=1.0)
+        usual = self.sd * np.sqrt(time / self.n_draws)
+        missed_share = _UNSEEN_EXCURSIONS * np.maximum(time, slowest_time) / self.n_draws
+        unseen = missed_share * np.maximum(self.reach, least_reach)
         # No quantity between 0 and 1 has a standard deviation above a half.
-        return np.minimum(np.hypot(self.sd / np.sqrt(ess), reach / ess), 0.5)
+        return np.minimum(np.hypot(usual, unseen), 0.5)
 
 
 def mean_error(series: Array, block: float = 1) -> float:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_cc._numerics import Array, log_sum_exp, mean_error
+from pymc_cc._numerics import Array, mean_error
 from pymc_cc._results.problem import MIN_SWITCHES
 from pymc_cc._results.run import IndexRun
 from pymc_cc._results.statistics import WeightRecord, fit_was_poor
@@ -26,14 +26,15 @@ class Odds(NamedTuple):
     """Whether the run has measured both values in full."""
 
 
-def _log_ratio_of_means(run: IndexRun, log_series: Array) -> tuple[float, float]:
+def _log_ratio_of_means(run: IndexRun, series: Array) -> tuple[float, float]:
     """Return the log ratio of two series' means, with the delta method's error."""
-    log_means = log_sum_exp(log_series.reshape(2, -1)) - np.log(run.n_draws)
-    log_ratio = float(log_means[0]) - float(log_means[1])
-    if not np.isfinite(log_means).all():
-        return log_ratio, math.inf
-    relative = np.exp(log_series - log_means[:, None, None])
-    return log_ratio, mean_error(relative[0] - relative[1], Verdict(run).block)
+    means = series.mean((1, 2)).clip(min=0)
+    with np.errstate(divide="ignore"):
+        first, second = np.log(means).tolist()
+    if not means.all():
+        return first - second, math.inf
+    relative = series / means[:, None, None]
+    return first - second, mean_error(relative[0] - relative[1], Verdict(run).block)
 
 
 def _fewest_arrivals(visits: Array) -> int:
@@ -60,7 +61,10 @@ def _odds_from_weights(
         return Odds(first.log_mean - second.log_mean, error, "importance weights", supported)
 
     log_chances = np.moveaxis(record.log_probabilities()[..., positions], -1, 0)
-    log_odds, error = _log_ratio_of_means(run, log_chances)
+    # Chances far below the smallest float are averaged on a scale of their own.
+    first_scale, second_scale = log_scales = np.nan_to_num(log_chances.max((1, 2)), neginf=0.0)
+    log_odds, error = _log_ratio_of_means(run, np.exp(log_chances - log_scales[:, None, None]))
+    log_odds += float(first_scale - second_scale)
     if not supported and n_arrivals < _AMPLE_ARRIVALS:
         error = math.inf
     return Odds(log_odds, error, "Rao-Blackwellised odds", supported)
@@ -79,8 +83,7 @@ def posterior_odds(run: IndexRun, pair: tuple[Any, Any]) -> Odds:
         method = "Rao-Blackwellised odds"
     else:
         series, method = visits.astype(float), "visit counts"
-    with np.errstate(divide="ignore"):
-        log_odds, error = _log_ratio_of_means(run, np.log(series))
+    log_odds, error = _log_ratio_of_means(run, series)
     if n_arrivals < MIN_SWITCHES:
         return Odds(log_odds, math.inf, method, supported=False)
     return Odds(log_odds, error, method, supported=not fit_was_poor(run.statistics))

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cc._numerics import Array, Summary
-from pymc_cc._results.quantities import summarise_chances
+from pymc_cc._results.quantities import SLOW_TIME, summarise_chances
 from pymc_cc._results.verdict import Verdict
 
-_CHANCE_RESOLUTION = float(np.finfo(np.float32).eps)  # chances are stored as float32
 _BATCHES = 32  # for pairs, in all chains together: the error of the error is then an eighth
 
 
@@ -24,8 +23,19 @@ class Probabilities(NamedTuple):
 def frequencies(visits: Array, block: float, slowest_time: float) -> Probabilities:
     """Estimate probabilities from columns of visits."""
     summary = Summary.of(visits, block)
-    error = summary.probability_error(slowest_time, counted=True)
+    error = summary.probability_error(slowest_time, least_reach=1.0)
     return Probabilities(summary.mean, error, summary.ess, summary.r_hat)
+
+
+def _least_reach(verdict: Verdict, value: int) -> float:
+    """Say how far, at least, an excursion that the run missed would move a value's series."""
+    if not verdict.run.has_chances(value):
+        return 1.0
+    if verdict.run.record:
+        return 0.0  # the weights are judged by their own tails
+    # A conditional probability can jump when other elements change. The slower the run, the more
+    # tightly they are tied; in a slow run a chance is no safer than a count.
+    return min(1.0, verdict.slowest_time / SLOW_TIME)
 
 
 def value_probabilities(verdict: Verdict, values: list[int]) -> Probabilities:
@@ -33,18 +43,12 @@ def value_probabilities(verdict: Verdict, values: list[int]) -> Probabilities:
     run = verdict.run
     summary = summarise_chances(run, values, verdict.block)
     shape = (len(values), run.n_elements)
-    counted_error = summary.probability_error(verdict.slowest_time, counted=True)
-    weighed_error = summary.probability_error(verdict.slowest_time, counted=False)
-    if not run.record:
-        weighed_error = np.maximum(weighed_error, _CHANCE_RESOLUTION)
-    is_weighed = np.array([run.has_chances(value) for value in values])
-    error = np.where(
-        is_weighed[:, None], weighed_error.reshape(shape), counted_error.reshape(shape)
-    )
+    least_reach = np.repeat([_least_reach(verdict, value) for value in values], run.n_elements)
+    error = summary.probability_error(verdict.slowest_time, least_reach).reshape(shape)
     # Of an element that may be stuck, each chain is a single observation.
-    error[:, verdict.doubtful] = 0.5 / np.sqrt(run.n_chains + 1)
+    error[:, verdict.frozen.doubtful] = 0.5 / np.sqrt(run.n_chains + 1)
     mean, ess, r_hat = (x.reshape(shape) for x in (summary.mean, summary.ess, summary.r_hat))
-    return Probabilities(mean, error, ess, r_hat)
+    return Probabilities(mean.clip(0, 1), error, ess, r_hat)
 
 
 def sharing_probabilities(verdict: Verdict) -> tuple[Array, Array]:
@@ -68,7 +72,7 @@ def sharing_probabilities(verdict: Verdict) -> tuple[Array, Array]:
         squares += shared**2 / len(batch)
     mean = total / (n_chains * length)
     between_batches = np.maximum(squares / (n_chains * length) - mean**2, 0)
-    # As for single elements, allow for one more excursion than was seen.
+    # As for single elements, allow for an excursion that the run has missed.
     error = np.hypot(np.sqrt(between_batches / max(len(batches) - 1, 1)), 1 / ess).clip(max=0.5)
     np.fill_diagonal(error, 0)
     return mean, error

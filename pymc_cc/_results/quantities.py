@@ -17,7 +17,7 @@ from pymc_cc._results.run import MAX_COMMON_VALUES, IndexRun, describe_element
 
 MAX_R_HAT = 1.05
 # A slow chain may have still longer stays that it has not yet shown, so it must show more.
-_SLOW_TIME = 20
+SLOW_TIME = 20
 _MIN_ESS = 50  # below this the error of an error bar exceeds a fifth
 _MIN_ESS_IF_SLOW = 400  # Vehtari and others (2021) ask this of every quantity
 _MIN_EXCURSIONS_IF_SLOW = 5
@@ -26,6 +26,7 @@ _MIN_EXCURSIONS_IF_SLOW = 5
 # share of the index's whole variance, or has this variance whatever the others have.
 _JUDGED_SHARE = 0.001
 _JUDGED_VARIANCE = 0.01
+_LONG_STAY = 4  # times the usual; about one stay in 3,000 lasts this long by chance
 _NEGLIGIBLE_VARIANCE = 1e-6  # a probability that hardly varies is known, however slowly it does
 
 _MAX_COLUMNS = 200  # elements of one parameter, or of one combination; bounds the time taken
@@ -47,7 +48,7 @@ class Quantity(NamedTuple):
     @property
     def shortfall(self) -> float:
         """How many times longer the run would have to be; at most 1 if it is long enough."""
-        if self.time <= _SLOW_TIME:
+        if self.time <= SLOW_TIME:
             return _MIN_ESS / self.ess
         return max(_MIN_ESS_IF_SLOW / self.ess, _MIN_EXCURSIONS_IF_SLOW / self.excursions)
 
@@ -135,6 +136,10 @@ class IndexColumns:
 def _single_columns(columns: IndexColumns) -> list[Quantity]:
     summary, judged = columns.summary, columns.judged()
     excursions = summary.excursions if columns.are_chances else np.full(len(summary.ess), np.inf)
+    # A few stays give a rough time, which is news only if it is far beyond the others' times.
+    is_rare = excursions[judged] < _MIN_EXCURSIONS_IF_SLOW
+    usual_time = summary.time[judged[~is_rare]].max(initial=0)
+    judged = judged[~is_rare | (summary.time[judged] > _LONG_STAY * usual_time)]
     unnamed = {i: _quantity("", summary, i)._replace(excursions=excursions[i]) for i in judged}
     return [quantity._replace(name=columns.name(i)) for i, quantity in _worst(unnamed).items()]
 
@@ -157,11 +162,20 @@ def _sums(run: IndexRun) -> list[Quantity]:
     return _quantities(list(totals), np.stack(list(totals.values()), -1))
 
 
+def _splits(series: Array) -> Iterator[tuple[Array, Array]]:
+    """Deal the draws into two parts: by halves, and by eighths, which share a lone long stay."""
+    length = series.shape[1]
+    for n_stretches in (2, 8):
+        is_odd = np.arange(length) * n_stretches // length % 2 == 1
+        yield series[:, is_odd], series[:, ~is_odd]
+        yield series[:, ~is_odd], series[:, is_odd]
+
+
 def _slow_combinations(columns: IndexColumns) -> list[Quantity]:
     """Measure the weighted sums of columns that drift most: the principal axes of block means.
 
     Among many columns some combination looks slow by chance. So the weights come from one half of
-    each chain, and the speed is measured on the other.
+    the draws, and the speed is measured on the other.
     """
     summary, half = columns.summary, columns.run.draws.shape[1] // 2
     long_run_variance = np.nan_to_num(summary.sd**2 * summary.time)
@@ -170,9 +184,8 @@ def _slow_combinations(columns: IndexColumns) -> list[Quantity]:
     if len(chosen) < 2 or half < 2 * _BLOCKS_TO_FIND_COMBINATIONS:
         return []
     series = columns.read(chosen)
-    first, second = series[:, :half], series[:, half:]
     found = []
-    for training, held_out in ((first, second), (second, first)):
+    for training, held_out in _splits(series):
         means = block_means(training, _BLOCKS_TO_FIND_COMBINATIONS).reshape(-1, len(chosen))
         axes = np.linalg.svd(means - means.mean(0), full_matrices=False).Vh[:_N_COMBINATIONS]
         combined = held_out @ axes.T

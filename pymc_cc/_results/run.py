@@ -256,12 +256,15 @@ class IndexRun:
         return bool(self._recorded_chances)
 
     def chances(self, value: int, elements: Any = ALL) -> Array:
-        """Return some elements' chances of a value by draw, or failing that their visits to it."""
+        """Return some elements' chances of a value by draw, or failing that their visits to it.
+
+        A step may record unbiased estimates of the chances, which can stray outside 0 to 1.
+        """
         if value in self._recorded_chances:
             return self._recorded_chances[value][..., elements]
         if value == self._lowest_value:
             rest = sum(x[..., elements].astype(float) for x in self._recorded_chances.values())
-            return np.maximum(1 - rest, 0)
+            return 1 - rest
         return self.draws[..., elements] == value
 
 

@@ -33,7 +33,9 @@ def chance_statistics(values: Iterable[int]) -> tuple[str, ...]:
     """Name the statistics of a move that knows its elements' conditional probabilities.
 
     There is one for each value but the lowest, in rising order. Each holds, as float32, every
-    element's probability of that value on that draw. Elements are flattened in C order, and
+    element's probability of that value on that draw, or an unbiased estimate of it.
+
+    Elements are flattened in C order, and
     several index variables lie end to end in the order of the step's label.
     """
     return tuple(f"{CHANCE}{value}" for value in sorted(values)[1:])

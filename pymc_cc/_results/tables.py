@@ -42,7 +42,7 @@ def estimates_by_chain(run: IndexRun) -> pd.DataFrame:
         return pd.DataFrame(means, chains, pd.Index(run.labels_of(run.values), name=run.name))
     if run.is_indicator:
         parts = [run.chances(1, elements).mean(1, dtype=float) for elements in run.chunks()]
-        return pd.DataFrame(np.concatenate(parts, -1), chains, run.element_labels)
+        return pd.DataFrame(np.concatenate(parts, -1).clip(0, 1), chains, run.element_labels)
     return pd.DataFrame(run.draws.mean(1), chains, run.element_labels)
 
 

@@ -6,22 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_cc._numerics import Array
+from pymc_cc._results.frozen import Frozen
 from pymc_cc._results.labels import labels_switch, pairs_run
-from pymc_cc._results.problem import MIN_SWITCHES, OWN_MORE, Problem, describe
+from pymc_cc._results.problem import MIN_SWITCHES, USE_OUR_STEP, Problem, describe
 from pymc_cc._results.quantities import Parameters, Quantity, index_quantities, parameter_quantities
 from pymc_cc._results.run import IndexRun
 from pymc_cc._results.step_checks import poor_fit, run_problems, stuck_neighbours
 
 _MIN_DRAWS = 100
-_ENOUGH_CHAINS = 4  # our steps start chains apart, and four seldom all fall into one of two modes
-_RARE = 0.01  # an element that is away from its usual value on fewer draws almost never moved
-_OVERDUE = 0.2  # an element with this chance of another value should have taken it
 # Beyond this many numbers, autocorrelations are taken between blocks of draws, to save time.
 _LARGE_TRACE = 5_000_000
 _BLOCKS_IF_LARGE = 250
-
-_USE_OUR_STEP = "Sample it with FrozenCCStep."
 
 
 def repeated_chains(run: IndexRun) -> list[Problem]:
@@ -44,7 +39,7 @@ def _too_few_switches(run: IndexRun) -> list[Problem]:
         return []
     text = (
         f"'{run.name}' switched {n_switches} times: the chain is stuck, unless one value truly "
-        f"dominates, and visit counts cannot tell which. {_USE_OUR_STEP}"
+        f"dominates, and visit counts cannot tell which. {USE_OUR_STEP}"
     )
     return [Problem(text, stuck=True)]
 
@@ -68,11 +63,6 @@ def _slowness(quantities: list[Quantity], subject: str, remedy: str) -> list[Pro
         f"{math.ceil(worst.shortfall) + 1} times as many draws. {remedy}"
     )
     return [Problem(text)]
-
-
-def _some_names(run: IndexRun, elements: Array) -> str:
-    names = ", ".join(run.describe_element(element) for element in elements[:3])
-    return f"{names} and {len(elements) - 3} more" if len(elements) > 3 else names
 
 
 @dataclass
@@ -129,56 +119,11 @@ class Verdict:
         """The block length for error bars: long enough to see a trace of the slowest quantity."""
         return max(self._shortest_block, math.floor(self.slowest_time))
 
-    # Elements that never moved
-
-    @cached_property
-    def _frozen(self) -> Array:
-        """The elements of a vector that have the same value on every draw of every chain."""
-        run = self.run
-        if run.is_scalar:
-            return np.zeros(0, int)
-        starts_agree = (run.draws[:, 0] == run.draws[0, 0]).all(0)
-        return np.flatnonzero((run.changes.by_element == 0) & starts_agree)
-
-    def _shares_away(self, value: int) -> Array:
-        """Return each element's estimated probability of not having a value."""
-        run = self.run
-        return 1 - np.concatenate([run.chances(value, x).mean((0, 1)) for x in run.chunks()])
-
-    @cached_property
-    def doubtful(self) -> Array:
-        """The frozen elements of which the run cannot tell whether they are certain or stuck."""
-        run, frozen = self.run, self._frozen
-        if run.statistics and not run.is_rao_blackwellised and run.n_chains >= _ENOUGH_CHAINS:
-            return frozen[:0]  # chains that started apart all settled on these values
-        resting_values = run.draws[0, 0, frozen]
-        doubtful = np.zeros(len(frozen), bool)
-        for value in np.unique(resting_values).tolist():
-            resting = resting_values == value
-            away = self._shares_away(value)
-            if run.has_chances(value):
-                doubtful[resting] = away[frozen[resting]] >= _OVERDUE
-            else:
-                # Where other elements leave this value rarely, the frozen are just the rarest.
-                doubtful[resting] = not np.any((away > 0) & (away < _RARE))
-        return frozen[doubtful]
-
-    def _frozen_problems(self) -> list[Problem]:
-        run = self.run
-        if not len(self.doubtful):
-            return []
-        if run.is_rao_blackwellised:
-            reason = f"though the odds call for it, so the chain is stuck. {OWN_MORE}"
-        elif run.statistics:
-            reason = (
-                f"and {run.n_chains} chain(s) cannot tell certain from stuck. "
-                f"Run {_ENOUGH_CHAINS} or more chains."
-            )
-        else:
-            reason = f"and visit counts cannot tell certain from stuck. {_USE_OUR_STEP}"
-        return [Problem(f"{_some_names(run, self.doubtful)} never changed, {reason}", stuck=True)]
-
     # The conclusion
+
+    @cached_property
+    def frozen(self) -> Frozen:
+        return Frozen(self.run)
 
     def _slow_parameters(self) -> list[Problem]:
         remedy = "Reparametrise it, or pass it in vars so that it jumps with the index."
@@ -202,7 +147,7 @@ class Verdict:
             problems = _too_few_switches(run)
         problems += repeated_chains(run)
         if run.switches.any():  # otherwise it has been said of the whole index
-            problems += self._frozen_problems()
+            problems += self.frozen.problems()
 
         remedy = "Or let more variables jump with the index."
         if not run.statistics:
@@ -226,12 +171,7 @@ class Verdict:
     @property
     def caveats(self) -> list[str]:
         """What a reader should know, though it is no reason to reject the estimates."""
-        run, caveats = self.run, []
-        if len(self._frozen) and run.n_chains < _ENOUGH_CHAINS and not self.problems:
-            caveats.append(
-                f"{_some_names(run, self._frozen)} never changed. Fewer than {_ENOUGH_CHAINS} "
-                "chains are a weak check for another mode, in which that would differ."
-            )
+        caveats = [] if self.problems else self.frozen.caveats()
         if self.label_advice:
             caveats.append(self.label_advice)
         if relabelled := self._parameters.relabelled:
