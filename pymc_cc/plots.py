@@ -37,9 +37,12 @@ def _label_ticks(ax: Any, places: Any, labels: Any) -> None:
     """Label the x axis, turning the labels if they would run into each other."""
     texts = [str(label) for label in labels]
     room = _LINE_LENGTH * ax.figure.get_figwidth() / 6 * ax.get_position().width / 0.8
-    fits = (max(map(len, texts)) + 1) * len(texts) <= room
-    size = "small" if len(texts) > _MAX_LABELS // 2 else None
-    ax.set_xticks(places, texts, rotation=0 if fits else 90, fontsize=size)
+    if (max(map(len, texts)) + 1) * len(texts) <= room:
+        ax.set_xticks(places, texts)
+    elif len(texts) <= _MAX_SCALAR_LABELS:
+        ax.set_xticks(places, texts, rotation=30, ha="right", rotation_mode="anchor")
+    else:
+        ax.set_xticks(places, texts, rotation=90, fontsize="small")
 
 
 def _legend_beside(ax: Any, title: str) -> None:
@@ -55,6 +58,8 @@ def _bars(ax: Any, table: pd.DataFrame, places: Any, labelled: bool) -> None:
     ax.bar(places, height, yerr=[below, above], capsize=capsize, error_kw={"linewidth": 1})
     if labelled:
         _label_ticks(ax, places, table.index)
+    else:
+        ax.locator_params(axis="x", integer=True, nbins=8)
 
 
 def _plot_models(ax: Any, idata: Any, run: IndexRun) -> None:

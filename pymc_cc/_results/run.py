@@ -263,8 +263,8 @@ class IndexRun:
         if value in self._recorded_chances:
             return self._recorded_chances[value][..., elements]
         if value == self._lowest_value:
-            rest = sum(x[..., elements].astype(float) for x in self._recorded_chances.values())
-            return 1 - rest
+            others = [chances[..., elements] for chances in self._recorded_chances.values()]
+            return 1 - np.sum(others, axis=0, dtype=float)
         return self.draws[..., elements] == value
 
 

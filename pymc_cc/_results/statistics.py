@@ -14,6 +14,9 @@ from pymc_cc._numerics import Array, log_sum_exp
 COMMON = ("switched", "switch_rate", "moved")
 OTHER_CHANGED = "other_changed_"  # followed by the name of a discrete variable of another step
 POOR_FIT = "poor_fit"  # 1 on draws made with a fit that drew a PseudoPriorWarning; absent means 0
+# The index's own log prior, recorded only when it is fixed: that of the current value, or, followed
+# by "_<value>", that of each value of a small scalar index.
+LOG_PRIOR = "log_prior"
 CHANCE = "chance_"  # followed by an index value
 _EXACT, _CONDITIONAL = "log_weight_", "log_conditional_weight_"
 _AFTER_WEIGHTS = ("held_log_weight", "origin", "candidates")
