@@ -5,14 +5,18 @@ Nothing here knows what a graph means as a model.
 
 from pymc_cc._graph.dependence import NO_LABEL, Dependence
 from pymc_cc._graph.function import BatchFunction, evaluate_all
+from pymc_cc._graph.gradient import gradients
 from pymc_cc._graph.local_checks import with_local_checks
-from pymc_cc._graph.op_types import op_name, scalar_name
-from pymc_cc._graph.rewriting import data_variables, flatten_graph
+from pymc_cc._graph.op_types import PUT_OPS, TAKE_OPS, VIEW_OPS, is_op, is_scalar_op, op_name
+from pymc_cc._graph.rewriting import data_variables, flatten_graph, inner_graph, rebuild
 from pymc_cc._graph.rows import as_row, generator_rows
 from pymc_cc._graph.simplifying import simplify
 
 __all__ = [
     "NO_LABEL",
+    "PUT_OPS",
+    "TAKE_OPS",
+    "VIEW_OPS",
     "BatchFunction",
     "Dependence",
     "as_row",
@@ -20,8 +24,12 @@ __all__ = [
     "evaluate_all",
     "flatten_graph",
     "generator_rows",
+    "gradients",
+    "inner_graph",
+    "is_op",
+    "is_scalar_op",
     "op_name",
-    "scalar_name",
+    "rebuild",
     "simplify",
     "with_local_checks",
 ]

@@ -1,13 +1,14 @@
 """Prove that the pairs (index element, its own coordinates) are independent given the context."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_cc._graph import NO_LABEL, Dependence, evaluate_all, op_name, scalar_name
+from pymc_cc._graph import NO_LABEL, Dependence, evaluate_all
+from pymc_cc._model.addends import addends
 from pymc_cc._model.density import terms_for
 from pymc_cc._model.graph import ModelGraph, PointFunction
 from pymc_cc._model.index import Index
@@ -24,6 +25,43 @@ class LabelledTerm(NamedTuple):
     groups: Array
 
 
+class Reach(NamedTuple):
+    """The lowest and the highest label that each element of a term depends on."""
+
+    lowest: Array
+    highest: Array
+
+
+class Addends:
+    """Log-density terms taken apart, and what their elements depend on."""
+
+    def __init__(self, graph: ModelGraph, terms: Mapping[str, Variable]):
+        found = [(name, x) for name, term in terms.items() for x in addends(term)]
+        self.names, self.arrays = [name for name, _ in found], [x for _, x in found]
+        point = {p.value: p.initial for p in graph.parameters.values()}
+        self._values = evaluate_all(self.arrays, point)
+
+    def _highest(self, labels: Mapping[Variable, Array]) -> list[Array]:
+        sources = {x: label[None] for x, label in labels.items()}
+        found = Dependence(self.arrays, self._values, sources, prune=False).labels
+        return [found[x].ravel() for x in self.arrays]
+
+    def reach(self, labels: Mapping[Variable, Array]) -> list[Reach]:
+        """Trace labels of the variables' elements. `NO_LABEL` stands for none, in and out."""
+        last = max(label.max(initial=0) for label in labels.values())
+
+        def mirrored(label: Array) -> Array:
+            return np.where(label == NO_LABEL, NO_LABEL, last - label)
+
+        lowest = map(mirrored, self._highest({x: mirrored(label) for x, label in labels.items()}))
+        return list(map(Reach, lowest, self._highest(labels)))
+
+
+def index_labels(index: Index, labels: Array) -> dict[Variable, Array]:
+    """Lay one label for each element of the index out over its variables."""
+    return {p.value: labels[index.slices[p.name]].reshape(p.shape) for p in index.parameters}
+
+
 def group_labels(index: Index, parameter: Parameter) -> Array | None:
     """Guess each element's group from the shapes, if they line up with the index's."""
     shape = index.parameters[0].shape if len(index.parameters) == 1 else (index.size,)
@@ -35,44 +73,27 @@ def group_labels(index: Index, parameter: Parameter) -> Array | None:
     return None
 
 
-def _addends(term: Variable) -> list[Variable]:
-    """Undo a final summation, as in ``pm.Potential("y", logp.sum())``."""
-    node = term.owner
-    if node and (op_name(node) == "Sum" or (scalar_name(node) == "Add" and term.ndim == 0)):
-        return [addend for x in node.inputs for addend in _addends(x)]
-    return [term]
-
-
 def label_terms(
     graph: ModelGraph, index: Index, names: Collection[str]
 ) -> list[LabelledTerm] | None:
     """Return the group of each element of each term, or None if some element joins two groups."""
-    labels = {
-        p.value: np.arange(index.size)[index.slices[p.name]].reshape(p.shape)
-        for p in index.parameters
-    }
+    labels = index_labels(index, np.arange(index.size))
     for name in names:
         if (found := group_labels(index, graph.parameters[name])) is None:
             return None
         labels[graph.parameters[name].value] = found
-    owned = {*index.names, *names}
-    addends = [(name, x) for name, term in terms_for(graph, owned).items() for x in _addends(term)]
-    outputs, last = [x for _, x in addends], index.size - 1
-    values = evaluate_all(outputs, {p.value: p.initial for p in graph.parameters.values()})
-    highest = Dependence(outputs, values, {x: v[None] for x, v in labels.items()}, False).labels
-    lowest = Dependence(
-        outputs, values, {x: last - v[None] for x, v in labels.items()}, False
-    ).labels
-    if any(((highest[x] != NO_LABEL) & (highest[x] != last - lowest[x])).any() for x in outputs):
+    parts = Addends(graph, terms_for(graph, {*index.names, *names}))
+    reaches = parts.reach(labels)
+    if any((reach.lowest != reach.highest).any() for reach in reaches):
         return None
     return [
-        LabelledTerm(name, x, highest[x].ravel())
-        for name, x in addends
-        if (highest[x] != NO_LABEL).any()
+        LabelledTerm(name, x, reach.highest)
+        for name, x, reach in zip(parts.names, parts.arrays, reaches)
+        if (reach.highest != NO_LABEL).any()
     ]
 
 
-class _GroupSum(Shared):
+class GroupSum(Shared):
     """Adds up the elements that belong to each group."""
 
     def __init__(self, labels: Array, n_groups: int):
@@ -99,14 +120,15 @@ class GroupedTarget:
     def __init__(self, target: Target, terms: list[LabelledTerm]):
         self.target, space, index = target, target.space, target.index
         self.owner = space.flatten({p.name: group_labels(index, p) for p in space.parameters}, int)
-        self.sum_coordinates = _GroupSum(self.owner, index.size)
+        self.sum_coordinates = GroupSum(self.owner, index.size)
         self._function = PointFunction(target.graph, [term.term for term in terms])
-        self._sums = [_GroupSum(term.groups, index.size) for term in terms]
-        self._is_prior = [term.name in space.names for term in terms]
+        self._sums = [GroupSum(term.groups, index.size) for term in terms]
+        drawable = target.graph.drawable.intersection(space.names)
+        self._is_prior = [term.name in drawable for term in terms]
 
     @np.errstate(invalid="ignore")
     def log_density(self, m: Array, z: Array, with_priors: bool = True) -> Array:
-        """Return a column for each group. A ``z`` drawn from its priors needs none of them."""
+        """Return a column for each group. Priors that ``z`` was drawn from can be left out."""
         total = np.zeros((max(len(m), len(z)), self.target.index.size))
         for term, add_up, is_prior in zip(
             self._function(self.target.values(m, z)), self._sums, self._is_prior

@@ -5,61 +5,28 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
-from pytensor.graph.basic import Variable
-from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_cc._model.graph import ModelGraph, PointFunction
+from pymc_cc._model.supports import Supports, has_fixed_total, has_moving_bounds, is_elementwise
 from pymc_cc._model.variables import Parameter, Values, slices_of
 from pymc_cc._numerics import Array, Shared
 
 UNBOUNDED = 2**53
-_MAX_TABULATED = 2**20
-_LOWEST_VALUE = {"poisson": 0, "negative_binomial": 0, "discrete_weibull": 0, "geometric": 1}
-
-
-def _bounds(graph: ModelGraph, name: str, rv: Variable) -> tuple[Array | int, Array | int]:
-    op = rv.owner.op
-
-    def evaluate(x: Variable) -> Array:
-        (x,) = graph.flatten(graph.in_values([x]))
-        return PointFunction(graph, [x])(graph.initial_values())[0][0]
-
-    def constant(x: Variable) -> Array:
-        if parents := graph.names_in(graph.in_values([x])):
-            raise ValueError(
-                f"The support of the index '{name}' depends on {sorted(parents)}. "
-                "Give it fixed bounds, and rule values out with a pm.Potential."
-            )
-        return np.clip(evaluate(x).astype(float), -UNBOUNDED, UNBOUNDED)
-
-    if type(op).__name__ == "TruncatedRV":
-        *base_inputs, lower, upper = (x for x in rv.owner.inputs if hasattr(x.type, "dtype"))
-        base_parameters = base_inputs[-len(op.base_rv_op.ndims_params) :]
-        rng = next(x for x in rv.owner.inputs if isinstance(x.type, RandomGeneratorType))
-        base = op.base_rv_op.make_node(rng, None, *base_parameters).outputs[1]
-        low, high = _bounds(graph, name, base)
-        return np.maximum(low, np.ceil(constant(lower))), np.minimum(high, constant(upper))
-    kind = getattr(op, "name", None)
-    if kind in _LOWEST_VALUE:
-        return _LOWEST_VALUE[kind], UNBOUNDED
-    if kind == "bernoulli":
-        return 0, 1
-    if kind == "categorical":
-        return 0, evaluate(op.dist_params(rv.owner)[0]).shape[-1] - 1
-    if kind == "discrete_uniform":
-        lower, upper = op.dist_params(rv.owner)
-        return constant(lower), constant(upper)
-    if kind in ("binomial", "beta_binomial", "hypergeometric"):
-        return 0, constant(op.dist_params(rv.owner)[2 if kind == "hypergeometric" else 0])
-    raise ValueError(
-        f"The support of the index '{name}' cannot be read from its distribution. Use Bernoulli, "
-        "Categorical, DiscreteUniform, Binomial, BetaBinomial, HyperGeometric, Poisson, Geometric, "
-        "NegativeBinomial, DiscreteWeibull or a Truncated one of these."
-    )
+_MAX_TABULATED = 2**20  # values times elements; a megabyte
 
 
 class Index(Shared):
-    """One or more discrete variables, seen as a flat integer vector."""
+    """One or more discrete variables, seen as a flat integer vector.
+
+    Attributes
+    ----------
+    lower, upper : ndarray
+        Each element's bounds, whatever values the other variables take.
+    sharing_a_total : list of ndarray
+        Sets of elements whose sum is fixed, as in a multinomial.
+    has_tied_supports : bool
+        Whether a total or another variable rules out some values within the bounds.
+    """
 
     def __init__(self, graph: ModelGraph, parameters: Sequence[Parameter]):
         self.parameters, self.slices = list(parameters), slices_of(parameters)
@@ -67,11 +34,20 @@ class Index(Shared):
         self.label = ",".join(self.names)
         self.size = sum(p.size for p in parameters)
         self.initial, self.lower, self.upper = np.zeros((3, self.size), np.int64)
+        self.sharing_a_total: list[Array] = []
+        self._gaps: list[tuple[slice, float, float]] = []
+        supports = Supports(graph)
         for p in parameters:
             place = self.slices[p.name]
             self.initial[place] = p.initial.ravel()
-            for target, bound in zip((self.lower, self.upper), _bounds(graph, p.name, p.rv)):
-                target[place] = np.broadcast_to(bound, p.shape).ravel()
+            for bounds, found in zip((self.lower, self.upper), supports.of_index(p)):
+                bounds[place] = np.broadcast_to(np.minimum(found, UNBOUNDED), p.shape).ravel()
+            self._gaps += [(place, *gap) for gap in supports.gaps(p.rv)]
+            if has_fixed_total(p.rv):
+                self.sharing_a_total += list(np.arange(self.size)[place].reshape(-1, p.shape[-1]))
+        self.has_tied_supports = any(
+            has_fixed_total(p.rv) or has_moving_bounds(p.rv) for p in parameters
+        )
         self.counts = self.upper - self.lower + 1
         self._allowed = self._tabulate(graph)
 
@@ -82,8 +58,9 @@ class Index(Shared):
             return None
         values = self.values(np.minimum(self.lower + np.arange(width)[:, None], self.upper))
         allowed = np.ones((width, self.size), bool)
-        for name in self.names:
-            if graph.reads[name] == {name}:
+        for p in self.parameters:
+            name = p.name
+            if graph.reads[name] == {name} and (p.size == 1 or is_elementwise(p.rv)):
                 (log_prior,) = PointFunction(graph, [graph.terms[name]])(values)
                 allowed[:, self.slices[name]] = log_prior.reshape(len(log_prior), -1) > -np.inf
         return None if allowed.all() else allowed
@@ -95,11 +72,20 @@ class Index(Shared):
         }
 
     def allows(self, m: Array) -> Array:
-        """Tell, element by element, whether values are in the support."""
+        """Tell, element by element, whether values are in the support for some other values."""
         inside = (m >= self.lower) & (m <= self.upper)
+        for place, first, last in self._gaps:
+            inside[..., place] &= (m[..., place] < first) | (m[..., place] > last)
         if self._allowed is None:
             return inside
         return inside & self._allowed[np.where(inside, m - self.lower, 0), np.arange(self.size)]
+
+    def sharing_a_total_with(self, element: int) -> Array:
+        """List the other elements whose sum with this one is fixed."""
+        found = next(
+            (x for x in self.sharing_a_total if x[0] <= element <= x[-1]), np.zeros(0, int)
+        )
+        return found[found != element]
 
     @property
     def n_settings(self) -> int:
@@ -110,6 +96,8 @@ class Index(Shared):
         """List every joint value that the prior allows, one to a row."""
         ranges = map(range, self.lower, self.upper + 1)
         every = np.array(list(product(*ranges)), np.int64).reshape(self.n_settings, self.size)
+        for elements in self.sharing_a_total:
+            every = every[every[:, elements].sum(1) == self.upper[elements[0]]]
         return every[self.allows(every).all(1)]
 
     def extreme_settings(self) -> Array:

@@ -9,8 +9,9 @@ from pymc_cc._numerics import Array, Generator
 
 Neighbours = Callable[..., Iterable]
 
-WINDOW = 12
-_MAX_STRIDE_UNBOUNDED = 16
+WINDOW = 12  # values; one call evaluates this many in about the time of one
+_MAX_STRIDE_UNBOUNDED = 16  # a window then spans about 200 values
+_SCATTER_CHANCE = 0.3  # of values from anywhere, which cross valleys but seldom win
 
 
 def ever_farther(m: Array) -> Array:
@@ -19,28 +20,36 @@ def ever_farther(m: Array) -> Array:
     return m + np.stack([steps, -steps], 1).reshape(-1, 1)
 
 
+def _values_around(index: Index, value: int, element: int, rng: Generator) -> Array:
+    """Return all the values, values from anywhere, or a window with a random stride."""
+    lower, upper, count = index.lower[element], index.upper[element], int(index.counts[element])
+    if count <= 2 * WINDOW:
+        return np.arange(lower, upper + 1)
+    if upper < UNBOUNDED and rng.random() < _SCATTER_CHANCE:
+        return np.append(value, lower + rng.integers(count, size=WINDOW - 1))
+    longest = count // WINDOW if upper < UNBOUNDED else _MAX_STRIDE_UNBOUNDED
+    stride = 1 if rng.random() < 0.5 else int(np.exp(rng.random() * np.log(longest + 1)))
+    return value + stride * (np.arange(WINDOW) - rng.integers(WINDOW))
+
+
 def window(index: Index, m: Array, element: int, rng: Generator, width: int | None = None) -> Array:
     """Vary one element over a window placed at random, and return the members, one to a row.
 
     Any member would have drawn the same window with the same chance, also at the edge of the
     support, because the window is placed first and cut afterwards. Unless the width is given,
-    random strides and uniform draws make distant values neighbours too.
+    random strides and uniform draws make distant values neighbours too. Where elements share a
+    total, another of them makes up the difference.
     """
-    count = int(index.counts[element])
-    if width is None and count <= 2 * WINDOW:
-        values = np.arange(index.lower[element], index.upper[element] + 1)
-    elif width is None and index.upper[element] < UNBOUNDED and rng.random() < 0.3:
-        values = np.append(m[element], index.lower[element] + rng.integers(count, size=WINDOW - 1))
+    if width is None:
+        values = _values_around(index, m[element], element, rng)
     else:
-        longest = count // WINDOW if index.upper[element] < UNBOUNDED else _MAX_STRIDE_UNBOUNDED
-        stride = (
-            1 if width or rng.random() < 0.5 else int(np.exp(rng.random() * np.log(longest + 1)))
-        )
-        width = width or WINDOW
-        values = m[element] + stride * (np.arange(width) - rng.integers(width))
-    members = np.tile(m, (len(values), 1))
+        values = m[element] + np.arange(width) - rng.integers(width)
+    members, changed = np.tile(m, (len(values), 1)), [element]
     members[:, element] = values
-    return members[index.allows(members)[:, element]]
+    if len(others := index.sharing_a_total_with(element)):
+        changed.append(partner := rng.choice(others))
+        members[:, partner] -= values - m[element]
+    return members[index.allows(members)[:, changed].all(1)]
 
 
 def user_subset(

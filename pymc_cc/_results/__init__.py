@@ -13,6 +13,7 @@ from pymc_cc._results.statistics import (
     COMMON,
     OTHER_CHANGED,
     POOR_FIT,
+    chance_statistics,
     prefix,
     weight_statistics,
 )
@@ -35,6 +36,7 @@ __all__ = [
     "IndexRun",
     "Problem",
     "Verdict",
+    "chance_statistics",
     "describe",
     "estimates_by_chain",
     "find_problems",

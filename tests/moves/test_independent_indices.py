@@ -166,3 +166,32 @@ def test_a_hundred_thousand_pairs():
     )[:, 0]
     assert abs(np.sum(values(result, "m") == 0) - exact.sum()) < 4.5 * np.sqrt(exact @ (1 - exact))
     assert len(result["sample_stats"].data_vars) == 3
+
+
+@pytest.mark.parametrize("variables", [["m"], ["m", "u"]])
+def test_a_prior_that_cannot_be_drawn_from_beside_unbounded_counts(variables):
+    y, counts = np.array([2.0, 5, 1]), np.arange(40)
+    with pm.Model() as model:
+        u = pm.CustomDist("u", logp=lambda value: -(value**2) / 2, shape=3)
+        pm.Normal("y", pm.Poisson("m", 3, shape=3) + u, 0.5, observed=y)
+        step = cc.FrozenCCStep(variables)
+        result = run([step] if u.name in variables else [step, pm.Slice([u])], model, 2000)
+    exact = special.softmax(
+        stats.poisson.logpmf(counts, 3) + stats.norm.logpdf(5, counts, 1.25**0.5)
+    )
+    assert_mean(values(result, "u")[..., 1], 0.8 * (5 - exact @ counts), min_ess=50)
+
+
+def test_one_angle_for_each_indicator_and_their_conditional_probabilities():
+    y, grid = np.linspace(-2, 2, 5), np.linspace(-np.pi, np.pi, 1000, endpoint=False)[:, None]
+    with pm.Model() as model:
+        m, angle = pm.Bernoulli("m", 0.5, shape=5), pm.VonMises("angle", 0, 0.5, shape=5)
+        pm.Normal("y", 2 * m * pt.cos(angle), 0.7, observed=y)
+        chances = run(cc.FrozenCCStep([m]), model, 2000)["sample_stats"]["cc_m_chance_1"].values
+    on = (
+        2
+        * np.pi
+        * (stats.vonmises.pdf(grid, 0.5) * stats.norm.pdf(y, 2 * np.cos(grid), 0.7)).mean(0)
+    )
+    for i, exact in enumerate(on / (on + stats.norm.pdf(y, 0, 0.7))):
+        assert_mean(chances[..., i], exact)

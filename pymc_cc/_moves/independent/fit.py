@@ -5,8 +5,11 @@ import numpy as np
 from pymc_cc._model import GroupedTarget
 from pymc_cc._numerics import Array, Generator
 
-_N_DRAWS, _N_ELITE, _N_SCOUTS = 48, 6, 24
-_MAX_COMPONENTS = 4
+_N_DRAWS = 48  # in each round; enough for two moments, and every draw costs a pass over the data
+_N_ELITE = 6  # draws that count equally, however uneven the weights
+_N_SCOUTS = 24  # prior draws that look for a further mode
+_N_ROUNDS = 12  # each narrows a vague start severalfold
+_MAX_COMPONENTS = 4  # modes of one group; each slows every draw
 _NEGLIGIBLE = 8.0  # log density below a group's best
 
 
@@ -50,7 +53,7 @@ class _Fitter:
     def narrow(self, location: Array, scale: Array, from_prior: bool) -> tuple[Array, Array]:
         """Match the moments of weighted draws, narrowing in rounds."""
         groups, n_settled = self.groups, np.zeros(self.space.dim)
-        for attempt in range(12):
+        for attempt in range(_N_ROUNDS):
             if attempt == 0 and from_prior:
                 rows = self._prior_draws(_N_DRAWS)
                 log_weights = groups.log_density(self.m, rows, with_priors=False)

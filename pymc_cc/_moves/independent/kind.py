@@ -48,7 +48,11 @@ class IndependentElements(Kind):
         super().check()
 
     def default_variables(self) -> list[str]:
-        return self._local_variables or []
+        names = self._local_variables or []
+        if self._has_few_values or self.request.source is Source.HELD:
+            return names
+        # With nothing fitted, candidates come from the prior; NUTS does better with the others.
+        return [name for name in names if name in self.graph.drawable]
 
     def _source(self, groups: GroupedTarget) -> HeldSource:
         source, index, target = self.request.source, self.index, groups.target

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.independent.sources import FittedSource, HeldSource, PriorSource
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, pick_columns
 from pymc_cc._moves.neighbourhoods import WINDOW, ever_farther
@@ -9,8 +10,10 @@ from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.refresh import Refresh, StepSizes
 from pymc_cc._numerics import Array, Generator
 
-MAX_COMPONENTS = 64
-_PRIOR_CHANCE = 0.1
+MAX_COMPONENTS = 64  # values weighed on every draw; an element with more gets a window
+_PRIOR_CHANCE = 0.1  # of candidates from the prior, which follows the shared variables
+_STRIDES = (1, 1, 1, 1, 2, 4, 8)  # of a window; most counts are known to within a few units
+_LOGISTIC_DEVIATION = 1.6  # in units of its scale, without the far tails
 
 
 class IndependentMove(Move):
@@ -25,6 +28,10 @@ class IndependentMove(Move):
         self._values = None if width > MAX_COMPONENTS else index.lower + np.arange(width)[:, None]
         self._prior = PriorSource(self.groups) if self.target.drawable.all() else None
         self._rows: tuple[Array, Array] | None = None
+        self._record = ChanceRecord(index)
+        self.statistics, self.statistic_lengths = self._record.names, self._record.lengths
+        holds_some = isinstance(source, PriorSource) and not self.target.drawable.all()
+        self._walk = GroupRefresh("random_walk") if holds_some else None
         self.description = f"{index.size} independent elements at once"
         self._refit(rng)
 
@@ -37,28 +44,38 @@ class IndependentMove(Move):
         if isinstance(self.source, FittedSource) and self._values is not None:
             self.source.refit(self._safe(self._values)[0], rng)
 
-    def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
-        index, source = self.target.index, self.source
-        if self._values is None:
-            place = rng.integers(WINDOW, size=index.size)
-            values = state.m + int(2 ** rng.integers(-3, 4).clip(0)) * (
-                np.arange(WINDOW)[:, None] - place
-            )
-            m, outside = self._safe(values.repeat(self.n_candidates, 0))
-        else:
-            self._rows = self._rows or self._safe(self._values.repeat(self.n_candidates, 0))
-            place, (m, outside) = state.m - index.lower, self._rows
+    def _rows_around(self, m: Array, rng: Generator) -> tuple[Array, Array, Array]:
+        """Return the candidates' values, those that only stand in, and each element's own row."""
+        index, n_candidates = self.target.index, self.n_candidates
+        if self._values is not None:
+            self._rows = self._rows or self._safe(self._values.repeat(n_candidates, 0))
+            return *self._rows, (m - index.lower) * n_candidates
+        place, stride = rng.integers(WINDOW, size=index.size), _STRIDES[rng.integers(len(_STRIDES))]
+        values = m + stride * (np.arange(WINDOW)[:, None] - place)
+        return *self._safe(values.repeat(n_candidates, 0)), place * n_candidates
+
+    def advance(self, state: State, rng: Generator) -> tuple:
+        size, source, z = self.target.index.size, self.source, state.z
+        m, outside, own = self._rows_around(state.m, rng)
         if isinstance(source, FittedSource) and self._prior and rng.random() < _PRIOR_CHANCE:
             source = self._prior
-        z, log_weights = source.candidates(m, state.z, place * self.n_candidates, rng)
+        candidates, log_weights = source.candidates(m, z, own, rng)
         log_weights[outside] = -np.inf
         chosen = pick_columns(log_weights, rng)
         if type(source) is not HeldSource:
-            state.z = z.take(chosen[self.groups.owner] * len(state.z) + np.arange(len(state.z)))
-        state.move_to(m.take(chosen * index.size + np.arange(index.size)), state.z)
-        return ()
+            z = candidates.take(chosen[self.groups.owner] * len(z) + np.arange(len(z)))
+        state.move_to(m.take(chosen * size + np.arange(size)), z)
+        if self._walk is not None:
+            self._walk(state, self, rng, False)
+        if not self.statistics:
+            return ()
+        weights = np.exp(log_weights - log_weights.max(0))
+        by_value = weights.reshape(-1, self.n_candidates, size).sum(1)
+        return self._record.statistics(by_value / by_value.sum(0))
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
+        if self._walk is not None:
+            self._walk(state, self, rng, True)
         if self.target.context and iteration in REFIT_ITERATIONS:
             self._refit(rng)
 
@@ -80,7 +97,7 @@ class IndependentMove(Move):
     def geometry(self, m: Array) -> Geometry:
         scale = np.ones(self.space.dim)
         if isinstance(self.source, FittedSource):
-            scale = 1.6 * self.source.parameters(m[None])[1][0, 0]
+            scale = _LOGISTIC_DEVIATION * self.source.parameters(m[None])[1][0, 0]
         return Geometry(None, np.ones(self.space.dim, bool), scale)
 
 

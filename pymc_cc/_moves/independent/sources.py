@@ -22,10 +22,13 @@ class HeldSource:
 
 
 class PriorSource(HeldSource):
-    """The prior given the index. It follows the shared variables, and cancels in the weights."""
+    """The prior given the index. It follows the shared variables, and cancels in the weights.
+
+    Coordinates whose prior cannot be drawn from are held, and keep their prior in the weights.
+    """
 
     def candidates(self, m: Array, z: Array, own: Array, rng: Generator) -> tuple[Array, Array]:
-        target, rows = self.groups.target, np.empty((len(m), len(z)))
+        target, rows = self.groups.target, np.tile(z, (len(m), 1))
         target.draw_prior(m, rows, target.drawable, rng)
         rows[own[self.groups.owner], np.arange(len(z))] = z
         return rows, self.groups.log_density(m, rows, with_priors=False)

@@ -9,11 +9,17 @@ from pymc_cc._model import UNBOUNDED, Conditional, Target
 from pymc_cc._moves.large_index.table import Anchor, IndexProposal, ValueTable
 from pymc_cc._numerics import Array, Generator, PseudoPriorWarning, log_sum_exp, warn
 
-_MAX_REFINED, _MAX_PATTERNS = 1000, 300
-_WORK, _SCREEN_WORK, _FILL_WORK = 5e7, 1e8, 4e9  # operations on one element
-_FILL_MEMORY = 1e7  # numbers
-_N_SURPRISES, _N_JUDGED = 200, 24
-_FARTHEST = 10**12
+_MAX_REFINED = 1000  # anchors added where the posterior changes; as many as cover it at first
+_MAX_PATTERNS = 300  # proofs of which coordinates a value uses; each takes milliseconds
+# Budgets, in operations on one element:
+_WORK = 5e7  # for one Hessian at each of the first anchors
+_SCREEN_WORK = 1e8  # for one density at every value
+_FILL_WORK = 4e9  # for a fit of every value, which only unordered values need
+_FILL_MEMORY = 1e7  # numbers in the table
+_N_SURPRISES = 200  # values that the screen may add as anchors
+_N_JUDGED = 24  # pairs of close values; enough for a median
+_FARTHEST = 10**12  # an unbounded search stops here, well inside exact floating point
+_NEGLIGIBLE = 12.0  # log mass below the best value's
 
 
 class _Builder:
@@ -94,7 +100,10 @@ class _Builder:
             self.add(lower + np.geomspace(1, end - lower, n // 4))
         while upper == UNBOUNDED and end < _FARTHEST:
             values, evidence = self.profile()
-            if len(values) > 1 and evidence[-1] + np.log(end - lower) < evidence.max() - 12:
+            if (
+                len(values) > 1
+                and evidence[-1] + np.log(end - lower) < evidence.max() - _NEGLIGIBLE
+            ):
                 break
             self.add(np.geomspace(end - lower, 4 * (end - lower), 16) + lower)
             end = lower + 4 * (end - lower)
@@ -114,7 +123,7 @@ class _Builder:
         )
         at_anchors = np.fmax(heights[np.searchsorted(every, values)], -1e300)
         expected = np.interp(every, values, at_anchors)
-        surprising = (heights > expected + 3) & (heights > heights.max() - 12)
+        surprising = (heights > expected + 3) & (heights > heights.max() - _NEGLIGIBLE)
         self.add(every[surprising][np.argsort(-heights[surprising])[:_N_SURPRISES]])
 
     def _is_rough(self) -> bool:

@@ -9,8 +9,8 @@ from pymc_cc._moves.neighbourhoods import Neighbours, user_subset, window
 from pymc_cc._moves.slate import Slate, batch_length
 from pymc_cc._numerics import Array, Generator
 
-_N_DISTANT = 12
-_WINDOW_CHANCE = 0.25
+_N_DISTANT = 12  # candidates on each draw; the chain then stays put about once in ten draws
+_WINDOW_CHANCE = 0.25  # a window cannot be prepared in a batch, so it costs far more
 
 
 class LargeIndexMove(Move):

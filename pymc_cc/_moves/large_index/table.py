@@ -20,7 +20,7 @@ from pymc_cc._numerics import (
     zero_where_undefined,
 )
 
-_N_EVIDENCE_DRAWS = 24
+_N_EVIDENCE_DRAWS = 24  # for each anchor; the estimate only shapes a proposal
 
 
 @dataclass

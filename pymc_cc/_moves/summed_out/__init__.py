@@ -1,0 +1,1 @@
+"""Independent elements or hidden chains: sum them out, move what they share, and draw them back."""

@@ -1,0 +1,71 @@
+"""Sum a chain or tree out, and draw it back: the forward-backward algorithm on a forest.
+
+``single[value, element]`` and ``pair[even value, odd value, element]`` are log densities. A pair is
+an element and its parent; a root's is the same whatever its missing parent's value. The sums stay
+in logarithms, since a state that the data rule out by 1,000 units may be the only one allowed.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from pymc_cc._numerics import Array
+
+
+@njit(cache=True)
+def sum_towards_roots(
+    single: Array, pair: Array, parent: Array, order: Array, is_odd: Array, given_parent: Array
+) -> float:
+    """Return the log of the sum over all values; fill ``given_parent[element, parent's, own]``."""
+    n_values, total = len(single), 0.0
+    below = single.T.copy()
+    for i in order[::-1]:
+        for above in range(n_values if parent[i] >= 0 else 1):
+            chances, top, mass = given_parent[i, above], -np.inf, 0.0
+            for own in range(n_values):
+                tie = pair[above, own, i] if is_odd[i] else pair[own, above, i]
+                chances[own] = tie + below[i, own]
+                top = max(top, chances[own])
+            for own in range(n_values):
+                chances[own] = math.exp(chances[own] - top) if top > -np.inf else 1.0
+                mass += chances[own]
+            for own in range(n_values):
+                chances[own] /= mass
+            if parent[i] >= 0:
+                below[parent[i], above] += top + math.log(mass)
+            else:
+                total += top + math.log(mass)
+    return total
+
+
+@njit(cache=True)
+def chances_from_roots(given_parent: Array, parent: Array, order: Array, is_odd: Array) -> tuple:
+    """Return the chances of each element's values and of each pair's, laid out like the tables."""
+    size, n_values, _ = given_parent.shape
+    single, pair = np.zeros((n_values, size)), np.zeros((n_values, n_values, size))
+    for i in order:
+        for above in range(n_values if parent[i] >= 0 else 1):
+            reached = single[above, parent[i]] if parent[i] >= 0 else 1.0
+            for own in range(n_values):
+                both = reached * given_parent[i, above, own]
+                single[own, i] += both
+                if is_odd[i]:
+                    pair[above, own, i] = both
+                else:
+                    pair[own, above, i] = both
+    return single, pair
+
+
+@njit(cache=True)
+def draw_from_roots(given_parent: Array, parent: Array, order: Array, uniforms: Array) -> Array:
+    """Draw each element's value given its parent's."""
+    drawn = np.zeros(len(order), np.int64)
+    for i in order:
+        left = uniforms[i]
+        for own, chance in enumerate(given_parent[i, drawn[parent[i]] if parent[i] >= 0 else 0]):
+            if chance > 0:
+                drawn[i], left = own, left - chance
+                if left < 0:
+                    break
+    return drawn

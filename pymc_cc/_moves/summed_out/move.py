@@ -1,0 +1,131 @@
+"""Move the shared variables with the index summed out, then draw the index given them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_cc._fitting import fit_pseudo_prior
+from pymc_cc._moves.chances import ChanceRecord
+from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State
+from pymc_cc._moves.proposers import PriorProposer
+from pymc_cc._moves.refresh import RandomWalkRefresh, Refresh
+from pymc_cc._moves.summed_out.marginal import Marginal
+from pymc_cc._moves.summed_out.ranges import marginal_for
+from pymc_cc._moves.summed_out.shared import Place, SharedMoves
+from pymc_cc._numerics import Array, Generator
+
+_FAIR_SHARE = 0.2  # effective share of a fit's draws below which gradients pay for themselves
+_MAX_CANDIDATES = 16
+_FREE_WORK = 20_000  # operations that take less time than PyMC's own work on a draw
+_STRAY_CHANCE = 0.1  # of offering values beyond the ranges, which hold all but 0.1% of the mass
+_LONGEST_STRAY = 64
+
+
+class SummedOutMove(Move):
+    """Both stages together are one update of ``z`` and the index, so neither holds the other back.
+
+    Where the sums are cut off, it is an update of the posterior within their ranges. Ordinary moves
+    lead in and out of those.
+    """
+
+    def __init__(
+        self,
+        marginal: Marginal,
+        n_candidates: int | None,
+        rng: Generator,
+        report: Callable[[], None],
+    ):
+        self.target = target = marginal.target
+        self.proposer = PriorProposer(target, target.drawable)
+        self._asked_candidates, self._walk = n_candidates, RandomWalkRefresh(target)
+        self._is_cut = bool((marginal.width < target.index.counts).any())
+        self._record = ChanceRecord(target.index)
+        if not self._is_cut:
+            self.statistics, self.statistic_lengths = self._record.names, self._record.lengths
+        self._fit(marginal, rng, not target.context, report)
+        what = "in chains or trees" if marginal.forest.pair_terms else "independent"
+        how = "by gradients" if self._glides else f"with {self.n_candidates} candidate(s)"
+        self.description = f"{target.index.size} elements, {what}, summed out and drawn back"
+        if marginal.dim:
+            self.description += f"; the rest moves {how}"
+
+    def _fit(
+        self, marginal: Marginal, rng: Generator, thorough: bool, report: Callable[[], None]
+    ) -> None:
+        fit = fit_pseudo_prior(marginal, rng, thorough, report)
+        self.marginal, self.shared = marginal, SharedMoves(marginal, fit, rng)
+        self._place: Place | None = None
+        share = fit.quality.share
+        self._glides = marginal.dim > 0 and (share < _FAIR_SHARE or bool(self.target.context))
+        needed = math.ceil(0.8 / max(share, 0.01) ** 1.5)
+        # After three offers from a good fit, a draw is as good as independent.
+        cheap = min(1 + _FREE_WORK // marginal.cost, 3)
+        usual = 2 if self._glides else min(max(needed, cheap), _MAX_CANDIDATES)
+        self.n_candidates = self._asked_candidates or usual
+
+    def context_changed(self) -> None:
+        self._place = None
+        self.shared.forget()
+
+    def _place_of(self, state: State) -> Place:
+        if self._place is None or self._place.z is not state.z:
+            self._place = self.shared.place(state.z)
+        return self._place
+
+    def _draw_back(self, state: State, place: Place, rng: Generator) -> None:
+        self._place = place
+        state.move_to(self.marginal.start + place.given.draw(rng), place.z)
+
+    def _stray(self, state: State, rng: Generator) -> None:
+        """Make a symmetric Metropolis move of each element, which can reach any value."""
+        index = self.target.index
+        strides = (_LONGEST_STRAY ** (rng.random(index.size) ** 2)).astype(np.int64)
+        offered = state.m + strides * rng.choice([-1, 1], index.size)
+        both = np.stack([state.m, np.where(index.allows(offered), offered, state.m)])
+        old, new = self.marginal.single.at(self.target, both, state.z[None])
+        accepted = new - old > -rng.standard_exponential(index.size)
+        state.move_to(np.where(accepted, both[1], state.m), state.z)
+
+    def advance(self, state: State, rng: Generator) -> tuple:
+        if self._is_cut:
+            if rng.random() < _STRAY_CHANCE:
+                self._stray(state, rng)
+            if not self.marginal.holds(state.m):
+                self._walk(state, self, rng, False)
+                return ()
+        place = self._place_of(state)
+        if self.marginal.dim:
+            place = self.shared.jump(place, self.n_candidates, rng)
+        if self._glides:
+            place = self.shared.glide(place, rng)
+        self._draw_back(state, place, rng)
+        return self._record.statistics(place.given.chances) if self.statistics else ()
+
+    def adapt(self, state: State, iteration: int, rng: Generator) -> None:
+        self.shared.learn()
+        if self.target.context and self.marginal.dim and iteration in REFIT_ITERATIONS:
+            marginal = marginal_for(self.target, self.marginal.forest, rng) or self.marginal
+            self._fit(marginal, rng, iteration > REFIT_ITERATIONS[0], lambda: None)
+
+    def warm_start(self, state: State, rng: Generator) -> None:
+        nowhere = self._place_of(state)._replace(log_weight=-math.inf)
+        place = self.shared.jump(nowhere, 8, rng) if self.marginal.dim else nowhere
+        if place.log_weight > -math.inf:
+            self._draw_back(state, place, rng)
+
+    def possible_starts(self, state: State) -> Array:
+        place = self._place_of(state)
+        if place.log_density == -math.inf:
+            return state.m[None]
+        return (self.marginal.start + place.given.draw(np.random.default_rng(0)))[None]
+
+    def geometry(self, m: Array) -> Geometry:
+        return Geometry(None, self.marginal.free, self.shared.factors[0])
+
+
+class MarginalRefresh(Refresh):
+    """The same move again: given the index, the shared variables could hardly move."""
+
+    def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
+        move.advance(state, rng)

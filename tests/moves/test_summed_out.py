@@ -1,0 +1,316 @@
+"""Indices that are summed out while their shared parameters move: independent ones and chains."""
+
+from itertools import product
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from harness import assert_mean, run, sample, values
+from scipy import special, stats
+
+import pymc_cc as cc
+from pymc_cc._model import Index, ModelGraph, Target, find_forest
+from pymc_cc._moves.summed_out import marginal, move, ranges, shared
+
+
+def marginal_of(model, names=("m",)):
+    graph = ModelGraph(model)
+    index = Index(graph, [graph.parameters[name] for name in names])
+    target = Target(graph, index, [x for x in graph.parameters if x not in names])
+    forest = find_forest(graph, index)
+    return forest and ranges.marginal_for(target, forest, np.random.default_rng(0))
+
+
+Y = np.array([0.1, 1.4, 1.1, -0.3, 0.8, 2.0])
+
+
+def moves():
+    return pm.Dirichlet("moves", np.ones((2, 2)))
+
+
+def seen(m):
+    pm.Normal("y", m * pm.Normal("gap"), pm.HalfNormal("sd"), observed=Y.reshape(m.type.shape))
+
+
+def by_table():
+    m = pm.Bernoulli("m", 0.5, shape=6)
+    pm.Potential("chain", pt.log(moves())[m[:-1], m[1:]].sum())
+    seen(m)
+
+
+def by_logp():
+    m = pm.Categorical("m", [0.3, 0.7], shape=6)
+    pm.Potential("chain", pm.logp(pm.Categorical.dist(moves()[m[:-1]]), m[1:]).sum())
+    seen(m)
+
+
+def by_agreement():
+    m = pm.Categorical("m", [0.3, 0.3, 0.4], shape=6)
+    pm.Potential("chain", pm.HalfNormal("pull") * pt.eq(m[1:], m[:-1]).sum())
+    seen(m)
+
+
+def by_running_total():
+    m = pm.Bernoulli("m", 0.5, shape=6)
+    totals, _ = pytensor.scan(
+        lambda now, total, before, table: (total + pt.log(table[before, now]), now),
+        sequences=[m[1:]],
+        outputs_info=[pt.zeros((), "float64"), m[0]],
+        non_sequences=[moves()],
+    )[0]
+    pm.Potential("chain", totals[-1])
+    seen(m)
+
+
+def by_random_scan():
+    def states(first, table, size):
+        def step(before, table):
+            now = pm.Categorical.dist(table[before])
+            return now, pm.pytensorf.collect_default_updates([now])
+
+        return pytensor.scan(step, outputs_info=[first], non_sequences=[table], n_steps=5)[0]
+
+    first = pm.Categorical("first", [0.5, 0.5])
+    rest = pm.CustomDist("m", first, moves(), dist=states)
+    seen(pt.specify_shape(pt.concatenate([first[None], rest]), 6))
+
+
+def two_series():
+    m = pm.Bernoulli("m", 0.5, shape=(3, 2))
+    pm.Potential("chain", pt.log(moves())[m[:-1], m[1:]])
+    seen(m)
+
+
+def a_tree():
+    m = pm.Bernoulli("m", 0.5, shape=6)
+    pm.Potential("tree", pt.log(moves())[m[[5, 5, 2, 2]], m[[2, 0, 1, 3]]])
+    seen(m)
+
+
+def one_way():
+    m = pm.Categorical("m", np.ones(3) / 3, shape=6)
+    pm.Potential("chain", pt.switch(pt.all(m[1:] >= m[:-1]), 0, -np.inf))
+    pm.Normal("y", m * pm.Normal("gap", 1), 0.02, observed=Y)
+
+
+def repeated_visits():
+    m = pm.Bernoulli("m", pm.Beta("share", 1, 1), shape=4)
+    pm.Bernoulli("y", m * pm.Beta("p", 1, 1), observed=[[0, 1, 0, 0], [0, 1, 1, 0]])
+
+
+def visits_in_long_form():
+    m = pm.Binomial("m", 4, pm.Beta("share", 1, 1), shape=3)
+    pm.Binomial("y", m[[0, 2, 2, 1, 0]], pm.Beta("p", 1, 1), observed=[1, 0, 2, 0, 1])
+
+
+def inner_products():
+    m, c = pm.Bernoulli("m", 0.2, shape=6), pm.Normal("c")
+    pm.Potential("y", m @ (c * Y) - ((1 - m) * (Y - c) ** 2).sum())
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        by_table,
+        by_logp,
+        by_agreement,
+        by_running_total,
+        by_random_scan,
+        two_series,
+        a_tree,
+        one_way,
+        repeated_visits,
+        visits_in_long_form,
+        inner_products,
+    ],
+)
+def test_the_sum_its_gradient_and_the_conditionals_agree_with_enumeration(spelling):
+    with pm.Model() as model:
+        spelling()
+    found = marginal_of(model, [x for x in ("first", "m") if x in model.named_vars])
+    target, index = found.target, found.target.index
+    every = np.array(list(product(*map(range, index.upper + 1))))
+    z = np.random.default_rng(1).normal(size=(400, found.dim))
+
+    def joint(row):
+        return target.log_density(every, row[None])
+
+    exact = [special.logsumexp(joint(row)) for row in z[:2]]
+    np.testing.assert_allclose(found.log_density(z[:2]), exact)
+    np.testing.assert_allclose(found.log_density(z)[:2], exact)
+    chances = found.summed(z[:1]).given(0).chances
+    np.testing.assert_allclose(chances[1], special.softmax(joint(z[0])) @ (every == 1), atol=1e-9)
+    steps = 1e-5 * np.eye(found.dim)
+    slope = (found.log_density(z[0] + steps) - found.log_density(z[0] - steps)) / 2e-5
+    np.testing.assert_allclose(found.exact_gradient(z[:2])[0], slope, rtol=1e-4, atol=1e-6)
+
+
+LOOKALIKES = {
+    "a ring": lambda m: m * pt.roll(m, 1),
+    "a second lag": lambda m: m[2:] * m[1:-1] * m[:-2],
+    "an element in between": lambda m: m[0] * m[2] * m[5],
+    "a true recurrence": lambda m: pytensor.scan(
+        lambda now, level: 0.5 * level + now, [m], [pt.zeros((), "float64")]
+    )[0],
+}
+
+
+@pytest.mark.parametrize("tie", LOOKALIKES)
+def test_what_only_looks_like_a_chain_is_not_taken_for_one(tie):
+    with pm.Model() as model:
+        pm.Potential("tie", pm.Normal("k") * LOOKALIKES[tie](pm.Bernoulli("m", 0.5, shape=6)))
+    assert marginal_of(model) is None
+
+
+def two_explanations():
+    """Either the three high points or the four low ones are the outliers."""
+    y = np.array([-0.1, 0.0, 0.1, 0.2, 2.9, 3.0, 3.05])
+    with pm.Model() as model:
+        m = pm.Bernoulli("m", 0.4, shape=7)
+        centre = pt.switch(m, 0, pm.Normal("mu", 0, 5))
+        pm.Normal("y", centre, pt.switch(m, 2, 0.2), observed=y)
+    mu = np.linspace(-20, 20, 8001)[:, None]
+    good, bad = 0.6 * stats.norm.pdf(y, mu, 0.2), 0.4 * stats.norm.pdf(y, 0, 2)
+    posterior = special.softmax(np.log(good + bad).sum(1) - mu[:, 0] ** 2 / 50)
+    return model, posterior @ mu[:, 0], posterior @ (bad / (good + bad))
+
+
+def assert_outliers(kind=cc.FrozenCCStep, min_ess=1000, **options):
+    model, mu, chances = two_explanations()
+    step = kind(["m"], model=model, **options)
+    result = run(step, model, 2000)
+    assert step.strategy == "summed_out"
+    assert_mean(values(result, "mu"), mu, min_ess)
+    for i in (0, 6):
+        assert_mean(values(result, "m")[..., i], chances[i], min_ess)
+        assert_mean(result["sample_stats"]["cc_m_chance_1"].values[..., i], chances[i], min_ess)
+
+
+@pytest.mark.parametrize("refresh", [None, "random_walk"])
+def test_flags_and_their_parameter_change_mode_together(refresh):
+    assert_outliers(cc.CarlinChibStep, refresh=refresh)
+
+
+def test_jumps_that_ignore_the_pseudo_prior_fail(monkeypatch):
+    draw = shared.Fit.draw
+
+    def careless(self, marginal, fit, rng):
+        honest(self, marginal, fit, rng)
+        monkeypatch.setattr(shared.Fit, "draw", lambda *args: (draw(*args)[0], 0.0))
+
+    honest = shared.SharedMoves.__init__
+    monkeypatch.setattr(shared.SharedMoves, "__init__", careless)
+    with pytest.raises(AssertionError):
+        assert_outliers()
+
+
+def test_conditional_probabilities_reach_the_estimates():
+    model, _, chances = two_explanations()
+    with model:
+        table = cc.inclusion_probabilities(sample(cc.FrozenCCStep(["m"]), 500), "m")
+    assert (abs(table["probability"] - chances) < 4.5 * table["mcse"]).all()
+
+
+def hidden_chain(n=60):
+    y = np.arange(n) // 10 % 2 * 1.5 + np.random.default_rng(0).normal(size=n)
+    with pm.Model() as model:
+        m, stay = pm.Bernoulli("m", 0.5, shape=n), pm.Beta("stay", 2, 2)
+        pm.Potential("chain", pt.log(pt.switch(pt.eq(m[1:], m[:-1]), stay, 1 - stay)))
+        pm.Normal("y", m * pm.HalfNormal("gap", 2), 1, observed=y)
+    return model, y
+
+
+def assert_hidden_chain(draws, min_ess, others=lambda model: [], variables=("m",)):
+    model, y = hidden_chain()
+    stay, gap = np.meshgrid(np.linspace(0.005, 0.995, 100), np.linspace(0.01, 4, 100))
+    low = high = stay * (1 - stay) * np.exp(-(gap**2) / 8)
+    for x in y:
+        low, high = stay * low + (1 - stay) * high, stay * high + (1 - stay) * low
+        low, high = low * np.exp(-(x**2) / 2), high * np.exp(-((x - gap) ** 2) / 2)
+    posterior = (low + high) / (low + high).sum()
+    step = cc.FrozenCCStep(list(variables), model=model)
+    result = run([step, *others(model)], model, draws)
+    assert step.strategy == "summed_out"
+    assert_mean(special.expit(values(result, "stay_logodds__")), (posterior * stay).sum(), min_ess)
+    assert_mean(values(result, "m")[..., -1], high.sum() / (low + high).sum(), min_ess)
+    switches = np.abs(np.diff(values(result, "m"))).sum(-1)
+    # Given the states, `stay` is a beta variable, which ties its mean to that of the switches.
+    assert_mean(switches, len(y) + 1 - (len(y) + 3) * (posterior * stay).sum(), min_ess)
+
+
+def test_a_hidden_chain_with_unknown_transitions():
+    assert_hidden_chain(2000, 800)
+
+
+def test_states_drawn_one_by_one_from_their_margins_fail(monkeypatch):
+    monkeypatch.setattr(
+        marginal.TiedGiven, "draw", lambda self, rng: (rng.random(60) < self.chances[1]) * 1
+    )
+    with pytest.raises(AssertionError, match="exact"):
+        assert_hidden_chain(2000, 800)
+
+
+@pytest.mark.long
+def test_gradients_alone_move_the_shared_variables(monkeypatch):
+    monkeypatch.setattr(move, "_FAIR_SHARE", 2.0)
+    monkeypatch.setattr(shared.SharedMoves, "jump", lambda self, place, n, rng: place)
+    assert_hidden_chain(700, 100)
+
+
+@pytest.mark.long
+def test_a_chain_beside_another_step():
+    assert_hidden_chain(
+        600, 50, lambda model: [pm.Slice([model["gap"]], model=model)], ("m", "stay")
+    )
+
+
+COUNTS = np.array([[3, 5, 2], [9, 7, 8], [0, 1, 1], [4, 6, 6]])
+
+
+def assert_abundance(min_ess, draws=3000):
+    with pm.Model() as model:
+        m = pm.Poisson("m", pm.Gamma("rate", 2, 0.2), shape=4)
+        pm.Binomial("y", m[:, None], pm.Beta("p", 1, 1), observed=COUNTS)
+    rate, p, n = np.linspace(0.2, 100, 250), np.linspace(0.005, 0.995, 199), np.arange(200)
+    prior = stats.poisson.pmf(n, rate[:, None])
+    sites = [prior @ stats.binom.pmf(y[:, None, None], n[:, None], p).prod(0) for y in COUNTS]
+    posterior = np.prod(sites, 0) * stats.gamma.pdf(rate, 2, scale=5)[:, None]
+    result = run(cc.FrozenCCStep([m], model=model), model, draws)
+    mean_rate = posterior.sum(1) @ rate / posterior.sum()
+    assert_mean(np.exp(values(result, "rate_log__")), mean_rate, min_ess)
+    assert_mean(values(result, "m").sum(-1), 4.2 * mean_rate - 2, min_ess)
+
+
+def test_unbounded_counts_on_a_ridge():
+    assert_abundance(800)
+
+
+@pytest.mark.long
+def test_ranges_that_are_too_short_cost_only_speed(monkeypatch):
+    """They end at 15, and a third of the posterior lies beyond."""
+
+    def short(target, forest, rng):
+        return marginal.Marginal(target, forest, target.index.lower, 16)
+
+    monkeypatch.setattr("pymc_cc._moves.summed_out.kind.marginal_for", short)
+    monkeypatch.setattr(move, "_STRAY_CHANCE", 1.0)
+    assert_abundance(15, 12_000)
+
+
+@pytest.mark.long
+def test_a_hundred_thousand_steps():
+    model, y = hidden_chain(100_000)
+    stay, gap = 0.9, 1.5
+    low = high = 0.0
+    for i, x in enumerate(y.tolist()):
+        if i:
+            kept, changed = np.log(stay), np.log(1 - stay)
+            low, high = np.logaddexp([low + kept, high + kept], [high + changed, low + changed])
+        low, high = low - x**2 / 2, high - (x - gap) ** 2 / 2
+    exact = np.logaddexp(low, high) - len(y) * np.log(2 * (2 * np.pi) ** 0.5)
+    exact += np.log(stats.beta.pdf(stay, 2, 2) * stay * (1 - stay))
+    exact += np.log(stats.halfnorm.pdf(gap, scale=2) * gap)
+    z = np.array([[special.logit(stay), np.log(gap)]])
+    np.testing.assert_allclose(marginal_of(model).log_density(z), exact, rtol=1e-9)
