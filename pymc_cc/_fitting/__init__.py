@@ -11,11 +11,18 @@ from pymc_cc._fitting.derivatives import (
     gradient_and_hessian,
     hessian_cost,
 )
-from pymc_cc._fitting.fit import Fit
-from pymc_cc._fitting.fitter import fit_pseudo_prior, remeasure
+from pymc_cc._fitting.evidence import EvidenceEstimator, measure_all
+from pymc_cc._fitting.fit import Fit, typical_states
+from pymc_cc._fitting.fitter import MAX_COST, fit_pseudo_prior, remeasure
+from pymc_cc._fitting.index_prior import IndexPrior
+from pymc_cc._fitting.integral import Estimate, Goal, goal_for
 from pymc_cc._fitting.laplace import Modes, local_factor, maximise
 from pymc_cc._fitting.mode_search import find_modes
+from pymc_cc._fitting.nested.start import TooCostly
+from pymc_cc._fitting.pseudo_prior import PseudoPrior
+from pymc_cc._fitting.reweighting import Reweighter
 from pymc_cc._fitting.saved import QUANTILE_LEVELS, SavedFit, SavedFits
+from pymc_cc._fitting.undefined import check_defined
 from pymc_cc._fitting.user_priors import (
     Specification,
     UserPseudoPrior,
@@ -24,24 +31,36 @@ from pymc_cc._fitting.user_priors import (
 )
 
 __all__ = [
+    "MAX_COST",
     "QUANTILE_LEVELS",
+    "Estimate",
+    "EvidenceEstimator",
     "Fit",
+    "Goal",
+    "IndexPrior",
     "Modes",
+    "PseudoPrior",
+    "Reweighter",
     "SavedFit",
     "SavedFits",
     "Specification",
+    "TooCostly",
     "UserPseudoPrior",
     "axis_differences",
     "axis_offsets",
     "central_differences",
+    "check_defined",
     "find_modes",
     "fit_pseudo_prior",
+    "goal_for",
     "gradient",
     "gradient_and_hessian",
     "hessian_cost",
     "local_factor",
     "maximise",
+    "measure_all",
     "read_specification",
     "remeasure",
+    "typical_states",
     "user_pseudo_prior",
 ]

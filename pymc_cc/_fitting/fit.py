@@ -1,67 +1,106 @@
 """A fitted pseudo-prior for one index value."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_cc._fitting.mode_search import MAX_MODES
-from pymc_cc._fitting.nested import Nested
+from pymc_cc._fitting.nested.approximation import Nested
+from pymc_cc._fitting.pseudo_prior import PseudoPrior
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, StudentMixture, WeightQuality
+from pymc_cc._numerics import Array, Generator, StudentMixture, WeightQuality, zero_where_undefined
 
-_POOR_SHARE = 0.05
+_POOR_SHARE = 0.05  # the most candidates that a step takes leave such a chain slow
 _UNMEASURED = WeightQuality(0.0, 1.0, np.nan, np.inf, 0.0)
+_N_TYPICAL = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(PseudoPrior):
     """A Student-t mixture over all coordinates, or over the hubs of a nested approximation."""
 
     mixture: StudentMixture
     nested: Nested | None = None
     quality: WeightQuality = _UNMEASURED
     n_modes: int = 1
+    doubt: str | None = None
+    """What is known to be wrong though the weights may not show it."""
 
-    def draw(self, rng: np.random.Generator, n: int) -> tuple[Array, Array]:
-        """Return ``n`` independent rows and their log densities."""
+    def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:
         x = self.mixture.sample(rng, n)
         log_density = self.mixture.log_density(x)
         if self.nested is None:
             return x, log_density
-        residuals = self.nested.residuals.sample(rng, n)
-        x, log_scale = self.nested.complete(x, residuals)
-        return x, log_density + self.nested.residuals.log_density(residuals) - log_scale
+        x, given_hubs = self.nested.draw(x, rng)
+        return x, log_density + given_hubs
 
     def log_density(self, x: Array) -> Array:
-        """Evaluate rows of ``x``."""
         if self.nested is None:
             return self.mixture.log_density(x)
-        residuals, log_scale = self.nested.standardise(x)
-        hubs = self.mixture.log_density(x[:, self.nested.hubs])
-        return hubs + self.nested.residuals.log_density(residuals) - log_scale
+        return self.mixture.log_density(x[:, self.nested.layout.hubs]) + self.nested.log_density(x)
+
+    def candidates(self, posterior: Conditional, rng: Generator, n: int) -> tuple[Array, Array]:
+        if self.nested is None:
+            return super().candidates(posterior, rng, n)
+        hubs = self.mixture.sample(rng, n)
+        x, log_weights = self.nested.candidates(hubs, rng)
+        return x, zero_where_undefined(log_weights - self.mixture.log_density(hubs))
+
+    def log_weights(self, posterior: Conditional, x: Array, rng: Generator) -> Array:
+        if self.nested is None:
+            return super().log_weights(posterior, x, rng)
+        hubs = x[:, self.nested.layout.hubs]
+        return self.nested.log_weights(x, rng) - self.mixture.log_density(hubs)
+
+    def cost(self, posterior: Conditional) -> float:
+        """Work for one candidate, in operations on one element."""
+        return posterior.cost if self.nested is None else self.nested.cost
 
     def bound_to(self, posterior: Conditional | None) -> "Fit":
         """Return a copy whose nested part, if any, works on another model's density, or on none."""
-        return (
-            self
-            if self.nested is None
-            else replace(self, nested=replace(self.nested, posterior=posterior))
-        )
+        if self.nested is None:
+            return self
+        nested = self.nested.bound_to(posterior)
+        if posterior is not None:
+            nested.tabulate(self.mixture)
+        return replace(self, nested=nested)
+
+    @property
+    def is_annealed(self) -> bool:
+        return self.nested is not None and self.nested.annealing is not None
 
     @property
     def family(self) -> str:
         """Describe the distribution in a few words."""
-        if not self.mixture.dim:
-            return "none needed"
+        if self.is_annealed:
+            return "annealed"
         if self.nested is not None:
             return "nested Laplace"
+        if not self.mixture.dim:
+            return "none needed"
         return "Student-t" if len(self.mixture.weight) <= 2 else "Student-t mixture"
+
+    @property
+    def known_gap(self) -> str | None:
+        """Say what the fit is known to leave out, however even its weights are."""
+        if self.n_modes >= MAX_MODES:
+            return f"the posterior has more than {MAX_MODES} modes, and some are left out"
+        return self.doubt
 
     @property
     def flaw(self) -> str | None:
         """Say what is wrong with the fit, if anything is."""
-        if self.n_modes >= MAX_MODES:
-            return f"the posterior has more than {MAX_MODES} modes, and some are left out"
+        if self.known_gap:
+            return self.known_gap
         if self.quality.share < _POOR_SHARE and np.isfinite(self.quality.log_mean):
             return f"only {self.quality.share:.1%} of its draws are effective"
         return None
+
+
+def typical_states(
+    posteriors: Sequence[Conditional], fits: Sequence[Fit], rng: Generator
+) -> list[tuple[Array, Array]]:
+    """Return ``m`` and a draw of ``z`` for each of the few most probable index values."""
+    ranked = sorted(zip(posteriors, fits), key=lambda pair: -pair[1].quality.log_mean)
+    return [(x.m[0], x.embed(fit.draw(rng, 1)[0])[0]) for x, fit in ranked[:_N_TYPICAL]]

@@ -4,214 +4,199 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
 
+from pymc_cc._fitting.annealed import anneal, gaussian_through, spread_given_hubs
 from pymc_cc._fitting.fit import Fit
-from pymc_cc._fitting.gaps import patched
-from pymc_cc._fitting.laplace import Modes, maximise
-from pymc_cc._fitting.mode_search import distinct, extend_modes, find_modes
-from pymc_cc._fitting.nested import HubMarginal, Nested, choose_hubs, has_hyperparameters
-from pymc_cc._fitting.pilot import affordable_chains, pilot_draws
-from pymc_cc._model import Conditional
-from pymc_cc._numerics import (
-    Array,
-    StudentMixture,
-    WeightQuality,
-    fit_student,
-    lightest_df,
-    truncated_weights,
+from pymc_cc._fitting.gaps import fill_gaps
+from pymc_cc._fitting.mixtures import (
+    EXCELLENT,
+    FAIR,
+    GOOD,
+    PASSABLE,
+    mixture_of,
+    mixture_through,
+    refine_mixture,
+    run_pilot,
 )
+from pymc_cc._fitting.mode_search import draw_starts, extend_modes, find_modes
+from pymc_cc._fitting.nested.refine import refine
+from pymc_cc._fitting.nested.start import start_nested
+from pymc_cc._fitting.trial import Bench, Trial, better
+from pymc_cc._model import Conditional
+from pymc_cc._numerics import Array, Generator, StudentMixture
 
-_EXCELLENT, _GOOD, _PASSABLE, _FAIR = 0.9, 0.7, 0.5, 0.25  # effective shares of the draws
-_WORK_PER_SAMPLE = 1.5e8
-_MAX_HUBS = 30
-_MAX_PATCHED_DIM = 30
-_SCOUTING_WINDOWS = (15, 50)
+MAX_COST = 1e9
+"""Work for one candidate, in operations on one element: about a second."""
 
-
-@dataclass
-class _Trial:
-    """A fit with the draws that measured it."""
-
-    fit: Fit
-    x: Array
-    log_weights: Array
-    first_share: float = 0.0
-    """The effective share before any refinement."""
-
-    @property
-    def share(self) -> float:
-        return self.fit.quality.share
-
-    def weights(self) -> Array:
-        return truncated_weights(
-            self.log_weights, min(len(self.x) / 5, 20 * self.fit.mixture.dim + 50)
-        )
-
-    def beats(self, other: "_Trial") -> bool:
-        """Prefer even weights, but not at the price of mass that the other fit has found."""
-        mine, theirs = self.fit.quality, other.fit.quality
-        if not (mine.share and theirs.share):
-            return mine.share > 0
-        found = mine.log_mean - theirs.log_mean
-        if abs(found) > 4 * np.hypot(mine.log_mcse, theirs.log_mcse):
-            return found > 0
-        return mine.share > theirs.share
+_FEW = 12
+_MANY = 30  # parameters; beyond this, the nested approximation is tried first
+_MAX_MIXTURE_DIM = 200  # beyond this, the search for modes and a dense refit cost too much
+_MAX_PILOT_DIM = 1000
+_WILD = 1.4  # a spread of the log weights at which their mean has a heavy tail
+_UNEVEN = 0.15  # an effective share below which annealing repays its cost
+_SEVERAL_MODES = "its many parameters have several modes, and the fit covers only one"
 
 
-def _mixture_of(modes: Modes) -> StudentMixture:
-    df = np.full(len(modes), lightest_df(modes.location.shape[1]))
-    weight = 0.9 * softmax(modes.log_mass) + 0.1 * softmax(modes.log_mass / 3)
-    return StudentMixture(weight, modes.location, modes.factor, df)
+def _has_hyperparameters(posterior: Conditional) -> bool:
+    names = posterior.space.names_of(posterior.free)
+    return any(posterior.target.graph.parents(name).intersection(names) for name in names)
 
 
 @dataclass
 class _Fitter:
-    posterior: Conditional
-    rng: np.random.Generator
-    thorough: bool
-    report: Callable[[], None]
+    """The attempts on one posterior, and the best of them so far."""
 
-    def affordable_draws(self, fit: Fit, wanted: int) -> int:
-        cost = self.posterior.cost if fit.nested is None else fit.nested.cost
-        return int(np.clip(_WORK_PER_SAMPLE / cost, 100, wanted))
+    bench: Bench
+    draws: Array | None
+    """Posterior draws: the user's, by chain, or else those of a pilot run once there is one."""
+    max_cost: float
+    best: Trial | None = None
+    nested: Trial | None = None
+    n_modes: int = 1
+    nearly_gaussian: bool = False
 
-    def measure(self, fit: Fit) -> _Trial:
-        wanted = min(3000 + 100 * fit.mixture.location.size, 16_000) if self.thorough else 1000
-        x, log_density = fit.draw(self.rng, self.affordable_draws(fit, wanted))
-        log_weights = self.posterior.log_weights(x, log_density)
-        self.report()
-        return _Trial(replace(fit, quality=WeightQuality.of(log_weights)), x, log_weights)
+    @property
+    def share(self) -> float:
+        return 0.0 if self.best is None else self.best.share
 
-    def refine(self, core: StudentMixture, nested: Nested | None = None) -> _Trial:
-        """Refit to the fit's own weighted draws while that helps."""
-        best = trial = self.measure(Fit(core.with_defensive_share(), nested))
-        first_share = best.share
-        for attempt in range(5 if self.thorough else 2):
-            if best.share >= _EXCELLENT or not trial.share:
-                break
-            weights = trial.weights()
-            x, weights = trial.x[weights > 0], weights[weights > 0]
-            if nested is not None:
-                nested = nested.recentred(x, weights) if attempt in (0, 2) else nested
-                x = x[:, nested.hubs]
-            if self.thorough and attempt in (1, 3) and core.factor.size <= 1000:
-                core = core.split(x, weights)
-            core = core.refit(x, weights, 4)
-            trial = self.measure(Fit(core.with_defensive_share(), nested))
-            gained = trial.share > 1.05 * best.share
-            best = trial if trial.beats(best) else best
-            if attempt >= 1 and not gained and not 0.02 < best.share < _GOOD:
-                break
-        return replace(best, first_share=first_share)
+    def _offer(self, trial: Trial | None) -> None:
+        doubted = self.best is not None and self.best.fit.doubt is not None
+        if doubted and trial is not None and trial.fit.flaw is None:
+            self.best = trial
+        else:
+            self.best = better(self.best, trial)
 
-    def try_nested(self, modes: Modes) -> _Trial | None:
-        """Climb the hubs' marginal density, which has a proper mode even in a funnel."""
-        posterior, hubs = self.posterior, choose_hubs(self.posterior)
-        if not 0 < hubs.sum() <= min(_MAX_HUBS, posterior.dim - 1):
+    def starts(self) -> Array:
+        """Return a draw from each of the user's chains, or else a point with some density."""
+        posterior = self.bench.posterior
+        if self.draws is not None:
+            return self.draws[:, -1]
+        starts = posterior.base[None, posterior.free]
+        if np.isfinite(posterior.log_density(starts)[0]):
+            return starts
+        starts = draw_starts(posterior, self.bench.rng, 30)
+        return starts[[posterior.log_density(starts).argmax()]]
+
+    def try_nested(self) -> None:
+        bench = self.bench
+        start = start_nested(bench.posterior, self.starts(), bench.rng, bench.report, self.max_cost)
+        refined = start and refine(start.hubs, start.nested, bench.rng, bench.report)
+        if start is None or refined is None:
+            return
+        mixture = refined.hubs.with_defensive_share() if refined.hubs.dim else refined.hubs
+        doubt = _SEVERAL_MODES if start.effects_have_modes else None
+        self.nested = bench.measure(Fit(mixture, refined.nested, doubt=doubt))
+        self.n_modes = max(self.n_modes, start.n_modes)
+        if doubt is None or self.best is None:
+            self._offer(self.nested)
+
+    def try_modes(self) -> Array | None:
+        """Fit a mixture to the modes. Return a point with some density, if one was found."""
+        bench, posterior = self.bench, self.bench.posterior
+        modes, ends = find_modes(posterior, bench.rng, bench.thorough)
+        if self.draws is not None:
+            starts = bench.rng.choice(np.concatenate(self.draws), 16)
+            modes = extend_modes(posterior, modes, starts)
+        elif not np.isfinite(ends.height).any():
             return None
-        initial = posterior.base[posterior.free]
-        nested = Nested.at(posterior, hubs, initial)
-        if nested.cost > _WORK_PER_SAMPLE / 100:
-            return None
-        starts = np.vstack([initial, modes.location[:2]])[:, hubs]
-        found = distinct(maximise(HubMarginal(nested), starts, 30))
-        if not len(found):
-            return None
-        anchored = Nested.at(posterior, hubs, nested.join(found.location[0], nested.anchor))
-        best = self.refine(_mixture_of(found), anchored)
-        if best.share >= _FAIR:
-            return best
-        # Hubs can form a funnel of their own, as a Cholesky factor does: come at it from outside.
-        scale = np.linalg.norm(found.factor[0], axis=1)
-        odd = (scale < 0.02) | (scale > 1.5)
-        odd &= posterior.space.transformed[posterior.free][hubs]
-        centre, scale = (
-            np.where(odd, initial[hubs] / 2, found.location[0]),
-            np.where(odd, 0.7, scale),
-        )
-        return _better(
-            best, self.refine(StudentMixture.single(centre, np.diag(scale), 5.0), nested)
-        )
+        if len(modes):
+            trial = refine_mixture(bench, mixture_of(modes))
+            self.nearly_gaussian = trial.first_share >= PASSABLE
+            if bench.thorough and trial.share < GOOD:
+                # The heaviest draws point to what the fit has missed.
+                more = extend_modes(posterior, modes, trial.x[np.argsort(-trial.log_weights)[:8]])
+                if len(more) > len(modes):
+                    modes = more
+                    trial = better(trial, refine_mixture(bench, mixture_of(more))) or trial
+            self._offer(trial)
+        self.n_modes = len(modes)
+        return ends.location[ends.height.argmax()]
 
-    def try_pilot(self, ends: Modes, best: _Trial | None) -> _Trial:
-        """Run chains from near the initial point and, if there is a fit, from its draws."""
-        posterior, rng = self.posterior, self.rng
-        n = affordable_chains(posterior, 48)
-        starts = posterior.base[posterior.free] + rng.uniform(-1, 1, (n, posterior.dim))
-        scale = np.ones(posterior.dim)
-        if best is not None and best.share:
-            weights = best.weights()
-            n_fitted = n if best.fit.flaw is None else n // 2
-            starts[:n_fitted] = best.x[rng.choice(len(best.x), n_fitted, p=weights)]
-            scale = starts.std(0) + 1e-12 if n_fitted == n else scale
-        starts[~np.isfinite(posterior.log_density(starts))] = ends.location[ends.height.argmax()]
-        draws = pilot_draws(posterior, starts, scale, rng, self.report)
-        n_splits = 3 if posterior.dim <= 4 else 2 if posterior.dim <= 12 else 0
-        return self.refine(fit_student(draws, np.full(len(draws), 1 / len(draws)), n_splits))
+    def _pooled_draws(self, possible: Array) -> Array:
+        if self.draws is None:
+            self.draws = run_pilot(self.bench, possible, self.best)[None]
+        return np.concatenate(self.draws)
 
-    def fill_gaps(self, best: _Trial) -> _Trial:
-        """Send hot chains out from the fit's draws, and cover the places that only they reach."""
-        posterior, rng = self.posterior, self.rng
-        n, temperature = affordable_chains(posterior, 128), 1 + 2 / np.sqrt(posterior.dim)
-        for _ in range(3):
-            starts = best.x[rng.choice(len(best.x), n, p=best.weights())]
-            scale = starts.std(0) + 1e-12
-            # The heaviest draws lie at the edges of the gaps.
-            heaviest = np.argsort(-best.log_weights)[: n // 2]
-            starts[: len(heaviest)] = best.x[heaviest]
-            points = pilot_draws(
-                posterior, starts, scale, rng, self.report, temperature, _SCOUTING_WINDOWS
-            )
-            points = rng.permutation(np.unique(points, axis=0))
-            fit = patched(best.fit, posterior, points[: self.affordable_draws(best.fit, 5000)])
-            if fit is None or not (trial := self.measure(fit)).share:
-                break
-            best = trial
-        return best
+    def try_draws(self, possible: Array) -> None:
+        self._offer(mixture_through(self.bench, self._pooled_draws(possible)))
+
+    def try_annealing(self, possible: Array) -> None:
+        """Anneal from the nested approximation or from the draws' moments, whichever is closer."""
+        bench, posterior = self.bench, self.bench.posterior
+        starts = [] if self.nested is None or self.nested.fit.doubt else [self.nested.fit]
+        spreads = [spread_given_hubs(bench, fit) for fit in starts]
+        if posterior.dim <= _MAX_PILOT_DIM and min(spreads, default=np.inf) > 3 * _WILD:
+            starts.append(gaussian_through(self._pooled_draws(possible), posterior))
+            spreads.append(spread_given_hubs(bench, starts[-1]))
+        elif starts and spreads[0] < _WILD / 2 and posterior.dim <= _MAX_PILOT_DIM:
+            # The trouble is among the hubs, which annealing leaves where they are.
+            starts, spreads = [gaussian_through(self._pooled_draws(possible), posterior)], [0.0]
+        if starts:
+            trial = anneal(bench, starts[int(np.argmin(spreads))])
+            # Wild weights flatter a fit, so annealing need not beat their measured share.
+            if self.best is self.nested and trial.share >= _UNEVEN:
+                self.best = trial
+            else:
+                self._offer(trial)
+
+    def needs_annealing(self) -> bool:
+        posterior = self.bench.posterior
+        # Beside another step nothing is batched, and between many modes Hamiltonian moves fail.
+        if posterior.target.context or self.n_modes > 2 or not posterior.is_differentiable():
+            return False
+        if self.best is not None and self.best is self.nested and not self.best.fit.doubt:
+            return self.share < _UNEVEN or spread_given_hubs(self.bench, self.best.fit) > _WILD
+        # In few dimensions candidates are cheap, and many of them do as well.
+        return self.share < (_UNEVEN if posterior.dim > _FEW else _UNEVEN / 3)
+
+    def escalate(self) -> None:
+        posterior, thorough = self.bench.posterior, self.bench.thorough
+        nested_first = posterior.dim > (_MANY if thorough else _MAX_PILOT_DIM)
+        possible: Array | None = self.starts()[0]
+        if nested_first:
+            self.try_nested()
+        settled = self.share >= FAIR and self.best is not None and not self.best.fit.doubt
+        if not nested_first or (posterior.dim <= _MAX_MIXTURE_DIM and not settled):
+            possible = self.try_modes()
+        if possible is None or not thorough:
+            return
+        # Draws never reach the neck of a centred funnel, so there even good weights prove little.
+        enough = EXCELLENT if _has_hyperparameters(posterior) else PASSABLE
+        if not nested_first and self.n_modes <= 2 and posterior.dim > 1 and self.share < enough:
+            self.try_nested()
+        if self.share < FAIR and posterior.dim <= _MAX_MIXTURE_DIM:
+            self.try_draws(possible)
+        if self.needs_annealing():
+            self.try_annealing(possible)
 
 
-def _better(best: _Trial | None, other: _Trial | None) -> _Trial | None:
-    return best if other is None or (best is not None and not other.beats(best)) else other
-
-
-def remeasure(fit: Fit, posterior: Conditional, rng: np.random.Generator) -> Fit:
-    """Return the fit with the quality that it has for this target."""
-    return _Fitter(posterior, rng, True, lambda: None).measure(fit).fit
+def remeasure(fit: Fit, posterior: Conditional, rng: Generator) -> Fit:
+    """Return the fit with the quality that it has for this posterior."""
+    return Bench(posterior, rng, True, lambda: None).measure(fit).fit
 
 
 def fit_pseudo_prior(
     posterior: Conditional,
-    rng: np.random.Generator,
+    rng: Generator,
     thorough: bool = True,
     report: Callable[[], None] = lambda: None,
+    draws: Array | None = None,
+    max_cost: float = MAX_COST,
 ) -> Fit:
-    """Fit a pseudo-prior. Unless ``thorough``, stop at a refined Laplace approximation."""
-    fitter = _Fitter(posterior, rng, thorough, report)
-    wide = Fit(StudentMixture.single(posterior.base[posterior.free], np.eye(posterior.dim), 3.0))
+    """Fit a pseudo-prior. Unless ``thorough``, stop at a refined Laplace approximation.
+
+    ``draws`` may hold posterior draws, by chain, to start from and to replace a pilot run.
+    """
+    bench = Bench(posterior, rng, thorough, report)
+    wide = StudentMixture.single(posterior.base[posterior.free], np.eye(min(posterior.dim, 1)), 3.0)
     if not posterior.dim:
-        height = float(posterior.log_density(np.zeros((1, 0)))[0])
-        return replace(wide, quality=replace(wide.quality, log_mean=height))
-    modes, ends = find_modes(posterior, rng, thorough)
-    if not np.isfinite(ends.height).any():
-        return fitter.measure(wide).fit
-    best = fitter.refine(_mixture_of(modes)) if len(modes) else None
-    nearly_gaussian = best is not None and best.first_share >= _PASSABLE
-    if thorough and best is not None and best.share < _GOOD:
-        # The heaviest draws point to what the fit has missed.
-        more = extend_modes(posterior, modes, best.x[np.argsort(-best.log_weights)[:8]])
-        if len(more) > len(modes):
-            modes, best = more, _better(best, fitter.refine(_mixture_of(more)))
-    # Draws never reach the neck of a centred funnel, so there even good weights prove little.
-    enough = _EXCELLENT if has_hyperparameters(posterior) else _PASSABLE
-    if thorough and len(modes) <= 2 and (best is None or best.share < enough):
-        best = _better(best, fitter.try_nested(modes))
-    if thorough and (best is None or best.share < _FAIR):
-        best = _better(best, fitter.try_pilot(ends, best))
-    best = best or fitter.refine(wide.mixture)
-    may_be_curved = not nearly_gaussian and 1 < best.fit.mixture.dim <= _MAX_PATCHED_DIM
-    if thorough and may_be_curved and best.share:
-        best = fitter.fill_gaps(best)
+        fit, height = Fit(wide), float(posterior.log_density(np.zeros((1, 0)))[0])
+        return replace(fit, quality=replace(fit.quality, log_mean=height))
+    fitter = _Fitter(bench, draws, max_cost)
+    fitter.escalate()
+    best = fitter.best or refine_mixture(bench, replace(wide, factor=np.eye(posterior.dim)[None]))
+    if thorough and best.share and not fitter.nearly_gaussian:
+        best = fill_gaps(bench, best)
     # The best of several trials flatters itself, so a doubtful one is measured afresh.
-    fit = best.fit if best.share >= _FAIR else fitter.measure(best.fit).fit
-    return replace(fit, n_modes=len(modes))
+    fit = best.fit if best.share >= FAIR or best.fit.is_annealed else bench.measure(best.fit).fit
+    return replace(fit, n_modes=fitter.n_modes)

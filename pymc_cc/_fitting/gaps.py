@@ -8,13 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_cc._fitting.fit import Fit
-from pymc_cc._fitting.nested import HubMarginal
+from pymc_cc._fitting.pilot import affordable_chains, pilot_draws
+from pymc_cc._fitting.trial import Bench, Trial
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, StudentMixture, fit_student
 
 _GAP = np.log(30.0)  # how far the posterior density must exceed the pseudo-prior's
 _MAX_PATCHES = 24
-_PATCH_WEIGHT = 0.006
+_PATCH_WEIGHT = 0.006  # all the patches together take at most a seventh of the draws
+_MAX_DIM = 30  # beyond this, nearly every point of a hot chain would be a gap
+_N_CHAINS, _N_POINTS = 128, 5000
+_WINDOWS = (15, 50)  # iterations of the hot chains
 
 
 def _patch_around(centre: Array, points: Array, factor: Array) -> StudentMixture:
@@ -27,13 +31,14 @@ def _patch_around(centre: Array, points: Array, factor: Array) -> StudentMixture
     return StudentMixture.single((centre + local.location[0]) / 2, 1.2 * factor, 4.0)
 
 
-def patched(fit: Fit, posterior: Conditional, points: Array) -> Fit | None:
+def _patched(fit: Fit, posterior: Conditional, points: Array) -> Fit | None:
     """Add a component at each gap among the points, the worst first; None if there is no gap."""
     log_evidence = fit.quality.log_mean
-    if fit.nested is not None:
-        posterior, points = HubMarginal(fit.nested), points[:, fit.nested.hubs]
-        log_evidence -= len(fit.nested.anchor) / 2 * np.log(2 * np.pi)
-    log_posterior = posterior.log_density(points) - log_evidence
+    if fit.nested is None:
+        log_posterior = posterior.log_density(points) - log_evidence
+    else:
+        points = points[:, fit.nested.layout.hubs]
+        log_posterior = fit.nested.hub_log_density(points) - log_evidence
     covered = fit.mixture.log_density(points)
     metric = np.diag(np.ptp(np.quantile(points, [0.1, 0.9], 0), axis=0) + 1e-12)
     patches: list[StudentMixture] = []
@@ -47,3 +52,24 @@ def patched(fit: Fit, posterior: Conditional, points: Array) -> Fit | None:
     if not patches:
         return None
     return replace(fit, mixture=sum(patches, fit.mixture * (1 - _PATCH_WEIGHT * len(patches))))
+
+
+def fill_gaps(bench: Bench, best: Trial) -> Trial:
+    """Send hot chains out from the fit's draws, and cover the places that only they reach."""
+    posterior, rng = bench.posterior, bench.rng
+    if best.fit.mixture.dim < 2 or posterior.dim > _MAX_DIM or best.fit.is_annealed:
+        return best
+    n, temperature = affordable_chains(posterior, _N_CHAINS), 1 + 2 / np.sqrt(posterior.dim)
+    for _ in range(3):
+        starts = best.resample(n, rng)
+        scale = starts.std(0) + 1e-12
+        # The heaviest draws lie at the edges of the gaps.
+        heaviest = np.argsort(-best.log_weights)[: n // 2]
+        starts[: len(heaviest)] = best.x[heaviest]
+        points = pilot_draws(posterior, starts, scale, rng, bench.report, temperature, _WINDOWS)
+        points = rng.permutation(np.unique(points, axis=0))
+        fit = _patched(best.fit, posterior, points[: bench.affordable_draws(best.fit, _N_POINTS)])
+        if fit is None or not (trial := bench.measure(fit)).share:
+            break
+        best = trial
+    return best

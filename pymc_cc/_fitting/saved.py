@@ -2,21 +2,21 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_cc._fitting.encoding import decode_fit, encode_fit
 from pymc_cc._fitting.fit import Fit
-from pymc_cc._fitting.nested import Nested
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, StudentMixture, WeightQuality, element_names
+from pymc_cc._numerics import Array, element_names
 
-_FORMAT, _VERSION = "pymc-cc pseudo-priors", 1
+_FORMAT, _VERSION = "pymc-cc pseudo-priors", 2
 QUANTILE_LEVELS = np.linspace(0.005, 0.995, 199)
-_NESTED_ARRAYS = ("hubs", "anchor", "scale")
+_N_DRAWS, _FEWEST_DRAWS, _WORK = 4000, 200, 3e8  # for the quantiles
 
 
 @dataclass(frozen=True)
@@ -32,57 +32,31 @@ class SavedFit:
 
 def _natural_quantiles(posterior: Conditional, fit: Fit) -> dict[str, Array]:
     space, quantiles = posterior.space, {}
-    z = posterior.embed(fit.draw(np.random.default_rng(0), 4000 if fit.nested is None else 1000)[0])
-    for name, draws in posterior.target.to_natural(
-        posterior.m, z, space.names_of(posterior.free)
-    ).items():
+    n_draws = int(np.clip(_WORK / fit.cost(posterior), _FEWEST_DRAWS, _N_DRAWS))
+    rng = np.random.default_rng(0)
+    x, _ = fit.candidates(posterior, rng, n_draws) if fit.is_annealed else fit.draw(rng, n_draws)
+    z, names = posterior.embed(x), space.names_of(posterior.free)
+    for name, draws in posterior.target.to_natural(posterior.m, z, names).items():
         used, flat = posterior.free[space.slices[name]], draws.reshape(len(z), -1)
+        columns = np.nanquantile(flat, QUANTILE_LEVELS, 0).T
         for i, element in enumerate(element_names(name, draws.shape[1:])):
             if len(used) != flat.shape[1] or used[i]:
-                quantiles[element] = np.nanquantile(flat[:, i], QUANTILE_LEVELS)
+                quantiles[element] = columns[i]
     return quantiles
 
 
-def _lists(arrays: dict[str, Array]) -> dict[str, list]:
-    return {name: array.tolist() for name, array in arrays.items()}
-
-
-def _mixture(saved: dict[str, list]) -> StudentMixture:
-    arrays = {name: np.array(values, float) for name, values in saved.items()}
-    shape = arrays["location"].shape
-    return StudentMixture(**arrays | {"factor": arrays["factor"].reshape(*shape, shape[1])})
-
-
 def _encode(entry: SavedFit) -> dict[str, Any]:
-    fit, nested = entry.fit, entry.fit.nested
     return {
         "value": entry.value,
         "free": entry.free.tolist(),
-        "quantiles": _lists(entry.quantiles),
-        "mixture": _lists(fit.mixture.arrays()),
-        # As text, because JSON has no NaN or infinity.
-        "quality": {name: repr(float(x)) for name, x in asdict(fit.quality).items()},
-        "n_modes": fit.n_modes,
-        "nested": nested
-        and _lists({name: getattr(nested, name) for name in _NESTED_ARRAYS})
-        | {
-            "diagonal": nested.diagonal,
-            "exact_gradient": nested.exact_gradient,
-            "residuals": _lists(nested.residuals.arrays()),
-        },
-    }
+        "quantiles": {name: values.tolist() for name, values in entry.quantiles.items()},
+    } | encode_fit(entry.fit)
 
 
-def _decode(saved: dict[str, Any]) -> SavedFit:
-    nested = saved["nested"]
-    if nested is not None:
-        arrays = {name: np.array(nested[name]) for name in _NESTED_ARRAYS}
-        nested = Nested(**nested | arrays | {"residuals": _mixture(nested["residuals"])})
-    quality = WeightQuality(**{name: float(x) for name, x in saved["quality"].items()})
+def _decode(saved: dict[str, Any], version: int) -> SavedFit:
     value = tuple(saved["value"]) if isinstance(saved["value"], list) else saved["value"]
-    fit = Fit(_mixture(saved["mixture"]), nested, quality, saved["n_modes"])
     quantiles = {name: np.array(values) for name, values in saved["quantiles"].items()}
-    return SavedFit(value, np.array(saved["free"], bool), fit, quantiles)
+    return SavedFit(value, np.array(saved["free"], bool), decode_fit(saved, version), quantiles)
 
 
 def _layout(posterior: Conditional) -> dict[str, dict[str, Any]]:
@@ -114,6 +88,11 @@ class SavedFits(NamedTuple):
             for posterior, fit in zip(posteriors, fits)
         ]
         return cls(index.label, _layout(posteriors[0]), entries)
+
+    def covered(self, key: Any, used: Array) -> Array:
+        """Mark the coordinates to fit: those in use, and any more that the saved fit covers."""
+        free = next((entry.free for entry in self.entries if entry.value == key), used)
+        return free | used if free.shape == used.shape else used
 
     def fit_for(self, posterior: Conditional) -> Fit:
         """Return the fit for one index value, after checking that it suits the model."""
@@ -151,7 +130,8 @@ class SavedFits(NamedTuple):
             if saved["format"] != _FORMAT:
                 raise KeyError("format")
             if saved["version"] <= _VERSION:
-                return cls(saved["index"], saved["variables"], list(map(_decode, saved["entries"])))
+                entries = [_decode(entry, saved["version"]) for entry in saved["entries"]]
+                return cls(saved["index"], saved["variables"], entries)
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(
                 f"{path} is damaged, or was not written by PseudoPriors.save."

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
+from pymc_cc._fitting.pseudo_prior import PseudoPrior
 from pymc_cc._graph import generator_rows, simplify
 from pymc_cc._model import Conditional, Index, ModelGraph, Parameter, PointFunction, Target, Values
 from pymc_cc._numerics import Array, Generator, PseudoPriorWarning, warn
@@ -112,7 +113,7 @@ class _SciPyDistribution:
         return np.atleast_1d(self._dist.logpdf(natural))
 
 
-class UserPseudoPrior:
+class UserPseudoPrior(PseudoPrior):
     """The user's distributions for one index value, carried over to unconstrained space."""
 
     def __init__(self, target: Target, m: Array, distributions: Mapping[str, Any], where: str):

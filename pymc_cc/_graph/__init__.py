@@ -3,11 +3,13 @@
 Nothing here knows what a graph means as a model.
 """
 
+from pymc_cc._graph.branches import specialised
 from pymc_cc._graph.dependence import NO_LABEL, Dependence
 from pymc_cc._graph.function import BatchFunction, evaluate_all
 from pymc_cc._graph.gradient import gradients
 from pymc_cc._graph.local_checks import with_local_checks
-from pymc_cc._graph.op_types import PUT_OPS, TAKE_OPS, VIEW_OPS, is_op, is_scalar_op, op_name
+from pymc_cc._graph.op_types import PUT_OPS, TAKE_OPS, VIEW_OPS, is_op, is_scalar_op
+from pymc_cc._graph.reference import ReferenceFunction, black_box
 from pymc_cc._graph.rewriting import data_variables, flatten_graph, inner_graph, rebuild
 from pymc_cc._graph.rows import as_row, generator_rows
 from pymc_cc._graph.simplifying import simplify
@@ -19,7 +21,9 @@ __all__ = [
     "VIEW_OPS",
     "BatchFunction",
     "Dependence",
+    "ReferenceFunction",
     "as_row",
+    "black_box",
     "data_variables",
     "evaluate_all",
     "flatten_graph",
@@ -28,8 +32,8 @@ __all__ = [
     "inner_graph",
     "is_op",
     "is_scalar_op",
-    "op_name",
     "rebuild",
     "simplify",
+    "specialised",
     "with_local_checks",
 ]

@@ -3,6 +3,7 @@
 `Target` is the one definition of the posterior. Every move, every fit and `compare` ask it.
 """
 
+from pymc_cc._model.bambi_models import AUTOMATIC_PRIORS
 from pymc_cc._model.checks import (
     bad_start_error,
     check_data_defined,
@@ -12,23 +13,38 @@ from pymc_cc._model.checks import (
     check_ruled_out,
     impossible_error,
 )
-from pymc_cc._model.comparable import check_comparable
 from pymc_cc._model.conditional import Conditional
+from pymc_cc._model.cut_prior import (
+    as_values,
+    cut_parts,
+    doubts_about,
+    has_fixed_prior,
+    prior_neighbours,
+)
 from pymc_cc._model.density import terms_for
+from pymc_cc._model.draws import REMEDY, Draws, read_draws
 from pymc_cc._model.forest import Forest, find_forest
-from pymc_cc._model.graph import ModelGraph, PointFunction
+from pymc_cc._model.functions import PointFunction
+from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.groups import GroupedTarget, LabelledTerm, group_labels, label_terms
 from pymc_cc._model.index import UNBOUNDED, Index
-from pymc_cc._model.ownership import choose_block, choose_local_block, connected
-from pymc_cc._model.prior_odds import log_prior_odds
-from pymc_cc._model.pymc_internals import StepWithProgress, replace_nuts_density
+from pymc_cc._model.ownership import choose_block, choose_local_block, connected, tied_block
+from pymc_cc._model.potentials import Reading, check_overrides, read_potentials
+from pymc_cc._model.priors import is_improper, is_normalised
+from pymc_cc._model.pymc_internals import StepWithProgress, default_transform, replace_nuts_density
+from pymc_cc._model.rebuild import as_sampled, rebuilt, with_shape
+from pymc_cc._model.referee import Referee, read_model
+from pymc_cc._model.rivals import Rival, check_same_data, shared_improper_priors
 from pymc_cc._model.tables import TermTable
 from pymc_cc._model.target import Target
 from pymc_cc._model.variables import Parameter, Values
 
 __all__ = [
+    "AUTOMATIC_PRIORS",
+    "REMEDY",
     "UNBOUNDED",
     "Conditional",
+    "Draws",
     "Forest",
     "GroupedTarget",
     "Index",
@@ -36,25 +52,44 @@ __all__ = [
     "ModelGraph",
     "Parameter",
     "PointFunction",
+    "Reading",
+    "Referee",
+    "Rival",
     "StepWithProgress",
     "Target",
     "TermTable",
     "Values",
+    "as_sampled",
+    "as_values",
     "bad_start_error",
-    "check_comparable",
     "check_data_defined",
     "check_drawable",
     "check_index_matters",
+    "check_overrides",
     "check_priors_proper",
     "check_ruled_out",
+    "check_same_data",
     "choose_block",
     "choose_local_block",
     "connected",
+    "cut_parts",
+    "default_transform",
+    "doubts_about",
     "find_forest",
     "group_labels",
+    "has_fixed_prior",
     "impossible_error",
+    "is_improper",
+    "is_normalised",
     "label_terms",
-    "log_prior_odds",
+    "prior_neighbours",
+    "read_draws",
+    "read_model",
+    "read_potentials",
+    "rebuilt",
     "replace_nuts_density",
+    "shared_improper_priors",
     "terms_for",
+    "tied_block",
+    "with_shape",
 ]

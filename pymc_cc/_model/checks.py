@@ -31,14 +31,14 @@ def check_index_matters(graph: ModelGraph, index: Index) -> None:
 
 def check_priors_proper(graph: ModelGraph, index: Index, settings: Array) -> None:
     """Refuse an improper prior on anything that some index value does not use."""
-    improper = [name for name in connected(graph, index) if graph.parameters[name].improper]
+    improper = [name for name in connected(graph, index) if name in graph.improper]
     usage = usage_table(graph, index, settings, improper) if improper else {}
     for name in improper:
         if not usage[name].all():
             unused_under = index.describe(settings[usage[name].all(1).argmin()])
             raise ValueError(
                 f"'{name}' has an improper prior, but is not used under {unused_under}. Model "
-                f"probabilities are then undefined. Give '{name}' a proper prior."
+                f"probabilities are then undefined, unless the prior of '{name}' is proper."
             )
 
 

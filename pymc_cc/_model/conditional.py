@@ -1,9 +1,13 @@
 """The target under one index value, as a density of a plain vector: what a fit works on."""
 
+from collections.abc import Collection
+from functools import cached_property
+
 import numpy as np
 
-from pymc_cc._model.graph import PointFunction
+from pymc_cc._model.density import LogDensity
 from pymc_cc._model.target import Target
+from pymc_cc._model.variables import Values
 from pymc_cc._numerics import Array, zero_where_undefined
 
 _MAX_DIFFERENCED = 12  # up to here, finite differences in one batch beat building a gradient graph
@@ -14,6 +18,7 @@ class Conditional:
 
     The priors of the coordinates marked ``drawn`` are left out, as in `Target.log_density`.
     ``m`` may hold several rows. Then each is a separate problem with its own rows of ``x``.
+    Methods that take ``constant`` work faster when told which variables are alike in all rows.
     """
 
     def __init__(self, target: Target, m: Array, free: Array, drawn: Array, base: Array):
@@ -21,19 +26,16 @@ class Conditional:
         self.m, self.free, self.drawn, self.base = np.atleast_2d(m), free, drawn, base
         self.dim = int(free.sum())
         self._columns = np.flatnonzero(free)
-        self._specialised: PointFunction | None = None
+        self._names = tuple(self.space.names_of(free))
+        self._density: LogDensity = target.sum
+        self._flags = target.sum.flag_values(drawn[None])
 
     def specialise(self) -> "Conditional":
-        """Fold all that is fixed into the code, so that an unused branch costs nothing."""
-        target, terms = self.target, self.target.sum
-        moving = {*self.space.names_of(self.free), *target.context}
-        bound = {
-            target.graph.parameters[name].value: value
-            for name, value in target.values(self.m, self.base[None]).items()
-            if name not in moving
-        }
-        bound.update(zip(terms.flags, terms.flag_values(self.drawn[None])))
-        self._specialised = PointFunction(target.graph, [terms.total], bound=bound)
+        """Fold all that is fixed into the code, which repays itself over many calls."""
+        moving = {*self._names, *self.target.context}
+        values = self.target.values(self.m, self.base[None])
+        fixed = {name: value for name, value in values.items() if name not in moving}
+        self._density, self._flags = self.target.sum.specialised(fixed, self.drawn), []
         return self
 
     def select(self, rows: Array) -> "Conditional":
@@ -51,40 +53,56 @@ class Conditional:
         z[:, self._columns] = x
         return z
 
-    def _index_rows(self, n_rows: int) -> Array:
-        return self.m if len(self.m) == 1 else self.m.repeat(n_rows // len(self.m), 0)
+    def _values(self, x: Array, constant: Collection[str]) -> Values:
+        m = self.m if len(self.m) == 1 else self.m.repeat(len(x) // len(self.m), 0)
+        values = self.target.values(m, self.embed(x))
+        for name in constant:
+            values[name] = values[name][:1]
+        return values
 
-    def log_density(self, x: Array) -> Array:
+    def unchecked_log_density(self, x: Array, constant: Collection[str] = ()) -> Array:
+        """Like `log_density`, but keep a NaN or plus infinity."""
+        (total,) = self._density.function(self._values(x, constant), *self._flags)
+        # Always a new array: callers write to it, and the function may return one of its constants.
+        return total.repeat(len(x) // len(total))
+
+    def log_density(self, x: Array, constant: Collection[str] = ()) -> Array:
         """Evaluate rows of ``x``, in equal consecutive groups if there are several problems."""
-        z = self.embed(x)
-        if self._specialised is None:
-            return self.target.log_density(self._index_rows(len(x)), z, self.drawn[None])
-        (total,) = self._specialised(self.target.values(self.m, z))
-        total = zero_where_undefined(total)
-        return total if len(total) == len(x) else total.repeat(len(x))
+        return zero_where_undefined(self.unchecked_log_density(x, constant))
 
     @np.errstate(invalid="ignore")
     def log_weights(self, x: Array, log_pseudo_prior: Array) -> Array:
         """Weigh rows of ``x`` that were drawn with the given log densities."""
         return zero_where_undefined(self.log_density(x) - log_pseudo_prior)
 
-    @property
+    @cached_property
     def cost(self) -> int:
         """Work for one point, in operations on one element."""
-        return self.target.cost
+        if self._density is self.target.sum:
+            return self.target.cost
+        self.log_density(self.base[None, self.free])
+        return self._density.function.cost + self.dim
+
+    def is_differentiable(self, names: tuple[str, ...] | None = None) -> bool:
+        """Tell whether there is a gradient in these variables, or in all the free ones."""
+        return self._density.gradient_in(names or self._names) is not None
 
     @property
     def has_gradient(self) -> bool:
         """Whether `exact_gradient` exists and is worth using."""
-        return self.dim > _MAX_DIFFERENCED and self.target.sum.gradient is not None
+        return self.dim > _MAX_DIFFERENCED and self.is_differentiable()
 
-    def exact_gradient(self, x: Array) -> Array:
-        """Evaluate the symbolic gradient. An unused branch can make it NaN."""
-        terms = self.target.sum
-        assert terms.gradient is not None
-        values = self.target.values(self._index_rows(len(x)), self.embed(x))
-        parts = terms.gradient(values, *terms.flag_values(self.drawn[None]))
-        gradient = np.empty((len(x), len(self.base)))
-        for part, place in zip(parts, self.space.slices.values()):
-            gradient[:, place] = part.reshape(len(part), -1)
-        return gradient[:, self._columns]
+    def exact_gradient(
+        self, x: Array, names: tuple[str, ...] | None = None, constant: Collection[str] = ()
+    ) -> Array:
+        """Evaluate the symbolic gradient, leaving zeros for the variables that are not named.
+
+        Unless specialised, an unused branch can make it NaN.
+        """
+        names = names or self._names
+        function = self._density.gradient_in(names)
+        assert function is not None
+        gradient = np.zeros((len(x), len(self.base)))
+        for name, part in zip(names, function(self._values(x, constant), *self._flags)):
+            gradient[:, self.space.slices[name]] = part.reshape(len(part), -1)
+        return gradient if self.dim == len(self.base) else gradient[:, self._columns]

@@ -1,18 +1,16 @@
 """Sums of log-density terms, as functions of batches of points."""
 
-from collections.abc import Collection, Iterable, Mapping
-from functools import cached_property
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
 
-from pymc_cc._graph import flatten_graph, op_name
-from pymc_cc._model.graph import ModelGraph, PointFunction
+from pymc_cc._graph import gradients, specialised
+from pymc_cc._model.functions import PointFunction
+from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.space import Space
+from pymc_cc._model.variables import Values
 from pymc_cc._numerics import Array, Shared
 
 
@@ -38,12 +36,28 @@ def _total(terms: Iterable[Variable]) -> Variable:
     return pt.as_tensor(sums[0] if sums else 0.0)
 
 
-class TermSum(Shared):
+class LogDensity(Shared):
+    """A scalar graph of the model's variables and perhaps of some flags, with its gradients."""
+
+    def __init__(self, graph: ModelGraph, total: Variable, flags: Sequence[Variable] = ()):
+        self.graph, self.total, self.flags = graph, total, list(flags)
+        self.function = PointFunction(graph, [total], flags)
+        self._gradients: dict[tuple[str, ...], PointFunction | None] = {}
+
+    def gradient_in(self, names: tuple[str, ...]) -> PointFunction | None:
+        """Return the gradient for each of some variables, if the model has one."""
+        if names not in self._gradients:
+            found = gradients(self.total, [self.graph.parameters[name].value for name in names])
+            self._gradients[names] = PointFunction(self.graph, found, self.flags) if found else None
+        return self._gradients[names]
+
+
+class TermSum(LogDensity):
     """The sum of some terms. A flag for each element of a drawable prior can leave it out."""
 
     def __init__(self, graph: ModelGraph, space: Space, terms: Mapping[str, Variable]):
-        self.graph, self.space = graph, space
-        self.flags: list[Variable] = []
+        self.space, self.terms = space, dict(terms)
+        flags: list[Variable] = []
         self._flag_columns: list[Array] = []
         terms = dict(terms)
         for p in space.parameters:
@@ -54,23 +68,22 @@ class TermSum(Shared):
                 # A multivariate element takes the flag of its first coordinate.
                 columns = np.arange(space.dim)[space.slices[p.name]]
                 self._flag_columns.append(columns.reshape(*p.shape[: term.ndim], -1)[..., 0])
-                self.flags.append(flag)
-        self.total = _total(terms.values())
-        self.function = PointFunction(graph, [self.total], self.flags)
+                flags.append(flag)
+        super().__init__(graph, _total(terms.values()), flags)
 
     def flag_values(self, drawn: Array) -> list[Array]:
         """Turn rows of a mask over the coordinates into the values of `flags`."""
         return [drawn[:, columns] for columns in self._flag_columns]
 
-    @cached_property
+    @property
     def gradient(self) -> PointFunction | None:
         """The gradient for each variable of the space, if the model has one."""
-        if any(op_name(node) == "Scan" for node in toposort([self.total])):
-            # A scan's gradient would run row by row, which is slower than differencing.
-            return None
-        values = [p.value for p in self.space.parameters]
-        try:
-            gradients = pytensor.grad(self.total, values, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError):
-            return None
-        return PointFunction(self.graph, flatten_graph(gradients), self.flags)
+        return self.gradient_in(tuple(self.space.names))
+
+    def specialised(self, values: Values, drawn: Array) -> LogDensity:
+        """Fold some values and the flags into the graph, so that a dead branch costs nothing."""
+        parameters = self.graph.parameters
+        bound = {parameters[name].value: value for name, value in values.items()}
+        bound.update(zip(self.flags, self.flag_values(drawn[None])))
+        gates = [p.value for p in parameters.values() if p.discrete]
+        return LogDensity(self.graph, *specialised([self.total], bound, gates))

@@ -9,7 +9,6 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_cc._graph import (
-    BatchFunction,
     Dependence,
     as_row,
     data_variables,
@@ -18,7 +17,9 @@ from pymc_cc._graph import (
     simplify,
     with_local_checks,
 )
-from pymc_cc._model.priors import is_drawable
+from pymc_cc._model.priors import is_improper, is_imputed, is_normalised
+from pymc_cc._model.scales import Scale
+from pymc_cc._model.supports import within_supports
 from pymc_cc._model.variables import Parameter, Values
 from pymc_cc._numerics import Array, Shared
 
@@ -26,17 +27,25 @@ from pymc_cc._numerics import Array, Shared
 class ModelGraph(Shared):
     """What the samplers need to know about a model, read once and without changing it.
 
+    With ``only``, just the terms of those names are read.
+
     Attributes
     ----------
     terms : dict
         The log density of each variable and potential, element by element.
+    pymc_terms : dict
+        The same as PyMC writes them, for the referee.
     reads : dict
         The free variables that each term reads.
-    drawable : set of str
-        The continuous variables whose prior may be drawn from, and so cancels from a weight.
+    improper : set of str
+        The variables with a flat prior.
+    normalised : set of str
+        The variables whose prior is known to have mass one, whatever its parents are.
+    always_used : set of str
+        The variables for which a proof of being unused has failed the referee.
     """
 
-    def __init__(self, model: Any):
+    def __init__(self, model: Any, only: Collection[str] | None = None):
         self.model = model
         if labelled := [n for n, x in model.named_vars.items() if hasattr(x.type, "dims")]:
             raise ValueError(
@@ -45,37 +54,52 @@ class ModelGraph(Shared):
             )
         start = model.initial_point(random_seed=0)
         self.parameters: dict[str, Parameter] = {}
-        for rv in model.free_RVs:
+        self._only = only
+        for rv in self._kept(model.free_RVs):
             value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
             initial = np.asarray(start[value.name])
             self.parameters[rv.name] = Parameter(rv.name, rv, value, transform, initial)
-        self.drawable = {
-            name
-            for name, p in self.parameters.items()
-            if not p.discrete and is_drawable(p.rv, p.transform)
+        self.scales = {name: Scale(self, p) for name, p in self.parameters.items()}
+        rvs = set(model.basic_RVs)
+        self.improper = {name for name, p in self.parameters.items() if is_improper(p.rv, rvs)}
+        self.imputed = {name for name, p in self.parameters.items() if is_imputed(p.rv)}
+        self.normalised = self.imputed | {
+            name for name, p in self.parameters.items() if is_normalised(p.rv, p.transform, rvs)
         }
         self._by_value = {p.value: p for p in self.parameters.values()}
         self._data: dict[Variable, Any] = {}
-        self.terms = dict(zip(self._term_names(), self.flatten(model.logp(sum=False))))
+        parts = self._parts()
+        self.pymc_terms = dict(zip((x.name for x in parts), model.logp(parts, sum=False)))
+        self.terms = dict(zip(self.pymc_terms, self.flatten(list(self.pymc_terms.values()))))
+        self.always_used: set[str] = set()
         for name, term in self.terms.items():
             if any(isinstance(x.type, RandomGeneratorType) for x in graph_inputs([term])):
                 raise ValueError(
                     f"The log density of '{name}' is random (a Simulator or a Minibatch?). "
                     "Model probabilities need a likelihood that can be evaluated exactly."
                 )
+        self.terms = within_supports(self, self.terms)
         values = self.evaluate({})
         terms = [with_local_checks(term, values) for term in self.terms.values()]
         self.terms = dict(zip(self.terms, simplify(terms)))
         self.reads = {name: self.names_in([term]) for name, term in self.terms.items()}
 
-    def _term_names(self) -> list[str]:
+    def _kept(self, variables: Sequence[Variable]) -> list[Variable]:
+        return [x for x in variables if self._only is None or x.name in self._only]
+
+    def _parts(self) -> list[Variable]:
         model = self.model
-        return [x.name for x in (*model.free_RVs, *model.observed_RVs, *model.potentials)]
+        return self._kept([*model.free_RVs, *model.observed_RVs, *model.potentials])
+
+    @property
+    def drawable(self) -> set[str]:
+        """The continuous variables whose prior may be drawn from, and so cancels from a weight."""
+        return {x for x in self.normalised - self.imputed if not self.parameters[x].discrete}
 
     @property
     def has_grown(self) -> bool:
         """Whether the model has gained a variable or a potential since it was read."""
-        return len(self._term_names()) != len(self.terms)
+        return len(self._parts()) != len(self.terms)
 
     def flatten(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Fix the data in a graph, and remember them so that a change is noticed."""
@@ -90,6 +114,11 @@ class ModelGraph(Shared):
     def data_cells(self) -> list[tuple[list, Any]]:
         """Each data container's storage with the array it held: ``pm.set_data`` replaces it."""
         return [(x.container.storage, seen) for x, seen in self._data.items()]
+
+    @property
+    def data(self) -> dict[Variable, Any]:
+        """The values that the data containers had when they were read."""
+        return dict(self._data)
 
     def resolve(self, variable: Any, argument: str) -> Parameter:
         """Find the free variable that the user means by a name, a variable or a value variable."""
@@ -129,6 +158,20 @@ class ModelGraph(Shared):
         """Return the model's initial point as a batch of one."""
         return {name: as_row(p.initial) for name, p in self.parameters.items()}
 
+    def natural_shape(self, name: str) -> tuple[int, ...]:
+        """Return a variable's shape on its own scale, which a transform may have changed."""
+        return self.scales[name].natural(self.initial_values())[0].shape[1:]
+
+    def draw_prior(
+        self, names: Collection[str], given: Values, rng: np.random.Generator, n_rows: int
+    ) -> Values:
+        """Draw some variables, parents first. The rest are as given, or at the initial point."""
+        values = self.initial_values() | given
+        for name in self.parameters:
+            if name in names:
+                values[name] = self.scales[name].draw_prior(values, rng, n_rows)
+        return values
+
     def evaluate(self, values: Values) -> dict[Variable, Array]:
         """Return the value of every variable in the terms, at one point."""
         point = self.initial_values() | values
@@ -158,7 +201,7 @@ class ModelGraph(Shared):
         An element of a ``droppable`` variable is unused if nothing depends on it but its own prior
         and the priors of other unused elements. Together they integrate to one.
         """
-        dependence = self._trace(fixed)
+        dependence, droppable = self._trace(fixed), set(droppable) - self.always_used
         free = {name: p for name, p in self.parameters.items() if name not in fixed}
         used = {name: np.zeros(p.shape, bool) for name, p in free.items()}
 
@@ -177,30 +220,4 @@ class ModelGraph(Shared):
             used[name] = np.broadcast_to(np.expand_dims(kept, trailing), free[name].shape)
             if kept.any() and self.reads[name] - {name}:
                 keep({term: kept[None]})
-        return used
-
-
-class PointFunction(Shared):
-    """A batched function of a model's free variables and, optionally, of further inputs."""
-
-    def __init__(
-        self,
-        graph: ModelGraph,
-        outputs: Sequence[Variable],
-        extra: Sequence[Variable] = (),
-        bound: Mapping[Variable, Array] | None = None,
-    ):
-        read, bound = graph.names_in(outputs), bound or {}
-        parameters = [p for name, p in graph.parameters.items() if name in read]
-        self.names = [p.name for p in parameters if p.value not in bound]
-        inputs = [graph.parameters[name].value for name in self.names]
-        gates = [p.value for p in parameters if p.discrete]
-        self.function = BatchFunction([*inputs, *extra], outputs, gates, bound)
-
-    @property
-    def cost(self) -> int:
-        """Work for one row, in operations on one element. Known after the first call."""
-        return self.function.cost
-
-    def __call__(self, values: Values, *extra: Array) -> list[Array]:
-        return self.function(*[values[name] for name in self.names], *extra)
+        return used | {x: np.ones(free[x].shape, bool) for x in self.always_used if x in free}

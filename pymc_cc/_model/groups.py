@@ -10,7 +10,8 @@ from scipy import sparse
 from pymc_cc._graph import NO_LABEL, Dependence, evaluate_all
 from pymc_cc._model.addends import addends
 from pymc_cc._model.density import terms_for
-from pymc_cc._model.graph import ModelGraph, PointFunction
+from pymc_cc._model.functions import PointFunction
+from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.index import Index
 from pymc_cc._model.target import Target
 from pymc_cc._model.variables import Parameter

@@ -6,7 +6,8 @@ from itertools import product
 
 import numpy as np
 
-from pymc_cc._model.graph import ModelGraph, PointFunction
+from pymc_cc._model.functions import PointFunction
+from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.supports import Supports, has_fixed_total, has_moving_bounds, is_elementwise
 from pymc_cc._model.variables import Parameter, Values, slices_of
 from pymc_cc._numerics import Array, Shared

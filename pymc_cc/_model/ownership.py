@@ -60,15 +60,27 @@ def _switched_by_others(graph: ModelGraph, index: Index) -> set[str]:
     return found
 
 
+def _tied(graph: ModelGraph, index: Index, switched: set[str]) -> set[str]:
+    return set(connected(graph, index)) - (_switched_by_others(graph, index) - switched)
+
+
+def tied_block(graph: ModelGraph, index: Index, settings: Array) -> list[str]:
+    """Take all that is tied to the index, less the variables that only other indices switch."""
+    names = set(connected(graph, index))
+    if _switched_by_others(graph, index):
+        names = _tied(graph, index, _switched(graph, index, usage_table(graph, index, settings)))
+    return [name for name in graph.parameters if name in names]
+
+
 def choose_block(graph: ModelGraph, index: Index, settings: Array, dependent: bool) -> list[str]:
-    """Take all that is tied to the index, less other indices' variables and large shared blocks.
+    """Take what `tied_block` does, less large shared blocks, which go to NUTS.
 
     For a ``dependent`` index, NUTS also gets the parents of those variables, or all of them if the
     index switches none. Only a few change points with a few parameters keep them all.
     """
     usage = usage_table(graph, index, settings)
     switched = _switched(graph, index, usage)
-    names = set(connected(graph, index)) - (_switched_by_others(graph, index) - switched)
+    names = _tied(graph, index, switched)
     small = max(index.size, sum(graph.parameters[name].size for name in names)) <= _FEW
     frugal = dependent and not (small and index.counts.max() > _FEW)
     if frugal:

@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_cc._graph import generator_rows
-from pymc_cc._model.graph import ModelGraph, PointFunction
+from pymc_cc._model.functions import PointFunction
 from pymc_cc._model.variables import Parameter, Values
 from pymc_cc._numerics import Array, Shared
+
+if TYPE_CHECKING:
+    from pymc_cc._model.graph import ModelGraph
 
 
 def _representable(parameter: Parameter) -> float:
@@ -26,7 +30,7 @@ def _representable(parameter: Parameter) -> float:
 class Scale(Shared):
     """One variable's maps between its own scale and unconstrained space, and its prior."""
 
-    def __init__(self, graph: ModelGraph, parameter: Parameter):
+    def __init__(self, graph: "ModelGraph", parameter: Parameter):
         self.graph, self.parameter = graph, parameter
 
     def _function(self, outputs: list[Variable], extra: Sequence[Variable] = ()) -> PointFunction:
@@ -68,6 +72,14 @@ class Scale(Shared):
         return self._function([transform.log_jac_det(value, *self._prior.owner.inputs)])
 
     @cached_property
+    def prior_parameters(self) -> PointFunction:
+        """The real parameters of the prior."""
+        inputs = self._prior.owner.inputs
+        return self._function(
+            [x for x in inputs if getattr(x.type, "dtype", "").startswith("float")]
+        )
+
+    @cached_property
     def _draw(self) -> PointFunction:
         return self._function([self._forward(self._prior)])
 
@@ -80,5 +92,7 @@ class Scale(Shared):
     def draw_prior(self, values: Values, rng: np.random.Generator, n_rows: int) -> Array:
         """Draw unconstrained values given the parents in ``values``."""
         (draws,) = self._draw(values, generator_rows(rng, n_rows))
+        if self.parameter.discrete:
+            return draws
         low, high = self._limits
         return np.fmax(np.minimum(draws, high), low)

@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_cc._graph import gradients
-from pymc_cc._model.graph import PointFunction
+from pymc_cc._model.functions import PointFunction
 from pymc_cc._model.groups import GroupSum, LabelledTerm
 from pymc_cc._model.target import Target
 from pymc_cc._numerics import Array, Shared, zero_where_undefined

@@ -5,11 +5,11 @@ from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_cc._model.density import TermSum, terms_for
 from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.index import Index
-from pymc_cc._model.scales import Scale
 from pymc_cc._model.space import Space
 from pymc_cc._model.variables import Values
 from pymc_cc._numerics import Array, zero_where_undefined
@@ -23,21 +23,30 @@ class Target:
 
     Attributes
     ----------
-    terms : dict
-        The log density, term by term. Terms that are constant to this step are left out.
     drawable : ndarray
         Marks the coordinates whose prior may be drawn from, and cancelled.
+    fixed : dict
+        Values that the target is conditioned on for good.
     context : dict
         The present values of the variables that other steps move and that matter to this one.
     """
 
-    def __init__(self, graph: ModelGraph, index: Index, names: Collection[str]):
-        self.graph, self.index = graph, index
+    def __init__(
+        self,
+        graph: ModelGraph,
+        index: Index,
+        names: Collection[str],
+        fixed: Values | None = None,
+        term_names: Collection[str] | None = None,
+    ):
+        self.graph, self.index, self.fixed = graph, index, fixed or {}
         self.space = Space(graph, names)
         self.drawable = self.space.mask_of(graph.drawable)
-        self.terms = terms_for(graph, {*index.names, *names})
-        self.sum = TermSum(graph, self.space, self.terms)
-        self._scales = {name: Scale(graph, p) for name, p in graph.parameters.items()}
+        self._settled = {*index.names, *names, *self.fixed}
+        terms = terms_for(graph, self._settled)
+        if term_names is not None:
+            terms = {name: term for name, term in terms.items() if name in term_names}
+        self.sum = TermSum(graph, self.space, terms)
         self._nothing = np.zeros((1, self.space.dim), bool)
         self.context: Values = {}
         for name in self.terms:
@@ -47,9 +56,14 @@ class Target:
             parents = [graph.parameters[parent].rv for parent in graph.parents(name)]
             self.watch(graph.names_in(graph.in_values(parents)))
 
+    @property
+    def terms(self) -> dict[str, Variable]:
+        """The log density, term by term. Terms that are constant to this step are left out."""
+        return self.sum.terms
+
     def watch(self, names: Collection[str]) -> None:
         """Add other steps' variables to the context, at their initial values."""
-        wanted = {*names, *self.context} - {*self.index.names, *self.space.names}
+        wanted = {*names, *self.context} - self._settled
         self.context.clear()
         self.context.update(
             (name, value) for name, value in self.graph.initial_values().items() if name in wanted
@@ -59,13 +73,13 @@ class Target:
         """Return the sum of some of the terms. It follows this target's context."""
         part = copy.copy(self)
         part.__dict__.pop("cost", None)
-        part.terms = {name: term for name, term in self.terms.items() if name in term_names}
-        part.sum = TermSum(self.graph, self.space, part.terms)
+        terms = {name: term for name, term in self.terms.items() if name in term_names}
+        part.sum = TermSum(self.graph, self.space, terms)
         return part
 
     def values(self, m: Array, z: Array) -> Values:
         """Split rows of ``m`` and ``z`` into the model's variables, and add the context."""
-        return self.context | self.index.values(m) | self.space.values(z)
+        return self.fixed | self.context | self.index.values(m) | self.space.values(z)
 
     def log_density(self, m: Array, z: Array, drawn: Array | None = None) -> Array:
         """Return the log density, less the priors of the coordinates marked ``drawn``.
@@ -90,7 +104,7 @@ class Target:
         The variables in ``kept`` count as used.
         """
         droppable = self.graph.drawable.intersection(self.space.names).difference(kept)
-        usage = self.graph.usage(self.index.values(m[None]), droppable)
+        usage = self.graph.usage(self.fixed | self.index.values(m[None]), droppable)
         return self.space.flatten(usage, bool) | ~self.space.mask_of(droppable)
 
     def draw_prior(self, m: Array, z: Array, drawn: Array, rng: np.random.Generator) -> None:
@@ -100,14 +114,14 @@ class Target:
         values = self.values(m, z)
         for name, place in self.space.slices.items():
             if (mask := drawn[..., place]).any():
-                draws = self._scales[name].draw_prior(values, rng, len(z))
+                draws = self.graph.scales[name].draw_prior(values, rng, len(z))
                 np.copyto(z[:, place], draws.reshape(len(draws), -1), where=mask)
                 values[name] = z[:, place].reshape(values[name].shape)
 
     def to_natural(self, m: Array, z: Array, names: Collection[str]) -> Values:
         """Return some variables on their own scales."""
         values = self.values(m, z)
-        return {name: self._scales[name].natural(values)[0] for name in names}
+        return {name: self.graph.scales[name].natural(values)[0] for name in names}
 
     def from_natural(self, m: Array, z: Array, natural: Values) -> Array:
         """Return a copy of ``z`` with some variables set on their own scales: NaN if outside."""
@@ -115,12 +129,12 @@ class Target:
         z = np.array(np.broadcast_to(z, (n_rows, self.space.dim)))
         for name, place in self.space.slices.items():
             if name in natural:
-                (value,) = self._scales[name].unconstrained(self.values(m, z), natural[name])
+                (value,) = self.graph.scales[name].unconstrained(self.values(m, z), natural[name])
                 z[:, place] = value.reshape(len(value), -1)
         return z
 
     def log_jacobian(self, m: Array, z: Array, names: Collection[str]) -> Array:
         """Return `Scale.log_jacobian` of some variables, laid out by `Space.spread_terms`."""
         values = self.values(m, z)
-        terms = {name: self._scales[name].log_jacobian(values)[0] for name in names}
+        terms = {name: self.graph.scales[name].log_jacobian(values)[0] for name in names}
         return self.space.spread_terms(terms)

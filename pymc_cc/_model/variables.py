@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_cc._model.priors import is_improper
 from pymc_cc._numerics import Array, Shared
 
 Values = dict[str, Array]
@@ -36,10 +35,6 @@ class Parameter(Shared):
     @property
     def discrete(self) -> bool:
         return self.initial.dtype.kind != "f"
-
-    @property
-    def improper(self) -> bool:
-        return is_improper(self.rv)
 
     @property
     def transform_name(self) -> str:

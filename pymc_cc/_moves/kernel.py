@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_cc._numerics import Array, Generator
+from pymc_cc._numerics import pick_columns as pick_columns
 
 REFIT_ITERATIONS = (20, 100, 400)
 """Tuning iterations at which a fit that depends on other steps' variables is made again."""
@@ -103,6 +104,13 @@ class Move(ABC):
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:  # noqa: B027
         """Learn from one tuning iteration."""
 
+    def typical_states(self, rng: Generator) -> list[tuple[Array, Array]]:
+        """Return pairs of ``m`` and ``z`` near the posterior, if that takes no sampling."""
+        return []
+
+    def finish_tuning(self) -> None:  # noqa: B027
+        """Drop whatever was good enough only for tuning."""
+
     def warm_start(self, state: State, rng: Generator) -> None:  # noqa: B027
         """Leave a start far in the pseudo-prior's tail, whose weight would hold the chain."""
 
@@ -121,14 +129,6 @@ class Move(ABC):
 def pick(log_weights: Array, rng: Generator) -> int:
     """Draw a position in proportion to the weights."""
     return int((log_weights - np.log(rng.standard_exponential(len(log_weights)))).argmax())
-
-
-def pick_columns(log_weights: Array, rng: Generator) -> Array:
-    """Draw a row for each column, in proportion to the column's weights."""
-    weights = np.exp(log_weights - log_weights.max(0))
-    for row in range(1, len(weights)):
-        weights[row] += weights[row - 1]
-    return (weights[:-1] <= weights[-1] * rng.random(weights.shape[1])).sum(0)
 
 
 def subset_move(

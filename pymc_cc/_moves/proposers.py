@@ -1,27 +1,16 @@
 """Ways to draw and weigh candidates."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
 
 import numpy as np
 
-from pymc_cc._fitting import Fit, axis_offsets, central_differences
+from pymc_cc._fitting import Fit, PseudoPrior, axis_offsets, central_differences
 from pymc_cc._model import Conditional, Target
 from pymc_cc._moves.kernel import Proposer
 from pymc_cc._numerics import Array, Generator
 
 
-class PseudoPrior(Protocol):
-    """A distribution over the coordinates that one index value uses, in unconstrained space."""
-
-    def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:
-        """Return ``n`` independent rows and their log densities."""
-
-    def log_density(self, x: Array) -> Array:
-        """Evaluate rows of ``x``."""
-
-
-class ShiftedFit:
+class ShiftedFit(PseudoPrior):
     """A fit that follows other steps' variables, by one Newton step from where it was made.
 
     The shift and stretch depend on those variables alone, so this is still a valid pseudo-prior.
@@ -84,13 +73,12 @@ class ByValueProposer(Proposer):
                 candidates[rows], log_weights[rows] = self.propose(value[None], rows.sum(), z, rng)
             return candidates, log_weights
         posterior, pseudo_prior = self._by_value[m.tobytes()]
-        x, log_density = pseudo_prior.draw(rng, n)
-        return posterior.embed(x), posterior.log_weights(x, log_density)
+        x, log_weights = pseudo_prior.candidates(posterior, rng, n)
+        return posterior.embed(x), log_weights
 
     def weigh(self, m: Array, z: Array, rng: Generator) -> float:
         posterior, pseudo_prior = self._by_value[m.tobytes()]
-        x = z[None, posterior.free]
-        return float(posterior.log_density(x)[0]) - float(pseudo_prior.log_density(x)[0])
+        return float(pseudo_prior.log_weights(posterior, z[None, posterior.free], rng)[0])
 
     def complete(self, m: Array, z: Array, rng: Generator) -> None:
         posterior, _ = self._by_value[m.tobytes()]

@@ -166,3 +166,24 @@ def fit_student(x: Array, weights: Array, n_splits: int = 0) -> StudentMixture:
     for _ in range(n_splits):
         mixture = mixture.split(x, weights).refit(x, weights, 6)
     return mixture
+
+
+class RoundNoise(Shared):
+    """Nearly a standard normal, with a heavy-tailed share that bounds importance weights."""
+
+    def __init__(self, dim: int):
+        self.dim, self._df = dim, 3 * lightest_df(dim)
+
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        """Draw vectors along a new last axis."""
+        wide = rng.random(shape) < _WIDE_SHARE
+        df = np.where(wide, _WIDE_DF, self._df)
+        radius = np.where(wide, _WIDE_FACTOR, 1.0) * np.sqrt(df / rng.chisquare(df))
+        return rng.standard_normal((*shape, self.dim)) * radius[..., None]
+
+    def log_density(self, x: Array) -> Array:
+        """Evaluate vectors along the last axis."""
+        distance = (x * x).sum(-1)
+        core = student_log_density(distance, self._df, self.dim) + np.log1p(-_WIDE_SHARE)
+        wide = student_log_density(distance / _WIDE_FACTOR**2, _WIDE_DF, self.dim)
+        return np.logaddexp(core, wide + np.log(_WIDE_SHARE) - self.dim * np.log(_WIDE_FACTOR))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from pymc_cc._numerics.arrays import Array, log_sum_exp
+from pymc_cc._numerics.arrays import Array, Generator, log_sum_exp
 
 _HEAVY_TAIL = 0.4  # the variance is infinite beyond a Pareto shape of 0.5; estimates err by 0.1
 _USABLE_TAIL = 0.7  # up to here, a large sample still converges at a useful rate
@@ -79,3 +79,20 @@ def truncated_weights(log_weights: Array, min_effective: float) -> Array:
         if capped.sum() ** 2 >= min_effective * (capped @ capped):
             break
     return capped / capped.sum()
+
+
+def pick_columns(log_weights: Array, rng: Generator) -> Array:
+    """Draw a row for each column, in proportion to the column's weights."""
+    weights = np.exp(log_weights - log_weights.max(0))
+    for row in range(1, len(weights)):
+        weights[row] += weights[row - 1]
+    return (weights[:-1] <= weights[-1] * rng.random(weights.shape[1])).sum(0)
+
+
+def robust_spread(log_weights: Array) -> float:
+    """Estimate the deviation within rows from the gaps between neighbours, ignoring wild ones."""
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(np.diff(log_weights, axis=-1))
+    gaps = gaps[np.isfinite(gaps)]
+    # Four fifths of the gaps between normal draws are under 1.81 deviations.
+    return float(np.quantile(gaps, 0.8) / 1.81) + 1e-12 if gaps.size else np.inf

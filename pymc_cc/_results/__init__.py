@@ -6,18 +6,19 @@ The steps write these statistics and the public functions read them, so both imp
 from pymc_cc._results.groups import SAMPLE_DIMS, groups_of, result_like, with_sample_dims
 from pymc_cc._results.odds import posterior_odds
 from pymc_cc._results.probabilities import frequencies, sharing_probabilities, value_probabilities
-from pymc_cc._results.problem import Problem, describe
-from pymc_cc._results.run import NAMES_ATTRIBUTE, IndexRun
+from pymc_cc._results.problem import describe
+from pymc_cc._results.run import NAMES_ATTRIBUTE, IndexRun, name_of
 from pymc_cc._results.statistics import (
     CHANCE,
     COMMON,
+    LOG_PRIOR,
     OTHER_CHANGED,
     POOR_FIT,
     chance_statistics,
     prefix,
     weight_statistics,
 )
-from pymc_cc._results.step_checks import run_problems
+from pymc_cc._results.step_checks import run_problems, weight_qualities
 from pymc_cc._results.tables import (
     estimates_by_chain,
     standing_still,
@@ -29,12 +30,12 @@ from pymc_cc._results.verdict import Verdict, find_problems, repeated_chains
 __all__ = [
     "CHANCE",
     "COMMON",
+    "LOG_PRIOR",
     "NAMES_ATTRIBUTE",
     "OTHER_CHANGED",
     "POOR_FIT",
     "SAMPLE_DIMS",
     "IndexRun",
-    "Problem",
     "Verdict",
     "chance_statistics",
     "describe",
@@ -42,6 +43,7 @@ __all__ = [
     "find_problems",
     "frequencies",
     "groups_of",
+    "name_of",
     "posterior_odds",
     "prefix",
     "repeated_chains",
@@ -51,6 +53,7 @@ __all__ = [
     "standing_still",
     "transition_counts",
     "value_probabilities",
+    "weight_qualities",
     "weight_statistics",
     "weight_table",
     "with_sample_dims",

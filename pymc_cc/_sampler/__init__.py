@@ -4,8 +4,6 @@ All that differs between PyMC 5 and 6 in the contract of a step is in `adapter`.
 """
 
 from pymc_cc._sampler.adapter import StepAdapter
-from pymc_cc._sampler.evidence import log_evidence, typical_start
-from pymc_cc._sampler.options import Options
-from pymc_cc._sampler.plan import make_plan
+from pymc_cc._sampler.posteriors import N_CHAINS, sample_posterior
 
-__all__ = ["Options", "StepAdapter", "log_evidence", "make_plan", "typical_start"]
+__all__ = ["N_CHAINS", "StepAdapter", "sample_posterior"]

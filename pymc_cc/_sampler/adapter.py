@@ -16,8 +16,8 @@ from pymc_cc._model import StepWithProgress
 from pymc_cc._numerics import Point, logger
 from pymc_cc._results import prefix
 from pymc_cc._sampler.chain import Chain
+from pymc_cc._sampler.checked_plan import checked_plan
 from pymc_cc._sampler.options import Options
-from pymc_cc._sampler.plan import make_plan
 
 _STAT_TYPES = {"origin": np.int64, "candidates": np.int64}
 
@@ -32,7 +32,6 @@ class StepAdapter(StepWithProgress):
     """A PyMC step that follows a `Plan`, and makes a new one when the model or its data change."""
 
     _state_class = _SamplingState
-    _needs_index = True
     stats_dtypes_shapes: dict[str, tuple]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -57,7 +56,7 @@ class StepAdapter(StepWithProgress):
         )
 
     def _make_plan(self, model: Any) -> None:
-        plan = self._plan = make_plan(model, self._options, self._needs_index)
+        plan = self._plan = checked_plan(model, self._options)
         self._vars = [p.value for p in plan.target.index.parameters + plan.target.space.parameters]
         self.var_names = tuple(variable.name for variable in self._vars)
         self._data_cells = plan.graph.data_cells

@@ -35,6 +35,7 @@ class Chain:
         self._records_fit = self.move.poor_fit or bool(context)
         names = [*COMMON, *self.move.statistics]
         names += [OTHER_CHANGED + name for name in self._other_indices]
+        names += plan.prior.names
         if self._records_fit:
             names.append(POOR_FIT)
         self.names = [*(prefix(index.label) + name for name in names), "warning"]
@@ -112,6 +113,8 @@ class Chain:
         """Move the state, and return the statistics in the order of `names`."""
         state, move = self.state, self.move
         m, z = state.m, state.z
+        if self._n_tuned and not (tune or self._n_drawn):
+            move.finish_tuning()
         of_move = move.advance(state, rng)
         if self.refresh is not None:
             self.refresh(state, move, rng, tune)
@@ -128,6 +131,7 @@ class Chain:
         self._switches = switched if count == 1 else self._switches + switched
         moved = state.z is not z or not self._has_block
         row = (switched, self._switches / count, moved, *of_move, *self._others_changed)
+        row += self.plan.prior.statistics(state.m)
         return (*row, move.poor_fit) if self._records_fit else row
 
     def _run_ahead(self, rng: Generator) -> _PreparedDraw:
@@ -141,6 +145,7 @@ class Chain:
         self._switches, self._n_drawn = float(totals[-1]), self._n_drawn + n_draws
         moved = path.moved.astype(float) if self._has_block else np.ones(n_draws)
         columns = [switched, rates, moved, *path.statistics]
+        columns += self.plan.prior.columns(path.m[1:])
         if self._records_fit:
             columns.append(np.full(n_draws, float(self.move.poor_fit)))
         values, fingerprints = self.codec.write_many(path.m[1:], path.z[1:])

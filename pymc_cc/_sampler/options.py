@@ -10,7 +10,15 @@ from pymc_cc._fitting import SavedFits
 from pymc_cc._moves import ExactConditional, Proposal, Source
 from pymc_cc._numerics import Shared
 
-STRATEGIES = ("all", "neighbourhood", "dependent", "independent")
+STRATEGIES = (
+    "all",
+    "neighbourhood",
+    "dependent",
+    "independent",
+    "summed_out",
+    "listed",
+    "local_jumps",
+)
 REFRESHES = ("pseudo_prior", "prior", "random_walk", "nuts")
 
 
@@ -41,6 +49,7 @@ class Options(Shared):
     seed: int
     refreshes: bool = False
     refresh: Any = None
+    needs_index: bool = True
     holds: bool = False
     """Whether the index is drawn given ``z``, as in Gibbs's sampler."""
 
@@ -66,7 +75,11 @@ class Options(Shared):
                 f"neighbourhood is {self.neighbourhood!r}, but must be an integer of at least 2, "
                 "a function from an index value to its neighbours, or None."
             )
-        if self.neighbourhood is not None and self.strategy in ("all", "independent"):
+        if self.neighbourhood is not None and self.strategy not in (
+            None,
+            "neighbourhood",
+            "dependent",
+        ):
             raise ValueError(
                 f"strategy={self.strategy!r} has no use for a neighbourhood. Drop one of them."
             )

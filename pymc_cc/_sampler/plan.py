@@ -1,7 +1,6 @@
 """From a model and the user's options to a target, a move and a refresh."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,12 +10,12 @@ from pymc_cc._model import (
     Target,
     check_data_defined,
     check_drawable,
-    check_index_matters,
     check_priors_proper,
 )
 from pymc_cc._moves import KINDS, Kind, Move, Refresh, Request, Source, Unsuitable, UserRefresh
 from pymc_cc._numerics import Array, FitProgress, Shared
 from pymc_cc._sampler.options import Options
+from pymc_cc._sampler.recorded_prior import RecordedPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +28,7 @@ class Plan(Shared):
     target: Target
     move: Move
     refresh: Refresh | None
+    prior: RecordedPrior
 
     @property
     def graph(self) -> ModelGraph:
@@ -69,21 +69,21 @@ def _plan_with(kind: Kind, options: Options) -> Plan:
     if options.source is Source.PRIOR or options.refresh == "prior":
         check_drawable(target)
     move = kind.build(target)
-    return Plan(kind.strategy, kind.settings, target, move, _refresh(kind, options, target, move))
+    refresh = _refresh(kind, options, target, move)
+    prior = RecordedPrior(target, kind.settings if kind.strategy == "all" else None)
+    return Plan(kind.strategy, kind.settings, target, move, refresh, prior)
 
 
-def make_plan(model: Any, options: Options, needs_index: bool = True) -> Plan:
-    """Read the model, and build the first kind of move that suits its index."""
-    graph = ModelGraph(model)
+def make_plan(graph: ModelGraph, options: Options) -> Plan:
+    """Build the first kind of move that suits the index."""
     parameters = list(dict.fromkeys(graph.resolve(variable, "vars") for variable in options.vars))
     index = Index(graph, [p for p in parameters if p.discrete])
     given = [p.name for p in parameters if not p.discrete]
-    if needs_index and not index.size:
+    if options.needs_index and not index.size:
         raise ValueError(
             f"vars holds no discrete variable, only {given}. Pass the index that chooses the "
             "model, such as a pm.Bernoulli or pm.Categorical."
         )
-    check_index_matters(graph, index)
     reason = ""
     with FitProgress(options.progressbar) as progress:
         request = _request(options, index, given, progress)

@@ -9,6 +9,7 @@ from models import X, Y, funnel_model, linear_evidence, normalise
 from scipy import special, stats
 
 import pymc_cc as cc
+from pymc_cc._moves.small_index import kind
 
 
 @pytest.mark.parametrize(
@@ -104,7 +105,8 @@ def test_label_switching_among_24_modes():
 
 
 @pytest.mark.long
-def test_a_large_shared_block_is_left_to_nuts():
+def test_a_large_shared_block_that_costs_too_much_is_left_to_nuts(monkeypatch):
+    monkeypatch.setattr(kind, "_WORTH_TAKING", 0)
     rng = np.random.default_rng(2)
     x = rng.normal(size=500)
     y = rng.normal(0.17 * x, 1.25**0.5)

@@ -142,16 +142,6 @@ def test_an_improper_prior_that_only_some_values_use(prior, shape):
 @pytest.mark.parametrize(
     ("index", "options", "message"),
     [
-        (
-            lambda: pm.Binomial("m", pm.Poisson("n", 3), 0.5),
-            {},
-            r"support of the index 'm' depends on \['n'\]",
-        ),
-        (
-            lambda: pm.ZeroInflatedPoisson("m", 0.5, 3),
-            {},
-            "support of the index 'm' cannot be read",
-        ),
         (lambda: pm.Poisson("m", 3), {"strategy": "all"}, "'m' has more than 1024 values"),
         (lambda: pm.Bernoulli("m", 0.5, shape=2000), {}, "'m' has 2000 elements .* limit is 1000"),
         (
@@ -160,9 +150,9 @@ def test_an_improper_prior_that_only_some_values_use(prior, shape):
             "not supported for 'm'",
         ),
         (
-            lambda: pm.Bernoulli("m", 0.5) * pm.Normal("big", shape=1500),
+            lambda: pm.Bernoulli("m", 0.5) * pm.Normal("big", shape=25_000),
             {},
-            r"\['big'\] would jump",
+            r"\['big'\] would jump.*limit is 20000",
         ),
     ],
 )

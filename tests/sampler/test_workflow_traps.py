@@ -72,31 +72,6 @@ def test_a_value_that_is_provably_impossible_draws_no_warning(summed):
     assert_posterior(result, normalise(evidence, sizes))
 
 
-def test_a_potential_on_the_index_alone_is_pointed_out(pymc_log):
-    with slope_model() as model:
-        pm.Potential("tilt", -1.0 * model["m"])
-        result = run(cc.FrozenCCStep(["m"]), model)
-        found = cc.bayes_factor(result, "m", 1, 0, prior_odds=np.exp(-1))
-        assert "tilt" not in pymc_log.text
-        cc.bayes_factor(result, "m", 1, 0)
-    assert "Potential 'tilt' as likelihood" in pymc_log.text
-    assert abs(found.log - LOG_BAYES_FACTOR) < 4.5 * found.log_mcse
-
-
-def test_compare_with_a_constraint_that_the_start_breaks(pymc_log):
-    models = {name: pm.Model() for name in ("free", "constrained")}
-    for name, model in models.items():
-        with model:
-            a = pm.Normal("a", 0, 2)
-            pm.Normal("y", a, observed=Y)
-            if name == "constrained":
-                pm.Potential("above", pt.switch(a > 1, 0, -np.inf))
-    comparison = cc.compare(models, random_seed=1, progressbar=False, draws=100)
-    found = comparison.bayes_factor("constrained", "free")
-    assert abs(found.log - stats.norm.logsf(1, Y.sum() / 6.25, 0.4)) < 4.5 * found.log_mcse
-    assert "['above'] as likelihood" in pymc_log.text
-
-
 def test_a_comma_in_the_name_of_the_index():
     with pm.Model() as model:
         m = pm.Bernoulli("m[1,2]", 0.5)

@@ -4,11 +4,11 @@ import numpy as np
 
 from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.independent.sources import FittedSource, HeldSource, PriorSource
-from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, pick_columns
+from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State
 from pymc_cc._moves.neighbourhoods import WINDOW, ever_farther
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.refresh import Refresh, StepSizes
-from pymc_cc._numerics import Array, Generator
+from pymc_cc._numerics import Array, Generator, pick_columns
 
 MAX_COMPONENTS = 64  # values weighed on every draw; an element with more gets a window
 _PRIOR_CHANCE = 0.1  # of candidates from the prior, which follows the shared variables

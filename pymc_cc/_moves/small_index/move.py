@@ -1,33 +1,44 @@
 """The paper's index move: every value of a small index is a candidate on every draw."""
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cc._fitting import Fit, fit_pseudo_prior, local_factor
+from pymc_cc._fitting import Fit, PseudoPrior, fit_pseudo_prior, local_factor, typical_states
 from pymc_cc._model import Conditional
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, Proposer, State, pick
-from pymc_cc._moves.proposers import ByValueProposer, PseudoPrior, ShiftedFit
+from pymc_cc._moves.proposers import ByValueProposer, ShiftedFit
 from pymc_cc._moves.slate import Slate, batch_length, log_add, log_mean_weights
 from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import weight_statistics
 
+_COSTLY = 3e5  # work for a candidate, in operations on one element, beyond which few are taken
+_MAX_CANDIDATES, _WORK_PER_VALUE = 64, 2e6
+_NEGLIGIBLE = 10.0  # log evidence below the best value's
+_BATCH_WORK = 2e9  # of costly candidates, all wasted if the chain ends
+_SHORTEST_REPLAYED = 32  # draws
 
-def choose_candidates(fits: Sequence[Fit], posterior: Conditional) -> int:
+
+def choose_candidates(fits: Sequence[Fit], posteriors: Sequence[Conditional]) -> int:
     """Take enough candidates that the parameters move on most draws, even under one value."""
-    best, target = max(fit.quality.log_mean for fit in fits), posterior.target
-    share = min(fit.quality.share for fit in fits if fit.quality.log_mean >= best - 10)
+    best, target = max(fit.quality.log_mean for fit in fits), posteriors[0].target
+    share = min(fit.quality.share for fit in fits if fit.quality.log_mean >= best - _NEGLIGIBLE)
+    cost = max(fit.cost(posterior) for fit, posterior in zip(fits, posteriors))
     fewest = 4
-    if target.context and posterior.cost < 20_000:
+    if cost > _COSTLY:
+        # With one, the parameters would stand still for as long as the index does.
+        fewest = 2
+    elif target.context and cost < 20_000:
         # Without batches the cost is per call, and more candidates are nearly free.
         fewest = 12
-    elif len(target.space.names) > 3 and posterior.cost < 2000:
+    elif len(target.space.names) > 3 and cost < 2000:
         # Recording many variables costs more than cheap candidates, which sharpen the estimates.
         fewest = 7
     wanted = math.ceil(2.5 / max(share, 0.01) ** 1.5)
-    return max(fewest, min(wanted, 64, 2_000_000 // posterior.cost))
+    return max(fewest, min(wanted, _MAX_CANDIDATES, int(_WORK_PER_VALUE // cost)))
 
 
 class Path(NamedTuple):
@@ -42,6 +53,8 @@ class Path(NamedTuple):
 
 class AllValuesMove(Move):
     """Prepares batches of transitions, which stay valid until another step's variable moves."""
+
+    _longest_batch = sys.maxsize
 
     def __init__(self, posteriors: list[Conditional], proposer: Proposer, n_candidates: int):
         self.posteriors, self.proposer, self.n_candidates = posteriors, proposer, n_candidates
@@ -63,11 +76,12 @@ class AllValuesMove(Move):
 
     def _prepare(self, state: State, rng: Generator) -> None:
         n_rows = len(self.values) * self.n_candidates
-        self._length = batch_length(
+        longest = batch_length(
             0 if self.proposer.uses_state else self._length,
             n_rows * (self.space.dim + 4),
-            n_rows * self.posteriors[0].cost,
+            self.n_candidates * sum(posterior.cost for posterior in self.posteriors),
         )
+        self._length = min(longest, self._longest_batch)
         shape = (self._length, self.n_candidates)
         found = [
             self.proposer.propose(m[None], math.prod(shape), state.z, rng) for m in self.values
@@ -165,8 +179,13 @@ class FittedValuesMove(AllValuesMove):
         # With a context, the other variables are still at their starts; tuning fits again.
         self.poor_fit = not posteriors[0].target.context and any(fit.flaw for fit in fits)
         super().__init__(
-            posteriors, self.proposer, n_candidates or choose_candidates(fits, posteriors[0])
+            posteriors, self.proposer, n_candidates or choose_candidates(fits, posteriors)
         )
+        costs = [fit.cost(posterior) for fit, posterior in zip(fits, posteriors)]
+        self._longest_batch = max(
+            _SHORTEST_REPLAYED, int(_BATCH_WORK / sum(costs) / self.n_candidates)
+        )
+        self._replays = max(costs) > _COSTLY and not self.target.context
 
     def _use(self, fits: list[Fit]) -> None:
         self.fits = fits
@@ -192,8 +211,19 @@ class FittedValuesMove(AllValuesMove):
         if self.target.context and iteration in REFIT_ITERATIONS:
             thorough = iteration > REFIT_ITERATIONS[0]
             self._use([fit_pseudo_prior(posterior, rng, thorough) for posterior in self.posteriors])
+            self.poor_fit = thorough and any(fit.known_gap for fit in self.fits)
             self.context_changed()
+        if self._replays and iteration >= _SHORTEST_REPLAYED and self._draw == self._length:
+            # Nothing adapts, and tuning draws are thrown away, so old candidates will do.
+            self._draw = 0
         super().adapt(state, iteration, rng)
+
+    def typical_states(self, rng: Generator) -> list[tuple[Array, Array]]:
+        return typical_states(self.posteriors, self.fits, rng)
+
+    def finish_tuning(self) -> None:
+        if self._replays:
+            self._draw = self._length
 
     def _factor(self, position: int) -> Array:
         fit = self.fits[position]

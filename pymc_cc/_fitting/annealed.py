@@ -1,0 +1,91 @@
+"""Where no Gaussian is close to the posterior, anneal from the closest, and check the result."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_cc._fitting.fit import Fit
+from pymc_cc._fitting.nested.annealing import Schedule, explore
+from pymc_cc._fitting.nested.approximation import Nested
+from pymc_cc._fitting.nested.effects import Layout
+from pymc_cc._fitting.nested.trend import Trend
+from pymc_cc._fitting.trial import Bench, Trial
+from pymc_cc._model import Conditional
+from pymc_cc._numerics import Array, StudentMixture, bridge, robust_spread
+
+_MAX_WORK = 6e7  # for one candidate, in operations on one element
+_N_ROWS, _N_DRAWS = 8, 6  # rows of the hubs and draws for each, while the temperatures are placed
+_N_MEASURED = 200
+_VARIANCE = 0.7  # of the log weights: near the least work for a given error
+_FEWEST_STAGES = 3
+_INDEPENDENT = 5  # draws of a pilot chain that are worth one independent draw, roughly
+
+
+def gaussian_through(draws: Array, posterior: Conditional) -> Fit:
+    """Return the normal distribution with the moments of some draws, as a start for annealing."""
+    centre, deviation = draws.mean(0), draws.std(0) + 1e-12
+    correlation = np.atleast_2d(np.cov((draws - centre) / deviation, rowvar=False))
+    # Shrunk, since few draws in many dimensions leave some directions far too narrow.
+    prior_share = 1 / (1 + len(draws) / (_INDEPENDENT * posterior.dim))
+    correlation += prior_share * (np.eye(posterior.dim) - correlation)
+    layout = Layout.dense(np.zeros(posterior.dim, bool))
+    nested = Nested(
+        layout, deviation, Trend.constant(centre, 0), precision=np.linalg.inv(correlation)
+    )
+    no_hubs = StudentMixture.single(np.zeros(0), np.zeros((0, 0)), 10.0)
+    return Fit(no_hubs, nested.bound_to(posterior))
+
+
+def spread_given_hubs(bench: Bench, fit: Fit) -> float:
+    """Return the spread of the log weights that annealing would have to remove."""
+    assert fit.nested is not None
+    hubs, found = fit.mixture.sample(bench.rng, 4 * _N_ROWS), []
+    for _, frame in fit.nested.frames(hubs, _N_DRAWS):
+        noise = bench.rng.standard_normal((len(frame.hubs), _N_DRAWS, fit.nested.layout.size))
+        with np.errstate(all="ignore"):
+            found.append(frame.log_ratio(noise))
+    return robust_spread(np.concatenate(found))
+
+
+def _with_schedule(fit: Fit, schedule: Schedule) -> Fit:
+    assert fit.nested is not None
+    return replace(fit, nested=replace(fit.nested, annealing=schedule, n_siblings=1))
+
+
+def _checked_from_the_other_side(bench: Bench, trial: Trial) -> Trial:
+    """Weigh posterior draws by reverse runs, which see mass that forward runs seldom reach."""
+    fit, nested = trial.fit, trial.fit.nested
+    assert nested is not None and nested.annealing is not None
+    hubs, effects = nested.layout.split(trial.resample(_N_MEASURED // 2, bench.rng))
+    settled = []
+    for rows, frame in nested.frames(hubs):
+        noise = nested.annealing.settle(frame, frame.standardise(effects[rows, None]), bench.rng)
+        settled.append(frame.locate(noise)[0][:, 0])
+    reverse = fit.log_weights(bench.posterior, np.concatenate(settled), bench.rng)
+    both_sides = bridge(trial.log_weights, reverse[None])
+    gap = both_sides.log_mean - fit.quality.log_mean
+    if abs(gap) <= 4 * np.hypot(both_sides.log_mcse, fit.quality.log_mcse):
+        return trial
+    doubt = f"forward and reverse annealing disagree by {abs(gap):.2g} in the log evidence"
+    return replace(trial, fit=replace(fit, doubt=doubt))
+
+
+def anneal(bench: Bench, fit: Fit) -> Trial:
+    """Add as many temperatures as make the weights even, or as the work allowed for one permits."""
+    assert fit.nested is not None
+    hubs = fit.mixture.sample(bench.rng, _N_ROWS)
+    _, frame = next(fit.nested.frames(hubs, _N_DRAWS))
+    shape = explore(frame, _N_ROWS * _N_DRAWS // len(frame.hubs), bench.rng, bench.report)
+    n_explored = len(shape.heats) - 1
+    work_per_stage = _with_schedule(fit, shape).cost(bench.posterior) / n_explored
+    most = max(int(_MAX_WORK / work_per_stage), _FEWEST_STAGES)
+    # Each explored stage adds 0.25 to the variance if the moves mix at once; they never quite do.
+    n_stages = np.clip(0.5 * n_explored**2 / _VARIANCE, _FEWEST_STAGES, most)
+    hub_variance = 0.3 if fit.mixture.dim else 0.0
+    for _ in range(3):
+        trial = bench.measure(_with_schedule(fit, shape.resized(int(n_stages))), _N_MEASURED)
+        variance = robust_spread(trial.log_weights[None]) ** 2 - hub_variance
+        if variance < 1.5 * _VARIANCE or n_stages >= most or not trial.share:
+            break
+        n_stages = min(n_stages * min(variance / _VARIANCE, 6), most)
+    return _checked_from_the_other_side(bench, trial) if trial.share else trial

@@ -1,0 +1,68 @@
+"""Fit a Student-t mixture over all coordinates: to modes, or to a pilot run."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_cc._fitting.fit import Fit
+from pymc_cc._fitting.laplace import Modes
+from pymc_cc._fitting.pilot import affordable_chains, pilot_draws
+from pymc_cc._fitting.trial import Bench, Trial
+from pymc_cc._numerics import Array, StudentMixture, fit_student, lightest_df
+
+EXCELLENT, GOOD, PASSABLE, FAIR = 0.9, 0.7, 0.5, 0.25  # effective shares of the draws
+_HOPELESS = 0.02  # such draws say too little to refit on
+_MAX_SPLIT_SIZE = 1000  # numbers in the components' scale matrices
+_N_PILOT_CHAINS = 48
+
+
+def mixture_of(modes: Modes) -> StudentMixture:
+    """Put a component on each mode, with a little extra weight on the light ones."""
+    df = np.full(len(modes), lightest_df(modes.location.shape[1]))
+    weight = 0.9 * softmax(modes.log_mass) + 0.1 * softmax(modes.log_mass / 3)
+    return StudentMixture(weight, modes.location, modes.factor, df)
+
+
+def refine_mixture(bench: Bench, core: StudentMixture) -> Trial:
+    """Refit to the fit's own weighted draws while that helps."""
+    best = trial = bench.measure(Fit(core.with_defensive_share()))
+    first_share = best.share
+    for attempt in range(5 if bench.thorough else 2):
+        if best.share >= EXCELLENT or not trial.share:
+            break
+        weights = trial.weights()
+        x, weights = trial.x[weights > 0], weights[weights > 0]
+        if bench.thorough and attempt in (1, 3) and core.factor.size <= _MAX_SPLIT_SIZE:
+            core = core.split(x, weights)
+        core = core.refit(x, weights, 4)
+        trial = bench.measure(Fit(core.with_defensive_share()))
+        gained = trial.share > 1.05 * best.share
+        best = trial if trial.beats(best) else best
+        if attempt >= 1 and not gained and not _HOPELESS < best.share < GOOD:
+            break
+    return replace(best, first_share=first_share)
+
+
+def mixture_through(bench: Bench, draws: Array) -> Trial:
+    """Fit to posterior draws, with more components where there are few dimensions."""
+    dim = bench.posterior.dim
+    n_splits = 3 if dim <= 4 else 2 if dim <= 12 else 0
+    return refine_mixture(bench, fit_student(draws, np.full(len(draws), 1 / len(draws)), n_splits))
+
+
+def run_pilot(bench: Bench, possible: Array, best: Trial | None) -> Array:
+    """Run chains from near the initial point and, if there is a fit, from its draws.
+
+    A chain whose start has no density starts at ``possible``.
+    """
+    posterior, rng = bench.posterior, bench.rng
+    n = affordable_chains(posterior, _N_PILOT_CHAINS)
+    starts = posterior.base[posterior.free] + rng.uniform(-1, 1, (n, posterior.dim))
+    scale = np.ones(posterior.dim)
+    if best is not None and best.share:
+        n_fitted = n if best.fit.flaw is None else n // 2
+        starts[:n_fitted] = best.resample(n_fitted, rng)
+        scale = starts.std(0) + 1e-12 if n_fitted == n else scale
+    starts[~np.isfinite(posterior.log_density(starts))] = possible
+    return pilot_draws(posterior, starts, scale, rng, bench.report)

@@ -1,0 +1,118 @@
+"""Improve a nested approximation on its own draws: the hubs' mixture, the modes and the skew."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cc._fitting.nested.approximation import Nested
+from pymc_cc._fitting.nested.skew import Skew
+from pymc_cc._fitting.nested.trend import Trend
+from pymc_cc._numerics import (
+    Generator,
+    StudentMixture,
+    WeightQuality,
+    log_sum_exp,
+    robust_spread,
+    truncated_weights,
+)
+
+_N_PAIRS = 3  # opposite draws of the effects for each row of the hubs
+_WORK_PER_ROUND = 2e8  # operations on one element
+_MAX_ROUNDS = 7
+_GAUSSIAN = 0.02  # a variance of the log weights that is not worth removing
+_GOOD_SHARE = 0.85
+_MAX_SIBLINGS = 64
+
+
+class Refined(NamedTuple):
+    """An approximation, with what its last draws showed."""
+
+    hubs: StudentMixture
+    nested: Nested
+    hub_share: float
+    """The effective share of the hubs' draws, if the effects were integrated out."""
+    variance: float
+    """Of the log weights, given the hubs."""
+
+
+class _Round:
+    """Draws of the hubs, each with the mode there and a few weighed draws of the effects."""
+
+    @np.errstate(all="ignore")
+    def __init__(
+        self, core: StudentMixture, nested: Nested, bends: bool, rng: Generator, report: Callable
+    ):
+        n_pairs = _N_PAIRS if bends or not core.dim else 1
+        row_cost = nested.hub_cost + 2 * n_pairs * nested.draw_cost * (3 if bends else 1)
+        fewest = (2 + core.dim) * (25 if bends else 50)
+        n_rows = int(np.clip(_WORK_PER_ROUND / row_cost, fewest, 300 + 300 * core.dim))
+        mixture = core.with_defensive_share()
+        self.hubs = mixture.sample(rng, n_rows)
+        log_ratios, modes, skews = [], [], []
+        for _, frame in nested.frames(self.hubs, 2 * n_pairs):
+            half = rng.standard_normal((len(frame.hubs), n_pairs, nested.layout.size))
+            noise = np.hstack([half, -half])
+            log_ratios.append(frame.log_ratio(noise))
+            modes.append(np.broadcast_to(frame.gaussians.mode, half[:, 0].shape))
+            if bends:
+                skew = frame.skew or Skew.from_columns(np.zeros((1, 3 * nested.layout.size)))
+                skews.append(skew.improved(noise, frame.score(noise)))
+            report()
+        log_ratio, self.modes = np.concatenate(log_ratios), np.concatenate(modes)
+        self.skews = np.concatenate(skews) if bends else None
+        self.variance = robust_spread(log_ratio) ** 2
+        # Where the weights are wild, the mean of their logs says more than their mean.
+        mass = log_sum_exp(log_ratio) if self.variance < 1 else log_ratio.mean(1)
+        self.log_weights = np.fmax(mass - mixture.log_density(self.hubs), -np.inf)
+        self.share = WeightQuality.of(self.log_weights).share
+
+    def refit(self, core: StudentMixture, nested: Nested, split: bool) -> tuple:
+        """Return a better mixture and approximation."""
+        weights = truncated_weights(self.log_weights, min(len(self.hubs) / 4, 20 * core.dim + 50))
+        if core.dim:
+            core = (core.split(self.hubs, weights) if split else core).refit(self.hubs, weights, 4)
+        # The trends should also hold somewhat beyond the bulk.
+        kept = (weights > 1e-3 * weights.max()) & np.isfinite(self.modes).all(1)
+        hubs, weights = self.hubs[kept], np.sqrt(weights[kept]) / np.sqrt(weights[kept]).sum()
+        nested = replace(nested, mode=Trend.fit(hubs, self.modes[kept], weights, 2))
+        if self.skews is not None:
+            nested = replace(nested, skew=Trend.fit(hubs, self.skews[kept], weights, 1))
+        return core, nested
+
+
+def _with_siblings(found: Refined) -> Refined:
+    """Share the work of a row of the hubs among as many draws as repay it."""
+    nested, hub_variance = found.nested, max(1 / max(found.hub_share, 0.01) - 1, 0.1)
+    variance = np.expm1(min(found.variance, 5.0))
+    best = np.sqrt(variance * (1 + 1 / hub_variance) * nested.hub_cost / nested.draw_cost)
+    # A chain takes few candidates when they are costly, so each should be steady by itself.
+    n_siblings = int(np.clip(max(best, 2 * variance), 1, _MAX_SIBLINGS))
+    return found._replace(nested=replace(nested, n_siblings=n_siblings))
+
+
+def refine(
+    core: StudentMixture, nested: Nested, rng: Generator, report: Callable
+) -> Refined | None:
+    """Refit while that helps. Return None if no draw has any density."""
+    best: Refined | None = None
+    bends, last_loss = False, np.inf
+    for attempt in range(_MAX_ROUNDS):
+        if attempt < 2:
+            nested.tabulate(core)
+        draws = _Round(core, nested, bends, rng, report)
+        if not draws.share:
+            break
+        loss = draws.variance - np.log(draws.share)
+        # The shares are noisy, and a later fit has learnt from more draws.
+        if best is None or loss < best.variance - np.log(best.hub_share) + 0.05:
+            best = Refined(core, nested, draws.share, draws.variance)
+        is_gaussian = draws.variance < _GAUSSIAN
+        stalled = attempt >= 3 and loss > 0.8 * last_loss and draws.share > 0.3
+        if stalled or (attempt and is_gaussian and draws.share > _GOOD_SHARE):
+            break
+        split = attempt in (2, 4) and draws.share < _GOOD_SHARE and len(draws.hubs) > 100 * core.dim
+        core, nested = draws.refit(core, nested, split)
+        bends, last_loss = not is_gaussian and nested.effects.is_exact, loss
+    return None if best is None else _with_siblings(best)

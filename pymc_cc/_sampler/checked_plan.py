@@ -1,0 +1,39 @@
+"""Make a plan, have the referee check it near the posterior, and make it again if it fails."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_cc._model import ModelGraph, Referee, check_index_matters, read_model
+from pymc_cc._numerics import Array
+from pymc_cc._sampler.chain import Chain
+from pymc_cc._sampler.options import Options
+from pymc_cc._sampler.plan import Plan, make_plan
+
+
+def _first_state(plan: Plan) -> list[tuple[Array, Array]]:
+    """Make one tuning transition, which takes a chain to a typical place."""
+    chain, graph = Chain(plan), plan.graph
+    point = {p.value.name: p.initial for p in graph.parameters.values()}
+    try:
+        chain.transition(point, np.random.default_rng(0), tune=True)
+    except ValueError:
+        return []  # The default start is impossible, and the user's initvals may mend that.
+    return [(chain.state.m, chain.state.z)]
+
+
+def _passes(plan: Plan, graph: ModelGraph) -> bool:
+    referee, target = Referee(graph), plan.target
+    states = plan.move.typical_states(np.random.default_rng(0)) or _first_state(plan)
+    z = states[0][1] if states else target.space.initial
+    results = [referee.check_usage(target, plan.settings, z), referee.check_states(target, states)]
+    return all(results)
+
+
+def checked_plan(model: Any, options: Options) -> Plan:
+    """Each failure drops a shortcut for good, so this ends."""
+    graph = read_model(model)
+    while not _passes(plan := make_plan(graph, options), graph):
+        continue
+    check_index_matters(graph, plan.target.index)
+    return plan
