@@ -7,6 +7,7 @@ are known, takes a hundredth of the time of PyTensor's rewrites. All slots here 
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial, reduce
+from operator import itemgetter
 
 import numpy as np
 import pytensor.scalar as ps
@@ -67,6 +68,30 @@ def _number(tape: Tape, number: float, ndim: int) -> Slot:
     return tape.constant(np.full((1,) * (ndim + 1), float(number)))
 
 
+def _unless_failed(passed: Array, value: Array, otherwise: Array) -> Array:
+    """`switch`, for booleans, where the first branch has the full shape. Most are checks."""
+    return switch(passed, value, otherwise) if b"\0" in passed.tobytes() else value
+
+
+def _unless_raised(raised: Array, otherwise: Array, value: Array) -> Array:
+    """The same, where the second branch has the full shape."""
+    return switch(raised, otherwise, value) if b"\1" in raised.tobytes() else value
+
+
+_CHOICES = (switch, _unless_failed, _unless_raised)
+
+
+def _choice(tape: Tape, condition: Slot, yes: Slot, no: Slot) -> Slot:
+    shape = np.broadcast_shapes(*map(_shape, (condition, yes, no)))
+    function: Callable = switch
+    if condition.example is not None and condition.example.dtype == bool:
+        if yes.shape == shape and (no.shape != shape or no.known is not None):
+            function = _unless_failed
+        elif no.shape == shape:
+            function = _unless_raised
+    return tape.apply(function, condition, yes, no)
+
+
 def _simplest(tape: Tape, node: Apply, operands: Sequence[Slot]) -> Slot | None:
     """Record an op for which there is a better way than its rule."""
     first = operands[0]
@@ -78,6 +103,8 @@ def _simplest(tape: Tape, node: Apply, operands: Sequence[Slot]) -> Slot | None:
         return _combine(tape, np.multiply, operands)
     if is_scalar_op(node, ps.Switch) and first.known is not None and first.size == 1:
         return operands[1 if first.known.item() else 2]
+    if is_scalar_op(node, ps.Switch):
+        return _choice(tape, *operands)
     if is_scalar_op(node, ps.AND) and node.outputs[0].dtype == "bool":
         open_conditions = [x for x in operands if not x.equals(True)] or [first]
         return open_conditions[0] if len(open_conditions) == 1 else None
@@ -128,10 +155,22 @@ def record_gates(tape: Tape, product: Slot, gates: Sequence[Slot]) -> Slot:
 def _inner_products(a: Array, b: Array) -> Array:
     """Multiply along the last axis and add up."""
     if len(b) == 1 and b.ndim == 2:
-        return a @ b[0]
+        return a.dot(b[0])
     if len(a) == 1 and a.ndim == 2:
-        return b @ a[0]
+        return b.dot(a[0])
     return np.vecdot(a, b)
+
+
+def _is_level(slot: Slot, axes: tuple[int, ...]) -> bool:
+    """Tell whether a slot has length 1 along all these axes."""
+    return all(_shape(slot)[axis - 1] == 1 for axis in axes)
+
+
+def _squeezed(tape: Tape, slot: Slot, axes: tuple[int, ...]) -> Slot:
+    if not axes:
+        return slot
+    key = tuple(0 if axis in axes else slice(None) for axis in range(len(_shape(slot)) + 1))
+    return tape.apply(itemgetter(key), slot, key=(np.squeeze, axes))
 
 
 def record_sum(tape: Tape, slot: Slot, axes: tuple[int, ...], shape: tuple[int, ...]) -> Slot:
@@ -145,33 +184,34 @@ def record_sum(tape: Tape, slot: Slot, axes: tuple[int, ...], shape: tuple[int, 
     repeats = math.prod(shape[axis - 1] for axis in axes if own_shape[axis - 1] == 1)
     if repeats == 0:
         return tape.constant(np.zeros((1, *kept_shape)))
-    total = _rearranged_sum(tape, slot, axes) if slot.size >= _WORTH_A_CALL else None
-    total = total or tape.apply(partial(add_up, axes), slot, key=(add_up, axes))
+    if _is_level(slot, axes):
+        total = _squeezed(tape, slot, axes)
+    else:
+        total = _rearranged_sum(tape, slot, axes) or tape.apply(
+            partial(add_up, axes), slot, key=(add_up, axes)
+        )
     total = _combine(tape, np.multiply, [_number(tape, repeats, len(kept_shape)), total])
     return tape.broadcast(total, kept_shape)
 
 
 def _rearranged_sum(tape: Tape, slot: Slot, axes: tuple[int, ...]) -> Slot | None:
     shape = _shape(slot)
-    if slot.call is None or any(x.shape is None for x in slot.call.arguments):
+    if slot.call is None or slot.size == 0 or any(x.shape is None for x in slot.call.arguments):
         return None
 
     def total(x: Slot) -> Slot:
         summed_shape = tuple(shape[i] if i + 1 in axes else n for i, n in enumerate(_shape(x)))
         return record_sum(tape, x, axes, summed_shape)
 
-    def is_level(x: Slot) -> bool:
-        return all(_shape(x)[axis - 1] == 1 for axis in axes)
-
-    def squeezed(x: Slot) -> Slot:
-        return tape.apply(partial(np.squeeze, axis=axes), x, key=(np.squeeze, axes))
-
+    is_level = partial(_is_level, axes=axes)
+    squeezed = partial(_squeezed, tape, axes=axes)
     for ufunc in (np.add, np.subtract):
         # Only where one side is level: large terms that cancel element by element must do so first.
         if (terms := _made_by(slot, ufunc)) and any(map(is_level, terms)):
             return tape.apply(ufunc, *map(total, terms))
-    if (choice := _made_by(slot, switch)) and is_level(choice[0]):
-        return tape.apply(switch, squeezed(choice[0]), total(choice[1]), total(choice[2]))
+    if slot.call.function in _CHOICES and is_level(slot.call.arguments[0]):
+        condition, yes, no = slot.call.arguments
+        return _choice(tape, squeezed(condition), total(yes), total(no))
     if (ratio := _made_by(slot, np.true_divide)) and is_level(ratio[1]):
         return tape.apply(np.true_divide, total(ratio[0]), squeezed(ratio[1]))
     factors = _made_by(slot, np.multiply) or 2 * tuple(_made_by(slot, np.square))

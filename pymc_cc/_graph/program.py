@@ -1,7 +1,10 @@
 """Write a list of calls out as straight-line Python, in a shared and a varying part."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from pymc_cc._graph.rows import RowByRow
 from pymc_cc._graph.tape import Call, Slot
@@ -13,6 +16,8 @@ _ROW_BY_ROW_COST = 10_000  # of calling PyTensor's own code for an op
 _CACHED_ELEMENTS = 2**15  # arrays up to this size stay in the processor's cache
 _MOST_ELEMENTS = 2**22  # in one array of a chunk, to bound the memory
 _WORK_PER_OVERHEAD = 8  # a chunk's work should be this many times the cost of starting it
+
+_ALL_INPUTS = -1  # as bits
 
 
 class Parts(NamedTuple):
@@ -54,6 +59,18 @@ def _reads(call: Call) -> int:
     return call.results[0].reads
 
 
+def _argument_names(call: Call, batched: int) -> list[str]:
+    """Name a call's arguments. NumPy is twice as fast with a plain number as with a broadcast."""
+    names = [x.name for x in call.arguments]
+    if isinstance(call.function, np.ufunc) and len(names) == 2:
+        for position, x in enumerate(call.arguments):
+            is_number = x.shape is not None and math.prod(x.shape) == 1 and not x.reads & batched
+            has_failed = x.call is not None and not x.reads
+            if is_number and not has_failed and _reads(call) & batched:
+                names[position] += "_number"
+    return names
+
+
 class Program:
     """The calls that compute a graph.
 
@@ -79,13 +96,16 @@ class Program:
             self._namespace[f"make_{call.results[0].name}"] = call.function
         used = {*outputs, *(x for call in self._calls for x in call.arguments)}
         self._namespace.update({x.name: x.example for x in used if x.reads == 0 and not x.call})
+        for name, value in list(self._namespace.items()):
+            if isinstance(value, np.ndarray) and value.size == 1:
+                self._namespace[f"{name}_number"] = value.reshape(())
         # Keep the sizes, and let the examples go.
         every_slot = used.union(inputs, *(call.results for call in calls))
         self._sizes = {slot: slot.size for slot in every_slot}
         for slot in every_slot:
             slot.example = slot.narrow = None
         self.cost = 1 + sum(map(self._work, self._calls))
-        self._parts: dict[int, Parts] = {}
+        self._parts: dict[tuple[int, int], Parts] = {}
 
     def _size(self, call: Call) -> int:
         return max(self._sizes[x] for x in call.results)
@@ -95,21 +115,28 @@ class Program:
             return self._size(call) + _ROW_BY_ROW_COST
         return self._size(call) + getattr(call.function, "inner_work", 0)
 
-    def parts(self, varying: int) -> Parts:
-        """Split the program, given one bit for each input that varies."""
-        if varying not in self._parts:
+    def parts(self, varying: int, batched: int = 0) -> Parts:
+        """Split the program, given one bit for each input that varies.
+
+        ``batched`` marks further inputs with several rows, such as the constants of a loop.
+        """
+        batched |= varying
+        if (varying, batched) not in self._parts:
             calls = [call for call in self._calls if _reads(call) & varying]
-            used = [*(x for call in calls for x in call.arguments), *self._outputs]
-            shared = [x for x in used if x.name not in self._namespace and not x.reads & varying]
-            handed_over = list(dict.fromkeys(shared))
+            used = [(x, x.name) for x in self._outputs]
+            for call in calls:
+                used += zip(call.arguments, _argument_names(call, batched))
+            handed_over = {
+                name: x for x, name in used if name not in self._namespace and not x.reads & varying
+            }
             overhead = sum(self._overhead(call, varying) for call in calls)
-            self._parts[varying] = Parts(
+            self._parts[varying, batched] = Parts(
                 self._shared_part(varying, handed_over),
-                self._varying_part(varying, handed_over, calls),
+                self._varying_part(varying, batched, handed_over, calls),
                 self._chunk(calls, overhead),
                 overhead,
             )
-        return self._parts[varying]
+        return self._parts[varying, batched]
 
     def _overhead(self, call: Call, varying: int) -> int:
         # A shared matrix is read once for each chunk, however few rows that has.
@@ -123,7 +150,7 @@ class Program:
         n_rows = max(_CACHED_ELEMENTS // largest, _WORK_PER_OVERHEAD * overhead // work)
         return max(1, min(n_rows, _MOST_ELEMENTS // largest))
 
-    def _shared_part(self, varying: int, handed_over: Sequence[Slot]) -> Callable:
+    def _shared_part(self, varying: int, handed_over: Mapping[str, Slot]) -> Callable:
         lines, memory = [], []
         for number, (reads, calls) in enumerate(self._stages.items()):
             if reads & varying:
@@ -131,20 +158,24 @@ class Program:
                 continue
             exported = [x for call in calls for x in call.results if x in self._exported]
             lines.append(f"if memory is None or changed & {reads}:")
-            lines += [f"    {line}" for line in self._lines(calls, self._exported)]
+            lines += [f"    {line}" for line in self._lines(calls, self._exported, _ALL_INPUTS)]
             lines.append(f"else: {_names(exported)} = memory[{number}]")
             memory.append(f"({_names(exported)})")
-        lines.append(f"return [{', '.join(memory)}], ({_names(handed_over)})")
+        values = "".join(
+            f"{name}, " if name == x.name else f"{x.name}.reshape(()), "
+            for name, x in handed_over.items()
+        )
+        lines.append(f"return [{', '.join(memory)}], ({values})")
         return self._define(f"changed, memory, {_names(self._inputs)}", lines)
 
     def _varying_part(
-        self, varying: int, handed_over: Sequence[Slot], calls: Sequence[Call]
+        self, varying: int, batched: int, handed_over: Iterable[str], calls: Sequence[Call]
     ) -> Callable:
-        parameters = [*handed_over, *(x for x in self._inputs if x.reads & varying)]
-        lines = [*self._lines(calls, set(self._outputs)), f"return [{_names(self._outputs)}]"]
-        return self._define(_names(parameters), lines)
+        parameters = [*handed_over, *(x.name for x in self._inputs if x.reads & varying)]
+        lines = self._lines(calls, set(self._outputs), batched)
+        return self._define(", ".join(parameters), [*lines, f"return [{_names(self._outputs)}]"])
 
-    def _lines(self, calls: Sequence[Call], kept: Collection[Slot]) -> list[str]:
+    def _lines(self, calls: Sequence[Call], kept: Collection[Slot], batched: int) -> list[str]:
         """Write calls out, releasing each large array after its last use."""
         own = {x for call in calls for x in call.results if x not in kept}
         lines = []
@@ -153,7 +184,8 @@ class Program:
                 lines.append(f"del {_names(finished)}")
                 own -= finished
             results = ", ".join(x.name for x in call.results)
-            lines.append(f"{results} = make_{call.results[0].name}({_names(call.arguments)})")
+            arguments = ", ".join(_argument_names(call, batched))
+            lines.append(f"{results} = make_{call.results[0].name}({arguments})")
         return lines[::-1]
 
     def _define(self, parameters: str, lines: Sequence[str]) -> Callable:

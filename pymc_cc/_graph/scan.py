@@ -29,7 +29,7 @@ class _Body:
         self._programs: dict[tuple, Program] = {}
 
     def program(self, arrays: Sequence[Array]) -> Program:
-        shapes = tuple(x.shape[1:] for x in arrays)
+        shapes = tuple((x.shape[1:], x.dtype) for x in arrays)
         if shapes not in self._programs:
             self._programs[shapes] = link(self._inputs, self._outputs, arrays)
         return self._programs[shapes]
@@ -127,7 +127,8 @@ class _Loop:
             moving += carried
             if parts is None:
                 program = self._body.program([*moving, *fixed])
-                parts = program.parts(2 ** len(moving) - 1)
+                batched = sum(1 << i for i, x in enumerate(fixed, len(moving)) if len(x) > 1)
+                parts = program.parts(2 ** len(moving) - 1, batched)
                 _, same_each_step = parts.shared(0, None, *moving, *fixed)
                 self.inner_work = n_steps * program.cost
                 self.inner_overhead = n_steps * (parts.overhead + _STEP_COST)

@@ -44,6 +44,8 @@ def _ones(length: int) -> Array:
 
 def add_up(axes: tuple[int, ...], x: Array) -> Array:
     """Sum floats over sorted axes; as a product with ones if they are adjacent, which is faster."""
+    if x.ndim == 2 and axes:
+        return x.dot(_ones(x.shape[1]))
     if x.size <= _MANY_ELEMENTS or not axes or axes[-1] - axes[0] >= len(axes):
         return np.add.reduce(x, axes)
     before, after = x.shape[: axes[0]], x.shape[axes[-1] + 1 :]
