@@ -1,7 +1,8 @@
 """Evaluate a PyTensor graph at many points at once.
 
 PyTensor's own linkers call a C or Numba compiler, which takes longer than most runs of our steps.
-On a batch, NumPy's cost per call is negligible and its vectorised loops are as fast.
+On a batch, NumPy's cost per call is negligible and its vectorised loops are as fast. Only a
+function that is called very often on small batches is compiled.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +15,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 
 import pymc_cc._graph.scan  # noqa: F401  (enters its rules)
+from pymc_cc._graph.compiling import Compiler, saving_of
 from pymc_cc._graph.gates import gate_positions, zero_where_off
 from pymc_cc._graph.linker import link
 from pymc_cc._graph.program import Parts, Program
@@ -32,6 +34,8 @@ class _Layout(NamedTuple):
     n_rows: int
     shared: list[int]
     varying: list[int]
+    compiler: Compiler
+    saving: int
 
 
 class _Memory(NamedTuple):
@@ -76,7 +80,7 @@ class BatchFunction(Shared):
         self.inputs, self.outputs = list(inputs), list(outputs)
         self.gates, self.bound = list(gates), dict(bound or {})
         self.cost = 0
-        self._programs: dict[tuple, Program] = {}
+        self._programs: dict[tuple, tuple[Program, Compiler]] = {}
         self._layouts: dict[tuple, _Layout] = {}
         self._memory = _NO_MEMORY
 
@@ -88,6 +92,11 @@ class BatchFunction(Shared):
         """Evaluate the outputs. One that no row changes may come back with a single row."""
         signature = tuple([(x.shape, x.dtype) for x in arrays])
         layout = self._layouts.get(signature) or self._lay_out(signature, arrays)
+        if layout.saving and layout.compiler.is_due(layout.saving):
+            return layout.compiler.run(arrays, partial(self._interpret, layout))
+        return self._interpret(layout, arrays)
+
+    def _interpret(self, layout: _Layout, arrays: Sequence[Array]) -> list[Array]:
         shared = self._shared_work(layout, arrays)
         varying = [arrays[i] for i in layout.varying]
         try:
@@ -103,10 +112,10 @@ class BatchFunction(Shared):
     def _lay_out(self, signature: tuple, arrays: Sequence[Array]) -> _Layout:
         row_types = tuple((shape[1:], dtype) for shape, dtype in signature)
         if row_types not in self._programs:
-            self._programs[row_types] = link(
-                self.inputs, self.outputs, arrays, self.gates, self.bound
-            )
-        program = self._programs[row_types]
+            program = link(self.inputs, self.outputs, arrays, self.gates, self.bound)
+            compiler = Compiler(self.inputs, self.outputs, self.gates, self.bound, program)
+            self._programs[row_types] = program, compiler
+        program, compiler = self._programs[row_types]
         self.cost = self.cost or program.cost
         # A random generator gives new values on every call.
         varying = [i for i, x in enumerate(arrays) if len(x) != 1 or x.dtype == object]
@@ -114,9 +123,16 @@ class BatchFunction(Shared):
         parts = program.parts(sum(1 << i for i in varying))
         if len(self._layouts) >= _MAX_LAYOUTS:
             self._layouts.clear()
-        layout = _Layout(program, parts, max(map(len, arrays), default=1), shared, varying)
+        n_rows = max(map(len, arrays), default=1)
+        saving = saving_of(program, parts, n_rows) if self._can_compile(arrays) else 0
+        layout = _Layout(program, parts, n_rows, shared, varying, compiler, saving)
         self._layouts[signature] = layout
         return layout
+
+    def _can_compile(self, arrays: Sequence[Array]) -> bool:
+        """Compiled code takes no generator, and no other types than those that the graph states."""
+        stated = [getattr(x.type, "dtype", None) for x in self.inputs]
+        return bool(stated) and stated == [x.dtype.name for x in arrays]
 
     def _shared_work(self, layout: _Layout, arrays: Sequence[Array]) -> tuple[Array, ...]:
         """Bring the shared stages up to date, and return what the varying part needs of them."""

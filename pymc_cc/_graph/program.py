@@ -34,12 +34,15 @@ class Parts(NamedTuple):
         The best number of rows to give ``varying`` at once.
     overhead : int
         The cost of calling ``varying`` on no rows.
+    work : int
+        Its cost for each row.
     """
 
     shared: Callable
     varying: Callable
     chunk: int
     overhead: int
+    work: int
 
 
 def _names(slots: Iterable[Slot]) -> str:
@@ -81,6 +84,11 @@ class Program:
     ----------
     cost : int
         Work for one row, in operations on one element.
+    overhead : int
+        The cost of making all the calls on no rows.
+    n_calls : int
+    is_vectorised : bool
+        Whether no op runs row by row.
     """
 
     def __init__(self, inputs: Sequence[Slot], outputs: Sequence[Slot], calls: Sequence[Call]):
@@ -105,6 +113,9 @@ class Program:
         for slot in every_slot:
             slot.example = slot.narrow = None
         self.cost = 1 + sum(map(self._work, self._calls))
+        self.overhead = sum(self._overhead(call, _ALL_INPUTS) for call in self._calls)
+        self.n_calls = len(self._calls)
+        self.is_vectorised = not any(isinstance(call.function, RowByRow) for call in self._calls)
         self._parts: dict[tuple[int, int], Parts] = {}
 
     def _size(self, call: Call) -> int:
@@ -130,11 +141,13 @@ class Program:
                 name: x for x, name in used if name not in self._namespace and not x.reads & varying
             }
             overhead = sum(self._overhead(call, varying) for call in calls)
+            work = 1 + sum(map(self._work, calls))
             self._parts[varying, batched] = Parts(
                 self._shared_part(varying, handed_over),
                 self._varying_part(varying, batched, handed_over, calls),
-                self._chunk(calls, overhead),
+                self._chunk(calls, overhead, work),
                 overhead,
+                work,
             )
         return self._parts[varying, batched]
 
@@ -144,9 +157,8 @@ class Program:
         matrices = sum(size for size in shared if size > 2 * self._size(call))
         return CALL_COST + matrices + getattr(call.function, "inner_overhead", 0)
 
-    def _chunk(self, calls: Sequence[Call], overhead: int) -> int:
+    def _chunk(self, calls: Sequence[Call], overhead: int, work: int) -> int:
         largest = max([1, *map(self._size, calls)])
-        work = 1 + sum(map(self._work, calls))
         n_rows = max(_CACHED_ELEMENTS // largest, _WORK_PER_OVERHEAD * overhead // work)
         return max(1, min(n_rows, _MOST_ELEMENTS // largest))
 
