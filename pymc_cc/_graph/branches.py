@@ -20,13 +20,18 @@ from pymc_cc._graph.upstream import IfElse, axis_is_an_input
 from pymc_cc._numerics import Array
 
 
-def _shaped_like(value: Variable, model: Variable) -> Variable:
-    """Cast and broadcast. Where ``model`` is still read, it is only for its shape."""
-    value = pt.as_tensor(value).astype(model.dtype)
-    if value.type.broadcastable == model.type.broadcastable:
+def _as_result_of(node: Apply, value: Variable) -> Variable:
+    """Cast and broadcast to the type of an elementwise node, reading only its inputs' shapes."""
+    stated = node.outputs[0].type
+    value = pt.as_tensor(value).astype(stated.dtype)
+    if value.type.broadcastable == stated.broadcastable:
         return value
-    lengths = [model.shape[i] if n is None else n for i, n in enumerate(model.type.shape)]
-    return pt.alloc(value, *lengths)
+
+    def length(axis: int) -> Variable:
+        full = (x for x in (value, *node.inputs) if not x.type.broadcastable[axis])
+        return next(full).shape[axis]
+
+    return pt.alloc(value, *(length(i) if n is None else n for i, n in enumerate(stated.shape)))
 
 
 def _picked_part(node: Apply, known: Known) -> Variable | None:
@@ -72,7 +77,7 @@ def live_branch(node: Apply, known: Known) -> list[Variable] | None:
         n_outputs = len(node.outputs)
         return node.inputs[1 : 1 + n_outputs] if condition.all() else node.inputs[1 + n_outputs :]
     if is_scalar_op(node, ps.Switch) and condition.any() == condition.all():
-        return [_shaped_like(node.inputs[1 if condition.all() else 2], node.outputs[0])]
+        return [_as_result_of(node, node.inputs[1 if condition.all() else 2])]
     return None
 
 
@@ -158,7 +163,7 @@ class _Specialiser:
     def _gated(self, node: Apply, gates: Sequence[int]) -> Variable:
         product = node.outputs[0]
         if any(self._is_zero(node.inputs[i]) for i in gates):
-            zeros = _shaped_like(pt.zeros((1,) * product.ndim, product.dtype), product)
+            zeros = _as_result_of(node, np.zeros((1,) * product.ndim, product.dtype))
             if None not in product.type.shape:
                 zeros = pt.constant(np.zeros(product.type.shape, product.dtype))
             self._zeros.add(zeros)

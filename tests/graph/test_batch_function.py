@@ -107,3 +107,10 @@ def test_zeros_are_skipped_in_a_wide_product_but_hide_no_nan():
         np.testing.assert_allclose(found, part @ design.T)
     design[0, 99] = np.nan
     assert np.isnan(BatchFunction([beta], [pt.dot(design, beta)])(rows)[0][:, 0]).all()
+
+
+def test_a_settled_switch_whose_dead_branch_gives_the_shape():
+    free = pt.dvector()
+    graph = pt.switch(i, free, 2.0)
+    (found,) = BatchFunction([free], [graph], bound={i: np.array([0])})(np.ones((2, 3)))
+    assert found.tolist() == [[2, 2, 2]]
