@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 from pymc_cc._graph import NO_LABEL
 from pymc_cc._model.graph import ModelGraph
-from pymc_cc._model.groups import Addends, LabelledTerm, index_labels
+from pymc_cc._model.groups import Addends, LabelledTerm, index_labels, reaches_one_at_most
 from pymc_cc._model.index import Index
 from pymc_cc._model.unrolled import unrolled
 from pymc_cc._numerics import Array, Shared
@@ -66,7 +66,8 @@ def find_forest(graph: ModelGraph, index: Index) -> Forest | None:
         if not graph.reads[name].isdisjoint(index.names)
     }
     parts, elements = Addends(graph, terms), np.arange(index.size)
-    reaches = parts.reach(index_labels(index, elements))
+    if (reaches := parts.reach(index_labels(index, elements))) is None:
+        return None
     lowest, highest = np.hstack([np.zeros((2, 0), int), *map(np.array, reaches)])
     tied = lowest != highest
     if (hung := _hang(index.size, lowest[tied], highest[tied])) is None:
@@ -75,9 +76,9 @@ def find_forest(graph: ModelGraph, index: Index) -> Forest | None:
     is_odd = depth % 2 == 1
     # What reads at most one odd and one even element reads none between its lowest and highest.
     for half in (is_odd, ~is_odd) if tied.any() else ():
-        for reach in parts.reach(index_labels(index, np.where(half, elements, NO_LABEL))):
-            if (reach.lowest != reach.highest).any():
-                return None
+        labels = index_labels(index, np.where(half, elements, NO_LABEL))
+        if not reaches_one_at_most(parts.reach(labels)):
+            return None
     forest = Forest(parent, np.argsort(depth, kind="stable"), is_odd, [], [], [])
     for name, x, reach in zip(parts.names, parts.arrays, reaches):
         low, high = np.maximum(reach, 0)

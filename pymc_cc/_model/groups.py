@@ -15,7 +15,9 @@ from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.index import Index
 from pymc_cc._model.target import Target
 from pymc_cc._model.variables import Parameter
-from pymc_cc._numerics import Array, Shared, zero_where_undefined
+from pymc_cc._numerics import Array, Generator, Shared, zero_where_undefined
+
+_N_CHECKED = 4  # states; a wrong proof is wrong at nearly all of them
 
 
 class LabelledTerm(NamedTuple):
@@ -42,20 +44,30 @@ class Addends:
         point = {p.value: p.initial for p in graph.parameters.values()}
         self._values = evaluate_all(self.arrays, point)
 
-    def _highest(self, labels: Mapping[Variable, Array]) -> list[Array]:
+    def _trace(self, labels: Mapping[Variable, Array]) -> Dependence:
         sources = {x: label[None] for x, label in labels.items()}
-        found = Dependence(self.arrays, self._values, sources, prune=False).labels
-        return [found[x].ravel() for x in self.arrays]
+        return Dependence(self.arrays, self._values, sources, prune=False)
 
-    def reach(self, labels: Mapping[Variable, Array]) -> list[Reach]:
-        """Trace labels of the variables' elements. `NO_LABEL` stands for none, in and out."""
+    def reach(self, labels: Mapping[Variable, Array]) -> list[Reach] | None:
+        """Trace labels of the variables' elements. `NO_LABEL` stands for none, in and out.
+
+        There is no answer if an array that they reach can change its shape.
+        """
         last = max(label.max(initial=0) for label in labels.values())
 
         def mirrored(label: Array) -> Array:
             return np.where(label == NO_LABEL, NO_LABEL, last - label)
 
-        lowest = map(mirrored, self._highest({x: mirrored(label) for x, label in labels.items()}))
-        return list(map(Reach, lowest, self._highest(labels)))
+        up = self._trace(labels)
+        if any(x in up.changing and (up.labels[x] != NO_LABEL).any() for x in self.arrays):
+            return None
+        down = self._trace({x: mirrored(label) for x, label in labels.items()})
+        return [Reach(mirrored(down.labels[x].ravel()), up.labels[x].ravel()) for x in self.arrays]
+
+
+def reaches_one_at_most(reaches: list[Reach] | None) -> bool:
+    """Tell whether it is proven that no element depends on two labels."""
+    return reaches is not None and all((x.lowest == x.highest).all() for x in reaches)
 
 
 def index_labels(index: Index, labels: Array) -> dict[Variable, Array]:
@@ -85,7 +97,7 @@ def label_terms(
         labels[graph.parameters[name].value] = found
     parts = Addends(graph, terms_for(graph, {*index.names, *names}))
     reaches = parts.reach(labels)
-    if any((reach.lowest != reach.highest).any() for reach in reaches):
+    if reaches is None or not reaches_one_at_most(reaches):
         return None
     return [
         LabelledTerm(name, x, reach.highest)
@@ -137,3 +149,23 @@ class GroupedTarget:
             if with_priors or not is_prior:
                 total += add_up(term)
         return zero_where_undefined(total)
+
+    def adds_up(self, rng: Generator) -> bool:
+        """Check the proof: a column follows its own group alone, and their sum the target.
+
+        Each trial state takes each group from one of a few random states.
+        """
+        target, index = self.target, self.target.index
+        m = index.initial + rng.integers(-2, 3, (_N_CHECKED, index.size))
+        m = np.where(index.allows(m), m, index.initial)
+        z = target.space.initial + 0.3 * rng.standard_normal((_N_CHECKED, target.space.dim))
+        columns, total = self.log_density(m, z), target.log_density(m, z)
+        source = rng.integers(_N_CHECKED, size=(_N_CHECKED, index.size))
+        mixed_m = np.take_along_axis(m, source, 0)
+        mixed_z = np.take_along_axis(z, source[:, self.owner], 0)
+        expected = np.take_along_axis(columns, source, 0)
+        if not np.allclose(self.log_density(mixed_m, mixed_z), expected):
+            return False
+        possible = total > -np.inf
+        rest = total[possible] - columns[possible].sum(1)
+        return np.allclose(rest, rest[:1], atol=1e-7 * (1 + np.abs(total[possible]).max(initial=0)))

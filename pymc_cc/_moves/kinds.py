@@ -5,10 +5,12 @@ from pymc_cc._moves.independent.kind import IndependentElements
 from pymc_cc._moves.kind import Kind
 from pymc_cc._moves.large_index.kind import LargeIndex
 from pymc_cc._moves.listed.kind import TiedSupports
+from pymc_cc._moves.local_jumps.kind import LocalJumps
 from pymc_cc._moves.small_index.kind import SmallIndex
 from pymc_cc._moves.summed_out.kind import SummedOut
 
 KINDS: tuple[type[Kind], ...] = (
+    LocalJumps,
     SmallIndex,
     TiedSupports,
     SummedOut,

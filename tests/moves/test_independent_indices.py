@@ -11,6 +11,7 @@ from models import normalise
 from scipy import special, stats
 
 import pymc_cc as cc
+from pymc_cc._model import groups
 from pymc_cc._moves.independent import sources as _group_sources
 
 CENTRES, WEIGHTS = np.array([-2.0, 0.0, 1.5]), np.array([0.3, 0.2, 0.5])
@@ -195,3 +196,16 @@ def test_one_angle_for_each_indicator_and_their_conditional_probabilities():
     )
     for i, exact in enumerate(on / (on + stats.norm.pdf(y, 0, 0.7))):
         assert_mean(chances[..., i], exact)
+
+
+def test_a_wrong_proof_of_independence_is_caught(monkeypatch):
+    honest = groups.Addends.reach
+
+    def blind(self, labels):
+        return [groups.Reach(x.highest, x.highest) for x in honest(self, labels)]
+
+    monkeypatch.setattr(groups.Addends, "reach", blind)
+    with pm.Model():
+        m = pm.Bernoulli("m", 0.5, shape=6)
+        pm.Normal("y", pt.cumsum(m) + pm.Normal("shift"), observed=np.arange(6))
+        assert cc.FrozenCCStep([m]).strategy == "dependent"

@@ -9,9 +9,10 @@ from pymc_cc._model import GroupedTarget, Target, choose_local_block, label_term
 from pymc_cc._moves.independent.move import MAX_COMPONENTS, GroupRefresh, IndependentMove
 from pymc_cc._moves.independent.sources import FittedSource, HeldSource, PriorSource, UserSource
 from pymc_cc._moves.kernel import Move
-from pymc_cc._moves.kind import Kind
+from pymc_cc._moves.kind import Kind, Unsuitable
 from pymc_cc._moves.refresh import Refresh
 from pymc_cc._moves.request import Source
+from pymc_cc._numerics import logger
 
 
 class IndependentElements(Kind):
@@ -77,9 +78,13 @@ class IndependentElements(Kind):
                 f"The variables {names} tie the elements of '{self.index.label}' together. "
                 "Give pseudo-priors only for variables with one part for each element."
             )
+        groups = GroupedTarget(target, terms)
+        if not groups.adds_up(np.random.default_rng(0)):
+            logger.info("The elements of '%s' are not independent after all.", self.index.label)
+            raise Unsuitable("Its elements' terms do not add up to the model's own density.")
         # A second candidate lets an element's parameters move while its value stays.
         usual = 2 if request.source is Source.FITTED and names else 1
-        source = self._source(GroupedTarget(target, terms))
+        source = self._source(groups)
         return IndependentMove(source, request.candidates or usual, request.rng)
 
     def build_refresh(self, name: str, target: Target, move: Move) -> Refresh:

@@ -1,0 +1,132 @@
+"""Find, by trial, the coordinates that each further value of an index brings into use.
+
+What is found here is a guess. It shapes proposals, and the true density judges them.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cc._model import UNBOUNDED, Index, Parameter, Target
+from pymc_cc._numerics import Array, Generator, Shared
+
+_N_TRIALS = 4  # points at which a coordinate is tried; at one alone it may happen not to matter
+_ROUNDING = 1e-11  # relative change in a log density that counts as none
+_FEWEST = 3  # components; with fewer, each value can have a fit of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Components(Shared):
+    """Where the components lie in ``z``. The first `count` are in use, and the rest are spare."""
+
+    columns: Array
+    """A row of coordinates for each component. Spare ones are drawn from their prior."""
+    carried: list[Array]
+    """Vectors with one coordinate for each component, or a simplex with one fewer, whose spare
+    elements have no prior of their own to be drawn from. They only change places."""
+    offset: int
+    spare: Array
+    """For each number of components in use, marks the coordinates that are drawn."""
+
+    @property
+    def capacity(self) -> int:
+        return len(self.columns)
+
+    def count(self, m: int) -> int:
+        """Return the number of components in use."""
+        return min(max(m + self.offset, 0), self.capacity)
+
+    def reordered(self, z: Array, order: list[int]) -> Array:
+        """Return a copy in which component i is the former ``order[i]``. This keeps volume."""
+        new = z.copy()
+        new[self.columns] = z[self.columns[order]]
+        for place in self.carried:
+            # A simplex's coordinates are all but the last of logits that add up to zero.
+            logits = np.append(z[place], -z[place].sum())
+            new[place] = logits[order[: len(place)]]
+        return new
+
+
+class _Growing(NamedTuple):
+    """A variable of which ``m + offset`` slices are in use."""
+
+    slices: Array
+    """The coordinates of each slice."""
+    offset: int
+    is_drawn: bool
+    is_simplex: bool
+
+
+def counting_axes(index: Index, parameter: Parameter) -> list[int]:
+    """List a variable's axes that are long enough for the index to count along."""
+    needed = index.counts[0] - 2 if index.upper[0] < UNBOUNDED else _FEWEST
+    return [axis for axis, length in enumerate(parameter.shape) if length >= max(needed, 2)]
+
+
+def is_change(new: Array, old: Array) -> Array:
+    """Tell which log densities differ by more than rounding."""
+    return ~np.isclose(new, old, rtol=_ROUNDING, atol=_ROUNDING)
+
+
+def possible_points(target: Target, m: Array, rng: Generator) -> Array:
+    """Return a few points with some density: near the initial one if possible, else prior draws."""
+    z = target.space.initial + 0.3 * rng.standard_normal((16 * _N_TRIALS, target.space.dim))
+    target.draw_prior(m[None], z[2 * _N_TRIALS :], target.drawable, rng)
+    return z[target.log_density(m[None], z) > -np.inf][:_N_TRIALS]
+
+
+def _slices_in_use(rest: Target, slices: Array, m: Array, points: Array, rng: Generator) -> int:
+    """Count the slices up to the last one that the terms of ``rest`` respond to."""
+    matters = np.zeros(len(slices), bool)
+    for point in points:
+        other = point[None] + rng.standard_normal(len(point))
+        rest.draw_prior(m[None], other, rest.drawable, rng)
+        z = np.tile(point, (len(slices) + 1, 1))
+        z[np.arange(len(slices))[:, None], slices] = other[0, slices]
+        heights = rest.log_density(m[None], z)
+        matters |= is_change(heights[:-1], heights[-1])
+    return int(np.flatnonzero(matters).max(initial=-1)) + 1
+
+
+def _growing(
+    target: Target, parameter: Parameter, points: dict[int, Array], rng: Generator
+) -> _Growing | None:
+    name, space = parameter.name, target.space
+    coordinates = np.arange(space.dim)[space.slices[name]].reshape(parameter.shape)
+    rest = target.part([term for term in target.terms if term != name])
+    for axis in counting_axes(target.index, parameter):
+        slices = np.moveaxis(coordinates, axis, 0).reshape(parameter.shape[axis], -1)
+        (low, n_low), (high, n_high) = (
+            (m, _slices_in_use(rest, slices, np.array([m]), z, rng)) for m, z in points.items()
+        )
+        is_drawn = target.drawable[slices].all() and axis < target.graph.terms[name].ndim
+        if n_high - n_low == high - low and (is_drawn or len(parameter.shape) == 1):
+            return _Growing(slices, n_low - low, is_drawn, parameter.transform_name == "simplex")
+    return None
+
+
+def find_components(target: Target, rng: Generator) -> Components | None:
+    """Return the components, or None if no variable grows by one slice with each value."""
+    index, space = target.index, target.space
+    # Under the lowest value a lone weight may cancel, so the next two are tried.
+    values = [m for m in index.lower + np.array([[1], [2]]) if index.allows(m).all()]
+    points = {int(m[0]): possible_points(target, m, rng) for m in values}
+    if len(points) < 2 or not all(map(len, points.values())):
+        return None
+    candidates = (p for p in space.parameters if counting_axes(index, p))
+    found = [x for p in candidates if (x := _growing(target, p, points, rng)) is not None]
+    if not (drawn := [x for x in found if x.is_drawn]):
+        return None
+    # With m change points and m + 1 levels, the first level belongs to no component.
+    offset = min(x.offset for x in found)
+    own = [x.slices[x.offset - offset :] for x in drawn]
+    if (capacity := min(int(index.upper[0]) + offset, *map(len, own))) < _FEWEST:
+        return None
+    spare = np.zeros((capacity + 1, space.dim), bool)
+    for count, mask in enumerate(spare):
+        for slices in own:
+            mask[slices[count:]] = True
+    others = ((x.slices[x.offset - offset :, 0], x.is_simplex) for x in found if not x.is_drawn)
+    carried = [place[:capacity] for place, simplex in others if len(place) + simplex >= capacity]
+    return Components(np.hstack([x[:capacity] for x in own]), carried, offset, spare)
