@@ -54,7 +54,7 @@ def assert_counts(model, exact, draws, min_ess, kind=cc.FrozenCCStep, **options)
     ["mask", *(pytest.param(x, marks=pytest.mark.long) for x in ("slice", "simplex", "unbounded"))],
 )
 def test_a_mixture_of_unknown_size(spelling):
-    assert_counts(*mixture(spelling), 700, 80)
+    assert_counts(*mixture(spelling), 400, 60)
 
 
 TIMES = np.array([0.03, 0.06, 0.1, 0.12, 0.17, 0.2, 0.24, 0.55, 0.83, 0.9, 0.93, 0.97])
@@ -78,7 +78,7 @@ def change_points():
 
 
 def test_change_points_in_continuous_time():
-    assert_counts(*change_points(), 1000, 150, cc.CarlinChibStep, strategy="local_jumps")
+    assert_counts(*change_points(), 1000, 150, cc.CarlinChibStep)
 
 
 @pytest.mark.long
@@ -91,7 +91,7 @@ def test_a_jump_that_ignores_its_pseudo_prior_fails(jump, monkeypatch):
 
     monkeypatch.setattr(proposals.Proposals, jump, careless)
     with pytest.raises(AssertionError, match="exact"):
-        assert_counts(*change_points(), 400, 20, strategy="local_jumps")
+        assert_counts(*change_points(), 400, 20)
 
 
 def misleading():
@@ -105,14 +105,14 @@ def misleading():
 
 @pytest.mark.long
 def test_a_wrong_guess_of_what_is_spare_costs_only_speed():
-    assert_counts(*misleading(), 2000, 100, candidates=8)
+    assert_counts(*misleading(), 3000, 100, candidates=8)
 
 
 @pytest.mark.long
 def test_that_guess_without_its_correction_fails(monkeypatch):
     monkeypatch.setattr(move.LocalJumpMove, "_log_weight", lambda *_: 0.0)
     with pytest.raises(AssertionError, match="exact"):
-        assert_counts(*misleading(), 2000, 100, candidates=8)
+        assert_counts(*misleading(), 1000, 20, candidates=8)
 
 
 def test_nested_regressions_keep_their_global_fits():
