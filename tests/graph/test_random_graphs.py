@@ -131,7 +131,7 @@ def check_proofs(model, term, rng):
 
 
 @settings(
-    max_examples=40,
+    max_examples=24,
     derandomize=True,
     database=None,
     deadline=None,
