@@ -28,15 +28,19 @@ from pymc_cc._model.functions import PointFunction
 from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.groups import GroupedTarget, LabelledTerm, group_labels, label_terms
 from pymc_cc._model.index import UNBOUNDED, Index
+from pymc_cc._model.indicator_prior import PriorTables
 from pymc_cc._model.ownership import choose_block, choose_local_block, connected, tied_block
 from pymc_cc._model.potentials import Reading, check_overrides, read_potentials
 from pymc_cc._model.priors import is_improper, is_normalised
 from pymc_cc._model.pymc_internals import StepWithProgress, default_transform, replace_nuts_density
 from pymc_cc._model.rebuild import as_sampled, rebuilt, with_shape
 from pymc_cc._model.referee import Referee, read_model
+from pymc_cc._model.regression import NotRegression, Regression
 from pymc_cc._model.rivals import Rival, check_same_data, shared_improper_priors
+from pymc_cc._model.space import Space
 from pymc_cc._model.tables import TermTable
 from pymc_cc._model.target import Target
+from pymc_cc._model.trace_size import check_trace_fits
 from pymc_cc._model.variables import Parameter, Values
 
 __all__ = [
@@ -50,11 +54,15 @@ __all__ = [
     "Index",
     "LabelledTerm",
     "ModelGraph",
+    "NotRegression",
     "Parameter",
     "PointFunction",
+    "PriorTables",
     "Reading",
     "Referee",
+    "Regression",
     "Rival",
+    "Space",
     "StepWithProgress",
     "Target",
     "TermTable",
@@ -69,6 +77,7 @@ __all__ = [
     "check_priors_proper",
     "check_ruled_out",
     "check_same_data",
+    "check_trace_fits",
     "choose_block",
     "choose_local_block",
     "connected",

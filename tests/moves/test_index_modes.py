@@ -12,8 +12,9 @@ from scipy import special, stats
 
 import pymc_cc as cc
 from pymc_cc._moves.dependent import index_modes as _index_modes
-from pymc_cc._moves.dependent import leaps as _leaps
+from pymc_cc._moves.dependent import mode_jumps
 from pymc_cc._moves.large_index import anchors as _anchors
+from pymc_cc._moves.selection import move as selection_move
 
 MASKS = np.array(list(product((0, 1), repeat=8)))
 
@@ -34,16 +35,23 @@ def rival_groups():
     return selection(design, 2 * design[:3].sum(0) + rng.normal(size=60), 30, 0.1)
 
 
-def test_rival_groups_of_predictors():
+# With a neighbourhood, the indicators move in blocks as if the model were no regression.
+BOTH_MOVES = pytest.mark.parametrize("options", [{}, {"neighbourhood": 8}])
+
+
+@BOTH_MOVES
+def test_rival_groups_of_predictors(options):
     model, exact = rival_groups()
-    m = values(run(cc.FrozenCCStep(["m"], model=model), model, 2000), "m")
+    m = values(run(cc.FrozenCCStep(["m"], model=model, **options), model, 2000), "m")
     assert_distribution(m @ 2 ** np.arange(8)[::-1], dict(enumerate(exact)))
 
 
-def test_chains_that_cannot_leap_disagree(monkeypatch):
-    monkeypatch.setattr(_leaps.Leaps, "advance", lambda *_: None)
+@BOTH_MOVES
+def test_chains_that_cannot_jump_disagree(monkeypatch, options):
+    monkeypatch.setattr(selection_move, "between_modes", lambda _: [])
+    monkeypatch.setattr(mode_jumps.ModeJumps, "advance", lambda *_: None)
     model, _ = rival_groups()
-    result = run_chains(cc.FrozenCCStep(["m"], model=model), model, 8, 100, tune=10)
+    result = run_chains(cc.FrozenCCStep(["m"], model=model, **options), model, 8, 100, tune=10)
     assert "chains disagree" in cc.diagnose(result, "m").verdict
 
 
@@ -84,7 +92,7 @@ def test_several_change_points(ordered):
     assert_distribution(m @ [48, 1], exact, min_ess=100)
 
 
-def test_leaps_with_wrong_weights_fail(monkeypatch):
+def test_mode_jumps_with_wrong_weights_fail(monkeypatch):
     def flattering(self, m, n, z, rng):
         rows, log_weights = propose(self, m, n, z, rng)
         return rows, log_weights + 2 * (m[:, 0] < 20)

@@ -4,15 +4,16 @@ import numpy as np
 
 from pymc_cc._fitting import Modes, hessian_cost, maximise
 from pymc_cc._model import UNBOUNDED, Conditional, Index, Target
-from pymc_cc._moves.dependent.leaps import Leaps, heaviest_distinct
+from pymc_cc._moves.dependent.mode_jumps import ModeJumps, heaviest_distinct
 from pymc_cc._moves.kernel import Proposer, State
 from pymc_cc._numerics import Array, Generator, StudentMixture
 
-_MAX_ELEMENTS, _MAX_DIM = 32, 30
-_N_WALKERS, _FEWEST_WALKERS = 32, 6
-_N_HOPS, _MAX_SWEEPS = 10, 6
-_N_OFFSETS = 24
-_WORK = 4e9  # operations on one element
+_MAX_ELEMENTS, _MAX_DIM = 32, 30  # beyond these, a few hundred climbs say little about the modes
+_N_WALKERS, _FEWEST_WALKERS = 32, 6  # they climb in one batch; fewer than six would miss most modes
+_N_HOPS = 10  # each redraws one element, which reaches every element of a short vector
+_MAX_SWEEPS = 6  # a climb usually ends within three
+_N_OFFSETS = 24  # geometric steps either way, so that near and far values are both tried
+_WORK = 4e9  # operations on one element, a few seconds
 _WIDER, _DF = 1.2, 8.0  # a mode's fit also serves the settings around it
 
 
@@ -39,12 +40,12 @@ def random_setting(target: Target, state: State, rng: Generator) -> Array:
 class ModeProposer(Proposer):
     """Candidates from the Laplace fit at the nearest mode."""
 
-    def __init__(self, target: Target, leaps: Leaps, factors: Array):
-        self.target, self.leaps = target, leaps
-        self._fits = [StudentMixture.single(z, _WIDER * f, _DF) for z, f in zip(leaps.z, factors)]
+    def __init__(self, target: Target, jumps: ModeJumps, factors: Array):
+        self.target, self.jumps = target, jumps
+        self._fits = [StudentMixture.single(z, _WIDER * f, _DF) for z, f in zip(jumps.z, factors)]
 
     def propose(self, m: Array, n: int, z: Array, rng: Generator) -> tuple[Array, Array]:
-        nearest = np.broadcast_to(self.leaps.nearest(m), n)
+        nearest = np.broadcast_to(self.jumps.nearest(m), n)
         candidates, log_density = np.empty((n, len(z))), np.empty(n)
         for position in np.unique(nearest):
             fit, rows = self._fits[position], nearest == position
@@ -53,7 +54,7 @@ class ModeProposer(Proposer):
         return candidates, self.target.log_density(m, candidates) - log_density
 
     def weigh(self, m: Array, z: Array, rng: Generator) -> float:
-        fit = self._fits[self.leaps.nearest(m[None])[0]]
+        fit = self._fits[self.jumps.nearest(m[None])[0]]
         return float(self.target.log_density(m[None], z[None])[0] - fit.log_density(z[None])[0])
 
 
@@ -105,7 +106,7 @@ def _log_mass(modes: Modes) -> Array:
     return np.where(modes.converged, modes.log_mass, modes.height)
 
 
-def find_leaps(
+def find_modes(
     target: Target, elements: Array, state: State, rng: Generator
 ) -> ModeProposer | None:
     """Search over some elements, the others staying as in ``state``. None if it costs too much."""
@@ -130,5 +131,5 @@ def find_leaps(
     m, modes = np.concatenate(ends), sum(fits[1:], fits[0])
     if not len(kept := heaviest_distinct(m, _log_mass(modes))):
         return None
-    leaps = Leaps(index, m[kept], modes.location[kept], _log_mass(modes[kept]))
-    return ModeProposer(target, leaps, modes.factor[kept])
+    jumps = ModeJumps(index, m[kept], modes.location[kept], _log_mass(modes[kept]))
+    return ModeProposer(target, jumps, modes.factor[kept])

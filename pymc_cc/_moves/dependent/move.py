@@ -1,4 +1,4 @@
-"""The index move for many indices that depend on each other, as in variable selection."""
+"""The index move for many indices that depend on each other, where they are not a regression's."""
 
 from collections import deque
 from collections.abc import Callable
@@ -7,21 +7,26 @@ import numpy as np
 
 from pymc_cc._fitting import axis_differences, maximise
 from pymc_cc._model import Conditional, Target
-from pymc_cc._moves.dependent.blocks import Block, Blocks
-from pymc_cc._moves.dependent.index_modes import ModeProposer, find_leaps, random_setting
-from pymc_cc._moves.dependent.leaps import Leaps
-from pymc_cc._moves.dependent.links import Structure, find_links
-from pymc_cc._moves.dependent.sites import Site, swap_move, wander
+from pymc_cc._moves.dependent.blocks import Blocks
+from pymc_cc._moves.dependent.index_modes import ModeProposer, find_modes, random_setting
+from pymc_cc._moves.dependent.mode_jumps import ModeJumps
+from pymc_cc._moves.dependent.single_elements import ElementMove, multiple_try_move, swap_move
 from pymc_cc._moves.dependent.surrogate import Surrogate
+from pymc_cc._moves.dependent.surrogate_sweeps import Block
+from pymc_cc._moves.dependent.switches import Structure, find_switches
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, pick, subset_move
 from pymc_cc._moves.neighbourhoods import Neighbours, user_subset
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._numerics import Array, Generator
 
 _MAX_ACTIVE = 40  # coordinates in a block: the cost of a flip grows as its cube
-_PILOT_ITERATIONS = 125
-_RESIZE_EVERY = 25
-_CHECK_CHANCE = 0.05
+_N_CANDIDATES = 5  # a batch of this size costs little more than one
+_N_GREEDY_ROUNDS = 5  # expansions on the way from the empty model to a typical one
+_PILOT_ITERATIONS = 125  # past the second refit, with one resizing of the blocks after it
+_HISTORY = 100  # states that a refit looks back on
+_RESIZE_EVERY = 25  # draws; enough to tell the rates below apart
+_TOO_RARE, _AMPLE = 0.3, 0.7  # rates of moving, at which blocks are halved and doubled
+_CHECK_CHANCE = 0.05  # of a move without the surrogate, so that a wrong one cannot trap the chain
 
 
 class DependentMove(Move):
@@ -40,19 +45,21 @@ class DependentMove(Move):
         report: Callable[[], None],
     ):
         self.target, self.space = target, (space := target.space)
-        self.n_candidates, self.neighbourhood = n_candidates or 5, neighbourhood
-        self.links = links = find_links(target)
-        self.structure = Structure(target, links)
+        self.n_candidates, self.neighbourhood = n_candidates or _N_CANDIDATES, neighbourhood
+        self.switches = switches = find_switches(target)
+        self.structure = Structure(target, switches)
         self.indicators = np.flatnonzero(self.structure.indicators)
-        self.sites = [Site(target, i, mask) for i, mask in enumerate(links.touches)]
+        self.element_moves = [
+            ElementMove(target, i, mask) for i, mask in enumerate(switches.touches)
+        ]
         self._single = np.flatnonzero(~self.structure.indicators)
         self._rest = ~(self.structure.free | self.structure.noise)
         self.proposer = PriorProposer(target, target.drawable)
         self.surrogate: Surrogate | None = None
-        self._leaps: Leaps | None = None  # between the indicators' modes
+        self._jumps: ModeJumps | None = None  # between the indicators' modes
         self._modes: ModeProposer | None = None  # those of the other elements
         self._scale, self._n_blocks, self._struggling = np.ones(space.dim), 1, False
-        self._history: deque[State] = deque(maxlen=100)
+        self._history: deque[State] = deque(maxlen=_HISTORY)
         self._n_tried = self._n_moved = 0
         self._start = self._pilot(rng, report)
         self.description = (
@@ -61,7 +68,7 @@ class DependentMove(Move):
         )
 
     def _climb(self, m: Array, z: Array) -> State:
-        free = (self.structure.free | self.structure.noise) & self.links.active(m)
+        free = (self.structure.free | self.structure.noise) & self.switches.active(m)
         posterior = Conditional(self.target, m, free, np.zeros_like(free), z)
         mode = maximise(posterior, z[None, free], 30)
         return State(m, posterior.embed(mode.location)[0] if mode.converged[0] else z)
@@ -71,7 +78,7 @@ class DependentMove(Move):
         target, space = self.target, self.space
         starts = np.stack(
             [
-                np.where(self.structure.indicators, self.links.off, target.index.initial),
+                np.where(self.structure.indicators, self.switches.off, target.index.initial),
                 target.index.initial,
                 random_setting(self.target, State(target.index.initial, space.initial), rng),
             ]
@@ -80,7 +87,7 @@ class DependentMove(Move):
         if not len(possible):
             return None
         state = self._climb(possible[0], space.initial)
-        for _ in range(5 if len(self.indicators) else 0):
+        for _ in range(_N_GREEDY_ROUNDS if len(self.indicators) else 0):
             self._expand([state])
             for block in self._partitions[0]:
                 m, z, log_weights = self._block_candidates(state, block, rng)
@@ -89,16 +96,16 @@ class DependentMove(Move):
             state = self._climb(state.m, state.z)
             report()
         # Predictors that only work together are out of reach from the empty model.
-        if len(self.indicators) and (leaps := Blocks(self._expand([state])).find_leaps(state, rng)):
-            state = self._climb(leaps.m[0], leaps.z[0])
+        if len(self.indicators) and (jumps := Blocks(self._expand([state])).find_modes(state, rng)):
+            state = self._climb(jumps.m[0], jumps.z[0])
         self._refit([state], rng)
         for iteration in range(1, _PILOT_ITERATIONS + 1 if space.dim else 0):
             self.advance(state, rng)
             self.adapt(state, iteration, rng)
             report()
         self._search(state, rng)
-        if self._leaps is not None and not target.context:
-            self._leaps.economise(np.array([past.m for past in self._history]))
+        if self._jumps is not None and not target.context:
+            self._jumps.economise(np.array([past.m for past in self._history]))
         self._history.clear()
         return State(state.m, state.z)
 
@@ -112,15 +119,16 @@ class DependentMove(Move):
         if len(self.indicators):
             self._expand(states)
         state = states[-1]
-        for i in range(len(self.sites)) if self._struggling else self._single:
-            self.sites[i] = self.sites[i].fitted(state, rng)
-        if (rest := self._rest | (not len(self.indicators))).any():
+        for i in range(len(self.element_moves)) if self._struggling else self._single:
+            self.element_moves[i] = self.element_moves[i].fitted(state, rng)
+        rest = self._rest if len(self.indicators) else np.ones_like(self._rest)
+        if rest.any():
             posterior = Conditional(self.target, state.m, rest, np.zeros_like(rest), state.z)
             scale = self._scale = self._scale.copy()
             for _ in range(3):
-                curvature = axis_differences(posterior, state.z[None, rest], scale[None, rest])[1][
-                    0
-                ]
+                _, (curvature,) = axis_differences(
+                    posterior, state.z[None, rest], scale[None, rest]
+                )
                 scale[rest] /= np.sqrt(
                     np.clip(np.nan_to_num(np.abs(curvature), nan=100), 1e-3, 1e6)
                 )
@@ -137,41 +145,43 @@ class DependentMove(Move):
     def _search(self, state: State, rng: Generator) -> None:
         """Look for the modes of the index from this state and from random ones."""
         if self.surrogate is not None:
-            self._leaps = Blocks(self.surrogate).find_leaps(state, rng)
-        self._modes = find_leaps(self.target, self._single, state, rng)
+            self._jumps = Blocks(self.surrogate).find_modes(state, rng)
+        self._modes = find_modes(self.target, self._single, state, rng)
 
     def _block_candidates(
         self, state: State, block: Block, rng: Generator
     ) -> tuple[Array, Array, Array]:
         assert self.surrogate is not None
         m = state.m[None].repeat(self.n_candidates + 1, 0)
-        return self.surrogate.candidates(m, state.z, *block, rng)
+        return self.surrogate.candidates(m, state.z, block, rng)
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
         if callable(self.neighbourhood):
             members, chances = user_subset(self.target.index, state.m, self.neighbourhood, rng)
             subset_move(state, members, self.proposer, self.n_candidates, rng, chances)
-            wander(state, self.target, self.geometry(state.m), rng)
+            multiple_try_move(state, self.target, self.geometry(state.m), rng)
             return ()
         if self.surrogate is not None:
-            for block in self._partitions[rng.random() < 0.5]:
+            for block in self._partitions[rng.integers(len(self._partitions))]:
                 m, z, log_weights = self._block_candidates(state, block, rng)
                 if chosen := pick(log_weights, rng):
                     state.move_to(m[chosen], z[chosen])
-                self._n_tried, self._n_moved = self._n_tried + 1, self._n_moved + (chosen > 0)
+                    self._n_moved += 1
+                self._n_tried += 1
         everything = self._struggling or self.surrogate is None
-        elements = list(range(len(self.sites))) if everything else self._single.tolist()
-        # Now and then one element moves without the surrogate, so that it cannot trap the chain.
+        elements = list(range(len(self.element_moves))) if everything else self._single.tolist()
         checking = rng.random() < _CHECK_CHANCE
-        for element in elements + [int(rng.integers(len(self.sites)))] * checking:
-            self.sites[element].advance(state, self.n_candidates, rng)
+        if checking:
+            elements.append(int(rng.integers(len(self.element_moves))))
+        for element in elements:
+            self.element_moves[element].advance(state, self.n_candidates, rng)
         if everything or checking or self._rest.any():
-            wander(state, self.target, self.geometry(state.m), rng)
+            multiple_try_move(state, self.target, self.geometry(state.m), rng)
         swap_move(state, self._single, self.target, rng)
-        if self._leaps is not None:
-            self._leaps.advance(state, self.proposer, self.n_candidates, rng)
+        if self._jumps is not None:
+            self._jumps.advance(state, self.proposer, self.n_candidates, rng)
         if self._modes is not None:
-            self._modes.leaps.advance(state, self._modes, self.n_candidates, rng)
+            self._modes.jumps.advance(state, self._modes, self.n_candidates, rng)
         return ()
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
@@ -182,17 +192,19 @@ class DependentMove(Move):
                 self._search(state, rng)
         elif iteration % _RESIZE_EVERY == 0 and self._n_tried:
             rate, self._n_tried, self._n_moved = self._n_moved / self._n_tried, 0, 0
-            self._struggling = rate < 0.3 and self._n_blocks == len(self.indicators)
-            if not 0.3 <= rate <= 0.7:
-                self._resize(2 * self._n_blocks if rate < 0.3 else max(1, self._n_blocks // 2))
+            self._struggling = rate < _TOO_RARE and self._n_blocks == len(self.indicators)
+            if rate < _TOO_RARE:
+                self._resize(2 * self._n_blocks)
+            elif rate > _AMPLE:
+                self._resize(max(1, self._n_blocks // 2))
 
     def warm_start(self, state: State, rng: Generator) -> None:
         if self.surrogate is not None:
             state.move_to(state.m, self._climb(state.m, state.z).z)
 
     def choose_start(self, state: State, rng: Generator) -> None:
-        if leaps := self._leaps or (self._modes.leaps if self._modes else None):
-            m, z = leaps.random_mode(rng)
+        if jumps := self._jumps or (self._modes.jumps if self._modes else None):
+            m, z = jumps.random_mode(rng)
         elif self._start is not None and self.surrogate is not None:
             m, z = self._start.m, self._start.z
         else:
@@ -205,5 +217,5 @@ class DependentMove(Move):
             self.surrogate.forget()
 
     def geometry(self, m: Array) -> Geometry:
-        free = self.links.active(m)
+        free = self.switches.active(m)
         return Geometry(None, free, self._scale[free])

@@ -4,9 +4,9 @@ import numpy as np
 
 from pymc_cc._fitting import local_factor
 from pymc_cc._model import Conditional, Target
-from pymc_cc._moves.dependent.index_modes import find_leaps, random_setting
-from pymc_cc._moves.dependent.leaps import Leaps
-from pymc_cc._moves.dependent.sites import hold_move, swap_move
+from pymc_cc._moves.dependent.index_modes import find_modes, random_setting
+from pymc_cc._moves.dependent.mode_jumps import ModeJumps
+from pymc_cc._moves.dependent.single_elements import gibbs_move, swap_move
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, subset_move
 from pymc_cc._moves.neighbourhoods import WINDOW, Neighbours, user_subset, window
 from pymc_cc._moves.proposers import PriorProposer
@@ -33,7 +33,7 @@ class SweepMove(Move):
         # Gibbs's sampler is a baseline, so it gets no help in changing modes.
         self._explores = from_prior and self.target.index.size > 1
         self._elements = np.arange(self.target.index.size)
-        self._leaps: Leaps | None = None
+        self._jumps: ModeJumps | None = None
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
         index = self.target.index
@@ -46,11 +46,11 @@ class SweepMove(Move):
             if self.proposer.mask.any():
                 subset_move(state, members, self.proposer, self.n_candidates, rng)
             else:
-                hold_move(state, members, self.target, rng)
+                gibbs_move(state, members, self.target, rng)
         if self._explores:
             swap_move(state, self._elements, self.target, rng)
-        if self._leaps is not None:
-            self._leaps.advance(state, self.proposer, self.n_candidates, rng)
+        if self._jumps is not None:
+            self._jumps.advance(state, self.proposer, self.n_candidates, rng)
         return ()
 
     def choose_start(self, state: State, rng: Generator) -> None:
@@ -66,8 +66,8 @@ class SweepMove(Move):
             self._shape = self._shape_at(state.m, state.z)
         searches = REFIT_ITERATIONS if self.target.context else REFIT_ITERATIONS[:1]
         if self._explores and iteration in searches:
-            found = find_leaps(self.target, self._elements, state, rng)
-            self._leaps = found.leaps if found else None
+            found = find_modes(self.target, self._elements, state, rng)
+            self._jumps = found.jumps if found else None
 
     def geometry(self, m: Array) -> Geometry:
         self._shape = self._shape or self._shape_at(m, self.space.initial)

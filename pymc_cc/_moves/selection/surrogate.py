@@ -1,0 +1,124 @@
+"""The surrogate posterior of a regression, and the candidates that it proposes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cc._model import PriorTables, Target
+from pymc_cc._moves.selection.expansion import ExpansionPoint
+from pymc_cc._moves.selection.hubs import Hubs
+from pymc_cc._moves.selection.layout import Subset
+from pymc_cc._moves.selection.walk import Walker, scan, transform
+from pymc_cc._numerics import Array, Generator
+
+
+class Candidate(NamedTuple):
+    """A proposed state, whose left-out coefficients are yet to be drawn from their prior."""
+
+    subset: Subset
+    z: Array
+    log_ratio: float
+    """The log of the chance of proposing the way back, over that of proposing this."""
+
+
+class Surrogate:
+    """An expansion whose coefficients can be integrated out, under any subset of predictors.
+
+    It is a function of the other steps' variables and of the scalars that are not hubs, which no
+    proposal made from it changes.
+    """
+
+    def __init__(self, target: Target, point: ExpansionPoint, hubs: Hubs):
+        self.target, self.point, self.layout, self.hubs = target, point, point.layout, hubs
+        self.held = np.setdiff1d(self.layout.scalars, hubs.places)
+        self._walker: Walker | None = None
+        self._held_values = b""
+        self._prior: PriorTables | None = None
+        self._prior_inputs: list[bytes] = []
+
+    def __reduce__(self) -> tuple:
+        # A copy of the walker would copy the design, and part its shifts from their memory.
+        return Surrogate, (self.target, self.point, self.hubs)
+
+    def forget(self) -> None:
+        """Note that the other steps' variables have moved."""
+        self._walker = None
+
+    def walker(self, z: Array) -> Walker:
+        """Return the surrogate, given the scalars that it holds still."""
+        if self._walker is not None and z[self.held].tobytes() == self._held_values:
+            return self._walker
+        regression, z = self.layout.regression, z.copy()
+        z[self.hubs.places] = self.hubs.tables.centres
+        values = self.target.values(regression.on[None], z[None])
+        prior_inputs = [values[name].tobytes() for name in regression.indicator_prior.reads]
+        if self._prior is None or prior_inputs != self._prior_inputs:
+            self._prior = regression.indicator_prior.tables(values)
+        self._prior_inputs, self._held_values = prior_inputs, z[self.held].tobytes()
+        expansion = self.point.expansion(values)
+        self._walker = Walker.of(
+            self.layout.wiring, self._prior, self.hubs.tables, self.point.gram, expansion
+        )
+        return self._walker
+
+    def gains(self, z: Array, subset: Subset, indicators: Array) -> Array:
+        """Return the change in the log posterior that flipping each of some indicators makes."""
+        return self.flip(z, subset, indicators, np.inf)[1]
+
+    def flip(
+        self, z: Array, subset: Subset, indicators: Array, threshold: float
+    ) -> tuple[Array, Array]:
+        """Flip, in turn, those that gain more than the threshold. Return the bits and the gains."""
+        bits, hubs, gains = subset.bits.copy(), z[self.hubs.places], np.empty(len(indicators))
+        scan(self.walker(z), bits, subset.columns, hubs, indicators, threshold, gains)
+        return bits, gains
+
+    def whiten(self, z: Array, columns: Array) -> tuple[Array, float]:
+        """Return the standard normal residuals of some coefficients, and their log density."""
+        residuals = z[self.layout.places[columns]]
+        log_density, _ = transform(self.walker(z), columns, z[self.hubs.places], residuals, True)
+        return residuals, log_density
+
+    def colour(self, z: Array, columns: Array, residuals: Array) -> float:
+        """Set the coefficients in ``z`` that have these residuals, and return their log density."""
+        values = residuals.copy()
+        log_density, _ = transform(self.walker(z), columns, z[self.hubs.places], values, False)
+        z[self.layout.places[columns]] = values
+        return log_density
+
+    def candidate(
+        self,
+        z: Array,
+        start: Subset,
+        end: Subset,
+        hubs: Array,
+        gain: float,
+        renewal: float,
+        rng: Generator,
+    ) -> Candidate:
+        """Give coefficients to the end of a reversible walk, which gained ``gain`` on its way.
+
+        Those that stay in keep their residuals, but for the share ``renewal`` of fresh noise. They
+        come first in the factor, so these are their residuals given the ones that come or go.
+        """
+        staying = (start.active & end.active).nonzero()[0]
+        leaving = (start.active > end.active).nonzero()[0]
+        entering = (start.active < end.active).nonzero()[0]
+        before, log_backward = self.whiten(z, np.concatenate([staying, leaving]))
+        after = rng.standard_normal(len(staying) + len(entering))
+        if renewal < 1:
+            kept = slice(len(staying))
+            after[kept] = np.sqrt(1 - renewal**2) * before[kept] + renewal * after[kept]
+        z = z.copy()
+        z[self.hubs.places] = hubs
+        log_forward = self.colour(z, np.concatenate([staying, entering]), after)
+        return Candidate(end, z, log_backward - log_forward - gain)
+
+    def complete(self, candidates: Sequence[Candidate], rng: Generator) -> tuple[Array, ...]:
+        """Draw what is left out. Return rows of ``m`` and ``z``, and the true log densities."""
+        m = np.array([self.layout.setting(x.subset.bits) for x in candidates])
+        z = np.array([x.z for x in candidates])
+        drawn = np.array([self.layout.left_out(x.subset) for x in candidates])
+        self.target.draw_prior(m, z, drawn, rng)
+        return m, z, self.target.log_density(m, z, drawn)
