@@ -38,7 +38,7 @@ def rebuild(
     The user's own nodes are never changed.
     """
     copies = dict(replaced)
-    for node in toposort(outputs):
+    for node in toposort(outputs, blockers=list(replaced)):
         inputs = [copies.get(x, x) for x in node.inputs]
         copies.update(zip(node.outputs, expand(node.clone_with_new_inputs(inputs, strict=False))))
     return [copies.get(x, x) for x in outputs]
@@ -83,11 +83,15 @@ def as_plain(x: Variable) -> Variable:
     return x.values if has_dims(x) else x
 
 
+def without_dims(copies: Sequence[Variable]) -> list[Variable]:
+    """Turn the labelled ops of a graph into plain ones, in place. Its inputs stay the same."""
+    with pytensor.config.change_flags(cxx=""):
+        return rewrite_graph(list(map(as_plain, copies)), ("lower_xtensor",), clone=False)
+
+
 def flatten_graph(outputs: Sequence[Variable]) -> list[Variable]:
     """Return a copy with today's data as constants, plain tensors and inner graphs written out."""
     copies = rebuild(outputs, data_as_constants(outputs), inline)
     if not any(map(has_dims, ancestors(copies))):
         return copies
-    with pytensor.config.change_flags(cxx=""):
-        lowered = rewrite_graph(list(map(as_plain, copies)), ("lower_xtensor",), clone=False)
-    return rebuild(lowered, {}, inline)
+    return rebuild(without_dims(copies), {}, inline)
