@@ -42,11 +42,13 @@ class _Memory(NamedTuple):
     """The shared inputs of the last call, as bytes, and the stages that were computed from them."""
 
     program: Program | None
+    parts: Parts | None
     inputs: dict[int, bytes]
     stages: list | None
+    shared: tuple[Array, ...]
 
 
-_NO_MEMORY = _Memory(None, {}, None)
+_NO_MEMORY = _Memory(None, None, {}, None, ())
 
 
 class BatchFunction(Shared):
@@ -137,14 +139,16 @@ class BatchFunction(Shared):
     def _shared_work(self, layout: _Layout, arrays: Sequence[Array]) -> tuple[Array, ...]:
         """Bring the shared stages up to date, and return what the varying part needs of them."""
         last = self._memory if self._memory.program is layout.program else _NO_MEMORY
-        own, inputs, changed = list(arrays), {}, 0
+        inputs = {i: arrays[i].tobytes() for i in layout.shared}
+        if last.parts is layout.parts and inputs == last.inputs:
+            return last.shared
+        own, changed = list(arrays), 0
         for i in layout.shared:
             own[i] = arrays[i].copy()  # the memory may hold a view, and the caller may write
-            inputs[i] = own[i].tobytes()
             if inputs[i] != last.inputs.get(i):
                 changed |= 1 << i
         stages, shared = layout.parts.shared(changed, last.stages, *own)
-        self._memory = _Memory(layout.program, inputs, stages)
+        self._memory = _Memory(layout.program, layout.parts, inputs, stages, shared)
         return shared
 
     def _edges_of_equal_shapes(self, arrays: Sequence[Array], n_rows: int) -> Sequence[int]:

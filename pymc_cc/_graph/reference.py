@@ -1,11 +1,12 @@
 """PyTensor's own values of a graph: to check ours against, and to fall back on."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import compile as compile_as_pymc
@@ -19,7 +20,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import CAReduce
 
-from pymc_cc._graph.op_types import is_core_op, is_op
+from pymc_cc._graph.op_types import is_core_op, is_op, is_scalar_op
 from pymc_cc._graph.rewriting import (
     as_plain,
     data_as_constants,
@@ -43,6 +44,10 @@ def _interpretable(node: Apply) -> Sequence[Variable]:
     if is_op(node, CAReduce) and node.inputs[0].ndim == 0:
         # PyMC sums some scalars along an axis, which works only once it has been rewritten.
         return [node.inputs[0].astype(node.outputs[0].dtype)]
+    if is_scalar_op(node, ps.Add, ps.Mul) and len(node.inputs) > 2:
+        # PyTensor's Python code is slow on more than two operands, and fails on more than 32.
+        first, *rest = node.inputs
+        return [reduce(node.op, rest, first.astype(node.outputs[0].dtype))]
     if is_op(node, Scan):
         return with_body(node, _for_interpreter, Mode("py", None))
     if isinstance(node.op, OpFromGraph):

@@ -41,7 +41,9 @@ def as_row(value: Any) -> Array:
 
 def generator_rows(rng: np.random.Generator, n_rows: int) -> Array:
     """Return the input that makes a function's random variables draw ``n_rows`` times."""
-    return np.full(n_rows, rng, object)
+    rows = np.empty(n_rows, object)
+    rows.fill(rng)
+    return rows
 
 
 def single(value: Array) -> Any:
@@ -53,6 +55,8 @@ def single(value: Array) -> Any:
 
 def pad_left(value: Array, ndim: int) -> Array:
     """Give each row ``ndim`` axes, as broadcasting would without the batch axis."""
+    if value.ndim > ndim:
+        return value
     return value.reshape(value.shape[:1] + (1,) * (ndim + 1 - value.ndim) + value.shape[1:])
 
 

@@ -1,7 +1,7 @@
 """Give our graphs the numerical stability that PyTensor gives a compiled one."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import toposort
 from pytensor.scalar.math import Sigmoid
 from pytensor.tensor.elemwise import Elemwise
 
@@ -21,6 +22,7 @@ from pymc_cc._graph.op_types import is_op, is_scalar_op
 from pymc_cc._graph.rewriting import inline, rebuild
 from pymc_cc._graph.upstream import rewrite_names
 
+_MAX_OPERANDS = 31  # PyTensor cannot fold more constants in one node without a compiler
 _EARLY_STAGES = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
 
 # PyTensor's "specialize" stage mostly serves its compilers, and would hide a model's structure from
@@ -95,8 +97,17 @@ def _cheaper(node: Apply) -> Sequence[Variable]:
     return inline(node)
 
 
+def _in_pairs(node: Apply) -> Sequence[Variable]:
+    if len(node.inputs) <= _MAX_OPERANDS or not is_scalar_op(node, ps.Add, ps.Mul):
+        return node.outputs
+    first, *rest = node.inputs
+    return [reduce(node.op, rest, first.astype(node.outputs[0].dtype))]
+
+
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     """Apply PyTensor's simplifying and stabilising rewrites to a flattened graph."""
+    if any(len(node.inputs) > _MAX_OPERANDS for node in toposort(outputs)):
+        outputs = rebuild(outputs, {}, _in_pairs)
     graph = FunctionGraph(outputs=clone_replace(list(outputs)), clone=False)
     # Without a compiler, constant folding uses the ops' Python code and starts at once.
     with pytensor.config.change_flags(cxx=""):

@@ -89,3 +89,13 @@ def test_the_compiled_fallback():
     density, tail, slope = function(np.array([1]), np.array([2.0, -1.0]))
     np.testing.assert_allclose(density, [stats.norm.logpdf(0.5, 1, 2), -np.inf])
     np.testing.assert_allclose([tail[0], slope[0]], [-1600, -800])
+
+
+def test_a_sum_of_very_many_operands(caplog):
+    waves = [pt.sin(k * x) for k in range(70)]
+    constants = pt.add(*(pt.as_tensor(np.arange(2.0) * k) for k in range(70)))
+    graph, right = pt.add(*waves) + constants[1], np.sin(np.arange(70)).sum() + 69 * 35
+    assert reference_values([graph], {x: 1.0})[0] == pytest.approx(right)
+    (found,) = BatchFunction([x], simplify(flatten_graph([graph])))(np.ones(2))
+    np.testing.assert_allclose(found, right)
+    assert not caplog.records

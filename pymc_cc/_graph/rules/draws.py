@@ -16,17 +16,25 @@ def _random_variable(node: Apply, known: Known) -> Callable:
     op = node.op
     batch_ndim = node.outputs[1].ndim - op.ndim_supp
 
+    is_numpys = type(op).rng_fn is RandomVariable.rng_fn and not any(op.ndims_params)
+    dtype = wide_dtype(op.dtype)
+
     def draw(rngs: Array, size: Array, *parameters: Array) -> tuple[Array, Array]:
         padded = [pad_left(p, batch_ndim + n) for p, n in zip(parameters, op.ndims_params)]
-        if size.dtype == object:  # the size is None
+        if batch_ndim == 0:
+            shape: tuple = ()
+        elif size.dtype == object:  # the size is None
             shape = np.broadcast_shapes(*(p.shape[1 : batch_ndim + 1] for p in padded))
         else:
             shape = tuple(single(size))
+        if is_numpys:
+            # NumPy checks plain numbers ten times as fast as arrays, and gives the same draws.
+            padded = [p.item() if p.size == 1 else p for p in padded]
         try:
             draws = op.rng_fn(rngs[0], *padded, (len(rngs), *shape))
         except (ValueError, np.linalg.LinAlgError):
             # Some row has invalid parameters.
             raise NotBatchable from None
-        return rngs, np.asarray(draws, wide_dtype(op.dtype))
+        return rngs, np.asarray(draws, dtype)
 
     return or_row_by_row(node, draw)

@@ -38,6 +38,10 @@ def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+def _clip(x: Array, low: Array, high: Array) -> Array:
+    return np.where(x < low, low, np.minimum(x, high))
+
+
 def _covers(large: Array, small: Array) -> bool:
     """Tell whether broadcasting against ``small`` leaves the rows of ``large`` as they are."""
     if small.size == len(small) or large.shape == small.shape:
@@ -68,7 +72,7 @@ def _chain(ufunc: Callable, *inputs: Array) -> Array:
 
 
 _BY_SCALAR_OP: dict[type, Callable] = {
-    ps.Clip: lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
+    ps.Clip: _clip,
     ps.Identity: lambda x: x,
     ps.Second: _second,
     ps.Switch: switch,
@@ -114,6 +118,8 @@ def _function(node: Apply, known: Known) -> Callable:
         return _cast_to(dtypes[0])
     if is_scalar_op(node, ps.Pow) and known[1] is not None and known[1].size == 1:
         return _BY_EXPONENT.get(known[1].item(), np.power)
+    if is_scalar_op(node, ps.Clip) and known[2] is not None and known[2].size == 1:
+        return (lambda x, low, _: np.maximum(x, low)) if known[2].item() == np.inf else _clip
     if type(scalar_op) in _BY_SCALAR_OP:
         return _BY_SCALAR_OP[type(scalar_op)]
     # A user's subclass inherits the name of its parent's NumPy function, but maybe not its meaning.
