@@ -24,6 +24,8 @@ from scipy import special, stats
 
 import pymc_cc as cc
 
+logging.getLogger("pymc").setLevel(logging.CRITICAL)
+
 Case = tuple[list, float, float]
 """The steps, the exact P(m = 1) and the prior odds. The model is the one in context."""
 
@@ -138,7 +140,6 @@ BAD = {
 
 
 def _sample(steps: list, draws: int, tune: int, seed: int) -> object:
-    logging.getLogger("pymc").setLevel(logging.CRITICAL)
     quiet = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
     return pm.sample(draws, tune=tune, chains=2, step=steps, random_seed=seed, **quiet)
 
