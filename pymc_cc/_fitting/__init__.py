@@ -17,11 +17,13 @@ from pymc_cc._fitting.fitter import MAX_COST, fit_pseudo_prior, remeasure
 from pymc_cc._fitting.index_prior import IndexPrior
 from pymc_cc._fitting.integral import Estimate, Goal, goal_for
 from pymc_cc._fitting.laplace import Modes, local_factor, maximise
-from pymc_cc._fitting.mode_search import find_modes
+from pymc_cc._fitting.mixtures import mixture_of, refine_mixture
+from pymc_cc._fitting.mode_search import draw_starts, extend_modes, find_modes
 from pymc_cc._fitting.nested.start import TooCostly
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
 from pymc_cc._fitting.reweighting import Reweighter
 from pymc_cc._fitting.saved import QUANTILE_LEVELS, SavedFit, SavedFits
+from pymc_cc._fitting.trial import Bench
 from pymc_cc._fitting.undefined import check_defined
 from pymc_cc._fitting.user_priors import (
     Specification,
@@ -33,6 +35,7 @@ from pymc_cc._fitting.user_priors import (
 __all__ = [
     "MAX_COST",
     "QUANTILE_LEVELS",
+    "Bench",
     "Estimate",
     "EvidenceEstimator",
     "Fit",
@@ -50,6 +53,8 @@ __all__ = [
     "axis_offsets",
     "central_differences",
     "check_defined",
+    "draw_starts",
+    "extend_modes",
     "find_modes",
     "fit_pseudo_prior",
     "goal_for",
@@ -59,7 +64,9 @@ __all__ = [
     "local_factor",
     "maximise",
     "measure_all",
+    "mixture_of",
     "read_specification",
+    "refine_mixture",
     "remeasure",
     "typical_states",
     "user_pseudo_prior",

@@ -6,14 +6,16 @@ from pymc_cc._moves.kind import Kind
 from pymc_cc._moves.large_index.kind import LargeIndex
 from pymc_cc._moves.listed.kind import TiedSupports
 from pymc_cc._moves.local_jumps.kind import LocalJumps
-from pymc_cc._moves.small_index.kind import SmallIndex
-from pymc_cc._moves.summed_out.kind import SummedOut
+from pymc_cc._moves.small_index.kind import SmallIndex, SmallIndexBesideNuts
+from pymc_cc._moves.summed_out.kind import ChainsBesideNuts, SummedOut
 
 KINDS: tuple[type[Kind], ...] = (
     LocalJumps,
     SmallIndex,
+    SmallIndexBesideNuts,
     TiedSupports,
     SummedOut,
+    ChainsBesideNuts,
     IndependentElements,
     ElementByElement,
     LargeIndex,

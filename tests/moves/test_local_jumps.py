@@ -125,3 +125,21 @@ def test_nested_regressions_keep_their_global_fits():
     request = Request([], Source.FITTED, {}, None, None, None, None, rng, None)
     with pytest.raises(Unsuitable, match="A fit for each value"):
         LocalJumps(graph, index, request).build(Target(graph, index, ["b", "scale"]))
+
+
+@pytest.mark.long
+def test_change_points_given_by_their_places_in_any_order():
+    x, y = np.linspace(0, 1, 8), np.array([-1.0, -0.6, -1.2, 1.5, 0.9, 1.3, 0.1, -0.2])
+    with pm.Model() as model:
+        m, places = pm.DiscreteUniform("m", 0, 4), pm.Uniform("places", shape=4)
+        piece = ((x[:, None] > places) * (pt.arange(4) < m)).sum(1)
+        pm.Normal("y", pm.Normal("level", shape=5)[piece], 0.5, observed=y)
+    log_joint = []
+    for k in range(5):
+        # Each place falls into one of the seven gaps between the observations.
+        gaps = np.array(list(product(range(7), repeat=k))).reshape(7**k, 1, k)
+        pieces = (np.arange(8)[:, None] > gaps).sum(2)
+        cov = (pieces[:, :, None] == pieces[:, None]) + 0.25 * np.eye(8)
+        squares = np.linalg.solve(cov, y[:, None])[..., 0] @ y
+        log_joint.append(special.logsumexp(-(np.linalg.slogdet(cov)[1] + squares) / 2, b=7.0**-k))
+    assert_counts(model, normalise(log_joint), 600, 100, strategy="local_jumps")

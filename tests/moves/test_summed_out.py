@@ -254,7 +254,7 @@ def test_states_drawn_one_by_one_from_their_margins_fail(monkeypatch):
 
 @pytest.mark.long
 def test_gradients_alone_move_the_shared_variables(monkeypatch):
-    monkeypatch.setattr(move, "_FAIR_SHARE", 2.0)
+    monkeypatch.setattr(move, "_MAX_CANDIDATES", 0)
     monkeypatch.setattr(shared.SharedMoves, "jump", lambda self, place, n, rng: place)
     assert_hidden_chain(700, 100)
 

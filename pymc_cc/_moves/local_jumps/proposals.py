@@ -79,6 +79,16 @@ class Proposals:
         new = m + 1 if rng.random() < 0.5 else m - 1
         return (new, self.components.count(min(m, new))) if self._allows(new) else None
 
+    def _along_positions(self, z: Array, count: int, place: int, is_birth: bool) -> Array:
+        """Move a new component's other columns to the rank of its position, or fetch them back."""
+        if (position := self.symmetries.position) is None:
+            return z
+        positions = z[self._columns[:count, position]]
+        rank = int(np.count_nonzero(positions < positions[place]))
+        new = self._moved(z, place, rank) if is_birth else self._moved(z, rank, place)
+        new[self._columns[:count, position]] = positions
+        return new
+
     def birth_or_death(self, m: int, z: Array, rng: Generator) -> Offer | None:
         """Put a new component anywhere among the others, or take any one away."""
         if (found := self._neighbour(m, rng)) is None:
@@ -88,11 +98,14 @@ class Proposals:
             return Offer(new_m, z.copy())
         place, spare = _below(fewer + 1, rng), self._any_spare(fewer, rng)
         if new_m < m:
+            z = self._along_positions(z, fewer + 1, place, is_birth=False)
             log_density = float(self.births.log_density(z[self._columns[place]]))
             return Offer(new_m, self._moved(z, place, spare), log_density)
         new = self._moved(z, spare, place)
         new[self._columns[place]], log_density = self.births.draw(rng)
-        return Offer(new_m, new, -log_density)
+        return Offer(
+            new_m, self._along_positions(new, fewer + 1, place, is_birth=True), -log_density
+        )
 
     def _share(self, difference: Array) -> float:
         """Return the first half's share of the size."""

@@ -17,6 +17,9 @@ class Symmetries(NamedTuple):
     """The column with the log of a weight or length, which the two halves of a split share out."""
     relative: bool
     """Whether only the ratios of the sizes matter."""
+    position: int | None = None
+    """A column whose order does not matter, while the others follow it from least to greatest: the
+    places of change points, beside the levels of the segments."""
 
 
 def find_symmetries(target: Target, components: Components, rng: Generator) -> Symmetries:
@@ -41,4 +44,9 @@ def find_symmetries(target: Target, components: Components, rng: Generator) -> S
         scaled[:, columns[:, size]] += 1.0
         if keeps(m + 1, halved):
             return Symmetries(exchangeable, size, keeps(m, scaled))
+    for position in range(columns.shape[1]) if not exchangeable else ():
+        swapped = z.copy()
+        swapped[:, columns[:2, position]] = z[:, columns[1::-1, position]]
+        if keeps(m, swapped):
+            return Symmetries(False, None, False, position)
     return Symmetries(exchangeable, None, False)

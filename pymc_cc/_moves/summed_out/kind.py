@@ -9,6 +9,7 @@ from pymc_cc._moves.kernel import Move
 from pymc_cc._moves.kind import Kind, Unsuitable
 from pymc_cc._moves.refresh import Refresh
 from pymc_cc._moves.request import Source
+from pymc_cc._moves.summed_out.fit import fit_marginal
 from pymc_cc._moves.summed_out.marginal import Marginal
 from pymc_cc._moves.summed_out.move import MarginalRefresh, SummedOutMove
 from pymc_cc._moves.summed_out.ranges import marginal_for
@@ -18,6 +19,12 @@ _MAX_SHARED = 50  # coordinates; more are left to PyMC's compiled NUTS, given th
 _MAX_STATES = 32  # of a chain; its table has their square
 _LONG_CHAIN = 200  # elements; a sweep that visits them one by one costs their square
 _N_CHECKED = 4  # points; a wrong table is wrong nearly everywhere
+_NO_FUNNEL = 0.5  # effective share of a fit that shows the data to have filled in any funnel
+
+
+def _has_hyperparameters(target: Target) -> bool:
+    names = target.space.names
+    return any(target.graph.parents(name).intersection(names) for name in names)
 
 
 class SummedOut(Kind):
@@ -89,9 +96,23 @@ class SummedOut(Kind):
         if not self._adds_up(marginal):
             logger.info("The sum over '%s' disagrees with the model.", self.index.label)
             raise Unsuitable("The sum over it disagrees with the model's own density.")
-        return SummedOutMove(marginal, request.candidates, request.rng, request.progress)
+        fit = fit_marginal(marginal, request.rng, not target.context, request.progress)
+        is_asked = request.strategy or request.given
+        if not is_asked and fit.quality.share < _NO_FUNNEL and _has_hyperparameters(target):
+            raise Unsuitable("NUTS does better in a funnel, and reports when it fails.")
+        return SummedOutMove(marginal, fit, request.candidates)
 
     def build_refresh(self, name: str, target: Target, move: Move) -> Refresh:
         if name == "pseudo_prior":
             return MarginalRefresh()
         return super().build_refresh(name, target, move)
+
+
+class ChainsBesideNuts(SummedOut):
+    """Whole chains drawn given the shared variables, which are left to NUTS."""
+
+    def applies(self) -> bool:
+        return self.request.strategy is None and not self.request.given and self.suits()
+
+    def default_variables(self) -> list[str]:
+        return []

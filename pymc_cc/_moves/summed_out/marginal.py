@@ -1,6 +1,6 @@
 """The density of the shared variables, with the index summed out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from pymc_cc._moves.summed_out.conditionals import IndependentGiven, TiedGiven
 from pymc_cc._numerics import Array, zero_where_undefined
 
 _TABLE_MEMORY = 2**19  # numbers; small enough to stay near the processor
-_MAX_DIFFERENCED_WORK = 200_000  # operations; up to here differences beat a gradient's graph
+_MAX_DIFFERENCED_WORK = 50_000  # operations; up to here differences beat a gradient's graph
 
 Given = IndependentGiven | TiedGiven
 
@@ -75,7 +75,7 @@ class Marginal(Conditional):
         starts = range(0, len(x), self.rows_at_once)
         return np.concatenate([function(x[i : i + self.rows_at_once]) for i in starts] or [x[:, 0]])
 
-    def log_density(self, x: Array) -> Array:
+    def unchecked_log_density(self, x: Array, constant: Collection[str] = ()) -> Array:
         return self._in_parts(lambda z: self.summed(z).log_density, x)
 
     @property
@@ -83,15 +83,18 @@ class Marginal(Conditional):
         return [table for table in (self._rest, self.single, self._pair) if table is not None]
 
     @cached_property
-    def cost(self) -> int:  # type: ignore[override]
+    def cost(self) -> int:
         return sum(table.cost for table in self._tables)
+
+    def is_differentiable(self, names: tuple[str, ...] | None = None) -> bool:
+        return all(table.has_gradient for table in self._tables)
 
     @cached_property
     def has_gradient(self) -> bool:  # type: ignore[override]
         # One gradient costs about as much as six densities.
         if self.dim <= 3 or 2 * self.dim * self.cost <= _MAX_DIFFERENCED_WORK:
             return False
-        return all(table.has_gradient for table in self._tables)
+        return self.is_differentiable()
 
     def _gradient(self, z: Array) -> Array:
         """Fisher's identity: the mean gradient of the joint log density, given ``z``."""
@@ -104,5 +107,7 @@ class Marginal(Conditional):
         return gradient
 
     @np.errstate(invalid="ignore")
-    def exact_gradient(self, x: Array) -> Array:
+    def exact_gradient(
+        self, x: Array, names: tuple[str, ...] | None = None, constant: Collection[str] = ()
+    ) -> Array:
         return self._in_parts(self._gradient, x)

@@ -1,22 +1,23 @@
 """Move the shared variables with the index summed out, then draw the index given them."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from pymc_cc._fitting import fit_pseudo_prior
+from pymc_cc._fitting import Fit
 from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.refresh import RandomWalkRefresh, Refresh
+from pymc_cc._moves.summed_out.fit import fit_marginal
 from pymc_cc._moves.summed_out.marginal import Marginal
 from pymc_cc._moves.summed_out.ranges import marginal_for
 from pymc_cc._moves.summed_out.shared import Place, SharedMoves
 from pymc_cc._numerics import Array, Generator
 
-_FAIR_SHARE = 0.2  # effective share of a fit's draws below which gradients pay for themselves
-_MAX_CANDIDATES = 16
+_FAIR_SHARE = 0.3  # effective share of a fit's draws below which its tails need help
+_HELPING_CHANCE = 0.2  # of a Hamiltonian move, where jumps still do most of the work
+_MAX_CANDIDATES = 24  # one Hamiltonian move costs about as much
 _FREE_WORK = 20_000  # operations that take less time than PyMC's own work on a draw
 _STRAY_CHANCE = 0.1  # of offering values beyond the ranges, which hold all but 0.1% of the mass
 _LONGEST_STRAY = 64
@@ -29,13 +30,7 @@ class SummedOutMove(Move):
     lead in and out of those.
     """
 
-    def __init__(
-        self,
-        marginal: Marginal,
-        n_candidates: int | None,
-        rng: Generator,
-        report: Callable[[], None],
-    ):
+    def __init__(self, marginal: Marginal, fit: Fit, n_candidates: int | None):
         self.target = target = marginal.target
         self.proposer = PriorProposer(target, target.drawable)
         self._asked_candidates, self._walk = n_candidates, RandomWalkRefresh(target)
@@ -43,25 +38,26 @@ class SummedOutMove(Move):
         self._record = ChanceRecord(target.index)
         if not self._is_cut:
             self.statistics, self.statistic_lengths = self._record.names, self._record.lengths
-        self._fit(marginal, rng, not target.context, report)
+        self._use(marginal, fit)
         what = "in chains or trees" if marginal.forest.pair_terms else "independent"
-        how = "by gradients" if self._glides else f"with {self.n_candidates} candidate(s)"
+        how = (
+            "by gradients" if self._glide_chance == 1 else f"with {self.n_candidates} candidate(s)"
+        )
         self.description = f"{target.index.size} elements, {what}, summed out and drawn back"
         if marginal.dim:
             self.description += f"; the rest moves {how}"
 
-    def _fit(
-        self, marginal: Marginal, rng: Generator, thorough: bool, report: Callable[[], None]
-    ) -> None:
-        fit = fit_pseudo_prior(marginal, rng, thorough, report)
-        self.marginal, self.shared = marginal, SharedMoves(marginal, fit, rng)
+    def _use(self, marginal: Marginal, fit: Fit) -> None:
+        self.marginal, self.shared = marginal, SharedMoves(marginal, fit)
         self._place: Place | None = None
         share = fit.quality.share
-        self._glides = marginal.dim > 0 and (share < _FAIR_SHARE or bool(self.target.context))
         needed = math.ceil(0.8 / max(share, 0.01) ** 1.5)
         # After three offers from a good fit, a draw is as good as independent.
-        cheap = min(1 + _FREE_WORK // marginal.cost, 3)
-        usual = 2 if self._glides else min(max(needed, cheap), _MAX_CANDIDATES)
+        usual = max(needed, min(1 + _FREE_WORK // marginal.cost, 3))
+        self._glide_chance = 0.0 if share >= _FAIR_SHARE else _HELPING_CHANCE
+        if marginal.dim and (needed > _MAX_CANDIDATES or self.target.context):
+            # A few jumps remain, to change modes.
+            usual, self._glide_chance = 4, 1.0
         self.n_candidates = self._asked_candidates or usual
 
     def context_changed(self) -> None:
@@ -97,16 +93,17 @@ class SummedOutMove(Move):
         place = self._place_of(state)
         if self.marginal.dim:
             place = self.shared.jump(place, self.n_candidates, rng)
-        if self._glides:
+        if self._glide_chance and rng.random() < self._glide_chance:
             place = self.shared.glide(place, rng)
         self._draw_back(state, place, rng)
         return self._record.statistics(place.given.chances) if self.statistics else ()
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
-        self.shared.learn()
+        self.shared.learn(state.z, iteration)
         if self.target.context and self.marginal.dim and iteration in REFIT_ITERATIONS:
             marginal = marginal_for(self.target, self.marginal.forest, rng) or self.marginal
-            self._fit(marginal, rng, iteration > REFIT_ITERATIONS[0], lambda: None)
+            thorough = iteration > REFIT_ITERATIONS[0]
+            self._use(marginal, fit_marginal(marginal, rng, thorough, lambda: None))
 
     def warm_start(self, state: State, rng: Generator) -> None:
         nowhere = self._place_of(state)._replace(log_weight=-math.inf)

@@ -9,11 +9,12 @@ from pymc_cc._fitting import Fit, gradient
 from pymc_cc._moves.hamiltonian import trajectory
 from pymc_cc._moves.refresh import StepSizes
 from pymc_cc._moves.summed_out.marginal import Given, Marginal
-from pymc_cc._numerics import Array, Generator, log_sum_exp
+from pymc_cc._numerics import Array, Generator, StudentMixture, log_sum_exp
 
 _PATH_LENGTH = 1.8  # posterior deviations; a quarter turn of a Gaussian orbit is 1.57
-_MAX_LEAPFROGS = 24
-_ACCEPTANCE = 0.75
+_MAX_LEAPFROGS = 24  # bounds the cost of a draw where the shape is far off
+_ACCEPTANCE = 0.75  # near the best for Hamiltonian moves, erring towards short steps
+_RESHAPINGS = (90, 300)  # tuning iterations; early enough for the step size to settle after
 _MAX_WASTED_WORK = 2**26  # operations on candidates that the chain may end without using
 
 
@@ -29,20 +30,18 @@ class Place(NamedTuple):
 class SharedMoves:
     """Independence jumps with a fitted pseudo-prior, and Hamiltonian moves shaped by it."""
 
-    def __init__(self, marginal: Marginal, fit: Fit, rng: Generator):
+    def __init__(self, marginal: Marginal, fit: Fit):
         self.marginal, self.fit = marginal, fit
-        self._sizes = StepSizes(_ACCEPTANCE)
         self._accepted: bool | None = None
-        self._centres, self.factors = fit.mixture.location, fit.mixture.factor
-        self._log_shares = np.log(fit.mixture.weight)
-        if fit.mixture.dim < marginal.dim:
-            draws = fit.draw(rng, 200)[0]
-            low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], 0)
-            self._centres, self.factors = centre[None], np.diag((high - low) / 2)[None]
-            self._log_shares = np.zeros(1)
-        self._inverses = np.linalg.inv(self.factors)
-        self._log_shares = self._log_shares + np.linalg.slogdet(self._inverses)[1]
+        self._history: list[Array] = []
+        self._take_shapes(fit.mixture)
         self.forget()
+
+    def _take_shapes(self, mixture: StudentMixture) -> None:
+        self._centres, self.factors = mixture.location, mixture.factor
+        self._inverses = np.linalg.inv(self.factors)
+        self._log_shares = np.log(mixture.weight) + np.linalg.slogdet(self._inverses)[1]
+        self._sizes = StepSizes(_ACCEPTANCE)
 
     def forget(self) -> None:
         """Drop the candidates that were weighed beforehand."""
@@ -104,8 +103,12 @@ class SharedMoves:
         self._accepted = bool(log_ratio > -rng.standard_exponential())
         return end if self._accepted else place
 
-    def learn(self) -> None:
-        """Tune the step size by the last trajectory, if there was one."""
+    def learn(self, z: Array, iteration: int) -> None:
+        """Tune the step size by the last trajectory, and now and then the shapes by the draws."""
         if self._accepted is not None:
             self._sizes.learn(None, self._accepted)
+            self._history.append(z)
         self._accepted = None
+        if iteration in _RESHAPINGS and len(self._history) > iteration // 2:
+            draws = np.array(self._history[len(self._history) // 3 :])
+            self._take_shapes(self.fit.mixture.refit(draws, np.full(len(draws), 1 / len(draws))))
