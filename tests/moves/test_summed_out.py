@@ -196,8 +196,8 @@ def test_flags_and_their_parameter_change_mode_together(refresh):
 def test_jumps_that_ignore_the_pseudo_prior_fail(monkeypatch):
     draw = shared.Fit.draw
 
-    def careless(self, marginal, fit, rng):
-        honest(self, marginal, fit, rng)
+    def careless(self, marginal, fit):
+        honest(self, marginal, fit)
         monkeypatch.setattr(shared.Fit, "draw", lambda *args: (draw(*args)[0], 0.0))
 
     honest = shared.SharedMoves.__init__
