@@ -50,6 +50,7 @@ def saving_of(program: Program, parts: Parts, n_rows: int) -> int:
     if n_rows == 1:
         interpreted = program.overhead + program.cost
     each_row = _COMPILED_OP * program.overhead + _COMPILED_ELEMENT * program.cost
+    each_row += program.matrix_reads  # which NumPy does once for all rows
     saving = int(interpreted - _COMPILED_CALL - n_rows * each_row)
     # The estimates are rough, so only a clear gain counts.
     return saving if 2 * saving > interpreted else 0

@@ -86,6 +86,8 @@ class Program:
         Work for one row, in operations on one element.
     overhead : int
         The cost of making all the calls on no rows.
+    matrix_reads : int
+        The part of that which is spent reading constant matrices.
     n_calls : int
     is_vectorised : bool
         Whether no op runs row by row.
@@ -114,6 +116,7 @@ class Program:
             slot.example = slot.narrow = None
         self.cost = 1 + sum(map(self._work, self._calls))
         self.overhead = sum(self._overhead(call, _ALL_INPUTS) for call in self._calls)
+        self.matrix_reads = sum(self._matrix_reads(call, _ALL_INPUTS) for call in self._calls)
         self.n_calls = len(self._calls)
         self.is_vectorised = not any(isinstance(call.function, RowByRow) for call in self._calls)
         self._parts: dict[tuple[int, int], Parts] = {}
@@ -151,11 +154,14 @@ class Program:
             )
         return self._parts[varying, batched]
 
-    def _overhead(self, call: Call, varying: int) -> int:
-        # A shared matrix is read once for each chunk, however few rows that has.
+    def _matrix_reads(self, call: Call, varying: int) -> int:
+        """A shared matrix is read once for each chunk, however few rows that has."""
         shared = [self._sizes[x] for x in call.arguments if not x.reads & varying]
-        matrices = sum(size for size in shared if size > 2 * self._size(call))
-        return CALL_COST + matrices + getattr(call.function, "inner_overhead", 0)
+        return sum(size for size in shared if size > 2 * self._size(call))
+
+    def _overhead(self, call: Call, varying: int) -> int:
+        inner = getattr(call.function, "inner_overhead", 0)
+        return CALL_COST + self._matrix_reads(call, varying) + inner
 
     def _chunk(self, calls: Sequence[Call], overhead: int, work: int) -> int:
         largest = max([1, *map(self._size, calls)])

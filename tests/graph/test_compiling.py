@@ -57,3 +57,11 @@ def test_a_wrong_compiled_function_is_dropped(wrong, compiled_calls, monkeypatch
     for _ in range(60):
         np.testing.assert_array_equal(function(*ARGUMENTS)[0], first)
     assert len(compiled_calls) == 1
+
+
+def test_a_product_with_a_large_matrix_is_never_compiled(compiled_calls):
+    beta = pt.dvector()
+    function = BatchFunction([beta], [pt.dot(np.arange(300_000.0).reshape(100, -1), beta).sum()])
+    for _ in range(30):
+        function(np.eye(1, 3000))
+    assert not compiled_calls
