@@ -166,7 +166,7 @@ def test_a_hundred_thousand_pairs():
         np.log(WEIGHTS) + stats.norm.logpdf(data[:, None], CENTRES, np.hypot(0.2, 1)), 1
     )[:, 0]
     assert abs(np.sum(values(result, "m") == 0) - exact.sum()) < 4.5 * np.sqrt(exact @ (1 - exact))
-    assert len(result["sample_stats"].data_vars) == 3
+    assert not [name for name in result["sample_stats"].data_vars if "chance" in name]
 
 
 @pytest.mark.parametrize("variables", [["m"], ["m", "u"]])

@@ -97,7 +97,7 @@ def test_far_apart_modes_among_thousands_of_values():
     assert_mean(
         values(result, "m") < 1500, sum(p for m, p in exact.items() if m < 1500), min_ess=300
     )
-    assert len(result["sample_stats"].data_vars) == 4
+    assert not [name for name in result["sample_stats"].data_vars if "chance" in name]
 
 
 def test_several_modes_under_one_value_draw_a_warning():
@@ -163,3 +163,13 @@ def test_a_large_index_beside_another_step():
         stats.nbinom.logpmf(m, 20, 2 / 3) + stats.norm.logpdf(15, m, np.hypot(3, 0.05))
     )
     assert_distribution(values(result, "m"), exact)
+
+
+def test_conditional_probabilities_measure_rare_values():
+    model, exact = change_point(AT_THE_EDGES)
+    result = run(cc.FrozenCCStep([model["m"]], model=model), model, 2000)
+    chances = result["sample_stats"]["cc_m_chance_from_0"].values
+    rarest = min(exact, key=exact.get)
+    for value in (0, 38, rarest):
+        assert_mean(chances[..., value], exact[value])
+    assert chances[..., rarest].std() < 0.5 * exact[rarest] ** 0.5

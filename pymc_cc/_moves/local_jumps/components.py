@@ -100,7 +100,7 @@ def _growing(
         (low, n_low), (high, n_high) = (
             (m, _slices_in_use(rest, slices, np.array([m]), z, rng)) for m, z in points.items()
         )
-        is_drawn = target.drawable[slices].all() and axis < target.graph.terms[name].ndim
+        is_drawn = bool(target.drawable[slices].all()) and axis < target.graph.terms[name].ndim
         if n_high - n_low == high - low and (is_drawn or len(parameter.shape) == 1):
             return _Growing(slices, n_low - low, is_drawn, parameter.transform_name == "simplex")
     return None
