@@ -81,13 +81,3 @@ class ByOpType:
             if op_type in self._entries:
                 return self._entries[op_type] if _is_familiar(node) else None
         return None
-
-
-def op_name(node: Apply) -> str:
-    """Name a node's op, or return ``""`` if it is the user's own."""
-    return type(node.op).__name__ if _is_familiar(node) else ""
-
-
-def scalar_name(node: Apply) -> str:
-    """Return the class name of an elementwise node's scalar op, or ``""`` for other nodes."""
-    return type(node.op.scalar_op).__name__ if is_op(node, Elemwise) else ""
