@@ -46,8 +46,7 @@ def _largest_gap(posterior: Conditional, draws: Array, trial: Trial) -> tuple[fl
 def _name_of(posterior: Conditional, column: int) -> str:
     if column == posterior.dim:
         return "the log density"
-    coordinate = np.arange(len(posterior.free)) == np.flatnonzero(posterior.free)[column]
-    return f"'{posterior.space.names_of(coordinate)[0]}'"
+    return f"'{posterior.names_at([column])[0]}'"
 
 
 def complaints_about(

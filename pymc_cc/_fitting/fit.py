@@ -55,7 +55,8 @@ class Fit(PseudoPrior):
 
     def cost(self, posterior: Conditional) -> float:
         """Work for one candidate, in operations on one element."""
-        return posterior.cost if self.nested is None else self.nested.cost
+        own = 2 * self.mixture.location.size
+        return own + (posterior.cost if self.nested is None else self.nested.cost)
 
     def bound_to(self, posterior: Conditional | None) -> "Fit":
         """Return a copy whose nested part, if any, works on another model's density, or on none."""

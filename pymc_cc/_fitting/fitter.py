@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_cc._fitting.annealed import anneal, gaussian_through, spread_given_hubs
+from pymc_cc._fitting.comb import comb
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.gaps import fill_gaps
 from pymc_cc._fitting.mixtures import (
@@ -54,6 +55,8 @@ class _Fitter:
     nested: Trial | None = None
     n_modes: int = 1
     nearly_gaussian: bool = False
+    doubt: str | None = None
+    """What every fit must be suspected of."""
 
     @property
     def share(self) -> float:
@@ -84,7 +87,7 @@ class _Fitter:
         if start is None or refined is None:
             return
         mixture = refined.hubs.with_defensive_share() if refined.hubs.dim else refined.hubs
-        doubt = _SEVERAL_MODES if start.effects_have_modes else None
+        doubt = _SEVERAL_MODES if start.leaves_modes_out else None
         self.nested = bench.measure(Fit(mixture, refined.nested, doubt=doubt))
         self.n_modes = max(self.n_modes, start.n_modes)
         if doubt is None or self.best is None:
@@ -100,9 +103,11 @@ class _Fitter:
         elif not np.isfinite(ends.height).any():
             return None
         if len(modes):
-            trial = refine_mixture(bench, mixture_of(modes))
+            combed = comb(bench, modes, ends[ends.converged]) if bench.thorough else None
+            modes, background, self.doubt = combed or (modes, None, None)
+            trial = refine_mixture(bench, mixture_of(modes, background))
             self.nearly_gaussian = trial.first_share >= PASSABLE
-            if bench.thorough and trial.share < GOOD:
+            if bench.thorough and trial.share < GOOD and background is None:
                 # The heaviest draws point to what the fit has missed.
                 more = extend_modes(posterior, modes, trial.x[np.argsort(-trial.log_weights)[:8]])
                 if len(more) > len(modes):
@@ -199,4 +204,4 @@ def fit_pseudo_prior(
         best = fill_gaps(bench, best)
     # The best of several trials flatters itself, so a doubtful one is measured afresh.
     fit = best.fit if best.share >= FAIR or best.fit.is_annealed else bench.measure(best.fit).fit
-    return replace(fit, n_modes=fitter.n_modes)
+    return replace(fit, n_modes=fitter.n_modes, doubt=fitter.doubt or fit.doubt)

@@ -17,11 +17,12 @@ _MAX_SPLIT_SIZE = 1000  # numbers in the components' scale matrices
 _N_PILOT_CHAINS = 48
 
 
-def mixture_of(modes: Modes) -> StudentMixture:
+def mixture_of(modes: Modes, background: StudentMixture | None = None) -> StudentMixture:
     """Put a component on each mode, with a little extra weight on the light ones."""
     df = np.full(len(modes), lightest_df(modes.location.shape[1]))
     weight = 0.9 * softmax(modes.log_mass) + 0.1 * softmax(modes.log_mass / 3)
-    return StudentMixture(weight, modes.location, modes.factor, df)
+    mixture = StudentMixture(weight, modes.location, modes.factor, df)
+    return mixture if background is None else mixture * (1 - background.weight.sum()) + background
 
 
 def refine_mixture(bench: Bench, core: StudentMixture) -> Trial:

@@ -45,7 +45,7 @@ def _rare_starts(posterior: Conditional, rng: np.random.Generator) -> Array:
     return starts
 
 
-def _distances(modes: Modes, points: Array) -> Array:
+def distances(modes: Modes, points: Array) -> Array:
     """Squared distance of each point from the nearest mode, in that mode's own metric."""
     offsets = points.T[None] - modes.location[:, :, None]
     with np.errstate(over="ignore"):
@@ -60,7 +60,7 @@ def distinct(modes: Modes) -> Modes:
     kept: list[int] = []
     while len(left) and len(kept) < MAX_MODES:
         kept.append(left[0])
-        left = left[_distances(modes[kept[-1:]], modes.location[left]) > 0.5]
+        left = left[distances(modes[kept[-1:]], modes.location[left]) > 0.5]
     return modes[np.array(kept, int)]
 
 
@@ -107,11 +107,11 @@ def _symmetric_copies(posterior: Conditional, modes: Modes) -> Modes:
         points, floor = np.concatenate(images), np.tile(frontier.height, len(images)) - _NEGLIGIBLE
         points = points[posterior.log_density(np.nan_to_num(points)) > floor]
         points = points[np.isfinite(points).all(1)]
-        points = points[_distances(modes, points) > 4 * posterior.dim][: 2 * MAX_MODES]
+        points = points[distances(modes, points) > 4 * posterior.dim][: 2 * MAX_MODES]
         if not len(points):
             break
         found = distinct(maximise(posterior, points))
-        frontier = found[_distances(modes, found.location) > 0.5]
+        frontier = found[distances(modes, found.location) > 0.5]
         before, modes = modes.log_mass, distinct(modes + frontier)
         if len(modes) == len(before) and np.allclose(modes.log_mass, before):
             break
@@ -126,7 +126,7 @@ def extend_modes(posterior: Conditional, modes: Modes, starts: Array) -> Modes:
 def find_modes(
     posterior: Conditional, rng: np.random.Generator, thorough: bool
 ) -> tuple[Modes, Modes]:
-    """Return the distinct modes, and where the first round of climbs ended, converged or not."""
+    """Return the distinct modes, and where all the climbs ended, converged or not."""
     n_starts = int(np.clip(_WORK_PER_ROUND / hessian_cost(posterior), 3, 32 if thorough else 8))
     ends = maximise(posterior, draw_starts(posterior, rng, n_starts))
     if thorough and not np.isfinite(ends.height).any():
@@ -143,5 +143,6 @@ def find_modes(
         starts[::2] += (
             rng.random((len(starts[::2]), 1)) * 1.5 * (starts[::2] - np.median(starts, 0))
         )
-        modes = extend_modes(posterior, modes, starts)
+        ends += (more := maximise(posterior, starts))
+        modes = _symmetric_copies(posterior, distinct(modes + more))
     return modes, ends

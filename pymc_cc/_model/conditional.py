@@ -1,6 +1,6 @@
 """The target under one index value, as a density of a plain vector: what a fit works on."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,10 @@ class Conditional:
         if len(self.m) == 1:
             return self
         return Conditional(self.target, self.m[rows], self.free, self.drawn, self.base)
+
+    def names_at(self, columns: Sequence[int] | Array) -> list[str]:
+        """Name the variables that some columns of ``x`` belong to."""
+        return self.space.names_of(np.isin(np.arange(len(self.free)), self._columns[columns]))
 
     def embed(self, x: Array) -> Array:
         """Fill rows of the free coordinates up to rows of ``z``."""

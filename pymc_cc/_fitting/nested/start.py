@@ -35,19 +35,17 @@ class Start(NamedTuple):
     hubs: StudentMixture
     nested: Nested
     n_modes: int
-    effects_have_modes: bool
-    """Whether the effects have a second mode, which the approximation leaves out."""
+    leaves_modes_out: bool
+    """Whether the effects have a second mode, or the hubs more than a few climbs can find."""
 
 
 def _check_cost(posterior: Conditional, layout: Layout, max_cost: float) -> None:
     cost = Curvature(Effects(posterior, layout), np.ones(layout.size)).cost
     if layout.n_entries > _MAX_ENTRIES or (layout.hubs.any() and cost > max_cost):
-        dense = posterior.free.copy()
-        dense[posterior.free] = ~layout.hubs
-        dense[np.flatnonzero(dense)[layout.order[: layout.n_banded]]] = False
+        dense = np.flatnonzero(~layout.hubs)[layout.order[layout.n_banded :]]
         raise TooCostly(
             f"{layout.n_dense} of the {posterior.dim} parameters, in "
-            f"{posterior.space.names_of(dense)}, are each tied to most others: a candidate would "
+            f"{posterior.names_at(dense)}, are each tied to most others: a candidate would "
             f"take {cost:.0e} operations and {layout.n_entries:.0e} numbers, and the limits are "
             f"{max_cost:.0e} and {_MAX_ENTRIES:.0e}."
         )
@@ -88,6 +86,7 @@ class _Search:
         self.posterior, self.layout, self.report = posterior, layout, report
         self.curvature = _curvature_near(posterior, layout, x)
         self.bounded = posterior.space.transformed[posterior.free][layout.hubs]
+        self.is_rugged = False
 
     def climb(self, x: Array) -> Summit | None:
         (hubs,), (effects,) = self.layout.split(x[None])
@@ -96,17 +95,23 @@ class _Search:
     def point(self, summit: Summit) -> Array:
         return self.layout.join(summit.hubs[None], summit.effects[None, None])[0, 0]
 
+    def _add_summits(self, found: list[Summit], starts: Array) -> None:
+        for start in starts:
+            if all(known.distance(start[self.layout.hubs]) > 2 for known in found):
+                summit = self.climb(start)
+                if summit and all(known.distance(summit.hubs) > 2 for known in found):
+                    found.append(summit)
+
     def summits(self, first: Summit, more_starts: Array, rng: Generator) -> list[Summit]:
         """Look for other modes of the hubs, as far as the work allowed goes."""
         x, found = self.point(first), [first]
         per_climb = _EVALUATIONS_PER_HUB * len(first.hubs) * self.curvature.cost
         n_random = int(min(_SEARCH_WORK / max(per_climb, 1), 3)) if len(first.hubs) else 0
         random = np.where(self.layout.hubs, _prior_draws(self.posterior, x, 3, rng), x)[:n_random]
-        for start in np.vstack([more_starts, _mirrors(self.posterior, x), random]):
-            if all(known.distance(start[self.layout.hubs]) > 2 for known in found):
-                summit = self.climb(start)
-                if summit and all(known.distance(summit.hubs) > 2 for known in found):
-                    found.append(summit)
+        self._add_summits(found, np.vstack([more_starts, _mirrors(self.posterior, x)]))
+        n_expected = len(found)
+        self._add_summits(found, random)
+        self.is_rugged = len(found) >= n_expected + 3
         found.sort(key=lambda summit: -summit.log_mass)
         return [summit for summit in found if summit.log_mass > found[0].log_mass - _NEGLIGIBLE]
 
@@ -152,7 +157,7 @@ def start_nested(
         np.array([np.linalg.cholesky(summit.root @ summit.root.T) for summit in summits]),
         np.full(len(summits), _DF),
     )
-    rivals = search.effects_have_modes(best, starts[1:], rng)
+    rivals = search.is_rugged or search.effects_have_modes(best, starts[1:], rng)
     curvature, mode = search.curvature, Trend.constant(best.effects, len(best.hubs))
     nested = Nested(layout, curvature.scale, mode, curvature=curvature)
     return Start(mixture, nested, len(summits), rivals)
