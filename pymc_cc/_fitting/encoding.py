@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cc._fitting.chart import Chart
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.nested.annealing import Schedule
 from pymc_cc._fitting.nested.approximation import Nested
@@ -81,6 +82,7 @@ def encode_fit(fit: Fit) -> dict[str, Any]:
         "quality": {name: repr(float(x)) for name, x in asdict(fit.quality).items()},
         "n_modes": fit.n_modes,
         "doubt": fit.doubt,
+        "chart": fit.chart and fit.chart.rows,
         "nested": fit.nested and _encode_nested(fit.nested),
     }
 
@@ -94,4 +96,5 @@ def decode_fit(saved: dict[str, Any], version: int) -> Fit:
         WeightQuality(**{name: float(x) for name, x in saved["quality"].items()}),
         saved["n_modes"],
         saved.get("doubt"),
+        Chart(tuple(map(tuple, saved["chart"]))) if saved.get("chart") else None,
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_cc._fitting.chart import Chart, Charted
 from pymc_cc._fitting.mode_search import MAX_MODES
 from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
@@ -26,32 +27,48 @@ class Fit(PseudoPrior):
     n_modes: int = 1
     doubt: str | None = None
     """What is known to be wrong though the weights may not show it."""
+    chart: Chart | None = None
+    """If given, the mixture and the nested approximation are in its coordinates."""
 
     def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:
-        x = self.mixture.sample(rng, n)
-        log_density = self.mixture.log_density(x)
-        if self.nested is None:
-            return x, log_density
-        x, given_hubs = self.nested.draw(x, rng)
-        return x, log_density + given_hubs
+        y = self.mixture.sample(rng, n)
+        log_density = self.mixture.log_density(y)
+        if self.nested is not None:
+            y, given_hubs = self.nested.draw(y, rng)
+            log_density += given_hubs
+        if self.chart is None:
+            return y, log_density
+        x, log_jacobian = self.chart.to_model(y)
+        return x, log_density - log_jacobian
 
     def log_density(self, x: Array) -> Array:
+        y = x if self.chart is None else self.chart.from_model(x)
         if self.nested is None:
-            return self.mixture.log_density(x)
-        return self.mixture.log_density(x[:, self.nested.layout.hubs]) + self.nested.log_density(x)
+            log_density = self.mixture.log_density(y)
+        else:
+            log_density = self.mixture.log_density(y[:, self.nested.layout.hubs])
+            log_density += self.nested.log_density(y)
+        return log_density if self.chart is None else log_density - self.chart.to_model(y)[1]
 
     def candidates(self, posterior: Conditional, rng: Generator, n: int) -> tuple[Array, Array]:
         if self.nested is None:
             return super().candidates(posterior, rng, n)
         hubs = self.mixture.sample(rng, n)
-        x, log_weights = self.nested.candidates(hubs, rng)
+        y, log_weights = self.nested.candidates(hubs, rng)
+        x = y if self.chart is None else self.chart.to_model(y)[0]
         return x, zero_where_undefined(log_weights - self.mixture.log_density(hubs))
 
     def log_weights(self, posterior: Conditional, x: Array, rng: Generator) -> Array:
         if self.nested is None:
             return super().log_weights(posterior, x, rng)
-        hubs = x[:, self.nested.layout.hubs]
-        return self.nested.log_weights(x, rng) - self.mixture.log_density(hubs)
+        y = x if self.chart is None else self.chart.from_model(x)
+        hubs = y[:, self.nested.layout.hubs]
+        return self.nested.log_weights(y, rng) - self.mixture.log_density(hubs)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the mixture alone is the pseudo-prior, in the posterior's own coordinates."""
+        return self.nested is None and self.chart is None
 
     def cost(self, posterior: Conditional) -> float:
         """Work for one candidate, in operations on one element."""
@@ -62,6 +79,8 @@ class Fit(PseudoPrior):
         """Return a copy whose nested part, if any, works on another model's density, or on none."""
         if self.nested is None:
             return self
+        if posterior is not None and self.chart is not None:
+            posterior = Charted(posterior, self.chart)
         nested = self.nested.bound_to(posterior)
         if posterior is not None:
             nested.tabulate(self.mixture)

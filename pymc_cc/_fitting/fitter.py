@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_cc._fitting.annealed import anneal, gaussian_through, spread_given_hubs
+from pymc_cc._fitting.chart import Chart, Charted
 from pymc_cc._fitting.comb import comb
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.gaps import fill_gaps
@@ -20,7 +21,7 @@ from pymc_cc._fitting.mixtures import (
     run_pilot,
 )
 from pymc_cc._fitting.mode_search import draw_starts, extend_modes, find_modes
-from pymc_cc._fitting.nested.refine import refine
+from pymc_cc._fitting.nested.refine import refine, with_long_tails
 from pymc_cc._fitting.nested.start import start_nested
 from pymc_cc._fitting.trial import Bench, Trial, better
 from pymc_cc._model import Conditional
@@ -86,7 +87,7 @@ class _Fitter:
         refined = start and refine(start.hubs, start.nested, bench.rng, bench.report)
         if start is None or refined is None:
             return
-        mixture = refined.hubs.with_defensive_share() if refined.hubs.dim else refined.hubs
+        mixture = with_long_tails(refined.hubs)
         doubt = _SEVERAL_MODES if start.leaves_modes_out else None
         self.nested = bench.measure(Fit(mixture, refined.nested, doubt=doubt))
         self.n_modes = max(self.n_modes, start.n_modes)
@@ -175,6 +176,22 @@ class _Fitter:
             self.try_annealing(possible)
 
 
+def _fit(bench: Bench, draws: Array | None, max_cost: float) -> Fit:
+    posterior = bench.posterior
+    wide = StudentMixture.single(posterior.base[posterior.free], np.eye(min(posterior.dim, 1)), 3.0)
+    if not posterior.dim:
+        fit, height = Fit(wide), float(posterior.log_density(np.zeros((1, 0)))[0])
+        return replace(fit, quality=replace(fit.quality, log_mean=height))
+    fitter = _Fitter(bench, draws, max_cost)
+    fitter.escalate()
+    best = fitter.best or refine_mixture(bench, replace(wide, factor=np.eye(posterior.dim)[None]))
+    if bench.thorough and best.share and not fitter.nearly_gaussian:
+        best = fill_gaps(bench, best)
+    # The best of several trials flatters itself, so a doubtful one is measured afresh.
+    fit = best.fit if best.share >= FAIR or best.fit.is_annealed else bench.measure(best.fit).fit
+    return replace(fit, n_modes=fitter.n_modes, doubt=fitter.doubt or fit.doubt)
+
+
 def remeasure(fit: Fit, posterior: Conditional, rng: Generator) -> Fit:
     """Return the fit with the quality that it has for this posterior."""
     return Bench(posterior, rng, True, lambda: None).measure(fit).fit
@@ -192,16 +209,8 @@ def fit_pseudo_prior(
 
     ``draws`` may hold posterior draws, by chain, to start from and to replace a pilot run.
     """
-    bench = Bench(posterior, rng, thorough, report)
-    wide = StudentMixture.single(posterior.base[posterior.free], np.eye(min(posterior.dim, 1)), 3.0)
-    if not posterior.dim:
-        fit, height = Fit(wide), float(posterior.log_density(np.zeros((1, 0)))[0])
-        return replace(fit, quality=replace(fit.quality, log_mean=height))
-    fitter = _Fitter(bench, draws, max_cost)
-    fitter.escalate()
-    best = fitter.best or refine_mixture(bench, replace(wide, factor=np.eye(posterior.dim)[None]))
-    if thorough and best.share and not fitter.nearly_gaussian:
-        best = fill_gaps(bench, best)
-    # The best of several trials flatters itself, so a doubtful one is measured afresh.
-    fit = best.fit if best.share >= FAIR or best.fit.is_annealed else bench.measure(best.fit).fit
-    return replace(fit, n_modes=fitter.n_modes, doubt=fitter.doubt or fit.doubt)
+    if (chart := Chart.for_(posterior)) is None:
+        return _fit(Bench(posterior, rng, thorough, report), draws, max_cost)
+    bench = Bench(Charted(posterior, chart), rng, thorough, report)
+    fit = _fit(bench, None if draws is None else chart.from_model(draws), max_cost)
+    return replace(fit, chart=chart)

@@ -97,10 +97,14 @@ class StudentMixture(Shared):
         """Return the constructor's arguments."""
         return {name: getattr(self, name) for name in ("weight", "location", "factor", "df")}
 
-    def with_defensive_share(self) -> "StudentMixture":
-        """Add a small share of wide draws, which bounds the weights where the fit is too thin."""
-        df = np.full_like(self.df, _WIDE_DF)
-        wide = StudentMixture(self.weight, self.location, _WIDE_FACTOR * self.factor, df)
+    def with_defensive_share(self, of: "StudentMixture | None" = None) -> "StudentMixture":
+        """Add a small share of wide draws, which bounds the weights where the fit is too thin.
+
+        They are a widened copy ``of`` some mixture, by default this one.
+        """
+        core = of or self
+        df = np.full_like(core.df, _WIDE_DF)
+        wide = StudentMixture(core.weight, core.location, _WIDE_FACTOR * core.factor, df)
         return self * (1 - _WIDE_SHARE) + wide * _WIDE_SHARE
 
     def split(self, x: Array, weights: Array) -> "StudentMixture":

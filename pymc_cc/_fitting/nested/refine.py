@@ -22,8 +22,9 @@ _N_PAIRS = 3  # opposite draws of the effects for each row of the hubs
 _WORK_PER_ROUND = 2e8  # operations on one element
 _MAX_ROUNDS = 7
 _GAUSSIAN = 0.02  # a variance of the log weights that is not worth removing
-_GOOD_SHARE = 0.85
+_GOOD_SHARE = 0.8
 _MAX_SIBLINGS = 64
+_TAIL_SHARE, _ALL_TAILS_SHARE, _TAIL_LENGTH = 0.04, 0.2, 3.0
 
 
 class Refined(NamedTuple):
@@ -37,6 +38,25 @@ class Refined(NamedTuple):
     """Of the log weights, given the hubs."""
 
 
+def with_long_tails(core: StudentMixture) -> StudentMixture:
+    """Add a component that is long in each hub, and the usual wide one.
+
+    The log of a scale has an exponential tail. A wide component reaches it too, but in few of its
+    draws, since it is wide in every other hub at once.
+    """
+    if not core.dim:
+        return core
+    share = min(_TAIL_SHARE * core.dim, _ALL_TAILS_SHARE)
+    covariance = core.factor @ core.factor.swapaxes(1, 2)
+    mixture = core * (1 - share)
+    for hub in range(core.dim):
+        along = covariance[:, hub] / np.sqrt(covariance[:, hub, [hub]])
+        longer = covariance + (_TAIL_LENGTH**2 - 1) * along[:, :, None] * along[:, None]
+        tail = replace(core, factor=np.linalg.cholesky(longer))
+        mixture += tail * (share / core.dim)
+    return mixture.with_defensive_share(of=core)
+
+
 class _Round:
     """Draws of the hubs, each with the mode there and a few weighed draws of the effects."""
 
@@ -48,7 +68,7 @@ class _Round:
         row_cost = nested.hub_cost + 2 * n_pairs * nested.draw_cost * (3 if bends else 1)
         fewest = (2 + core.dim) * (25 if bends else 50)
         n_rows = int(np.clip(_WORK_PER_ROUND / row_cost, fewest, 300 + 300 * core.dim))
-        mixture = core.with_defensive_share()
+        mixture = with_long_tails(core)
         self.hubs = mixture.sample(rng, n_rows)
         log_ratios, modes, skews = [], [], []
         for _, frame in nested.frames(self.hubs, 2 * n_pairs):

@@ -15,11 +15,11 @@ from pymc_cc._moves.slate import Slate, batch_length, log_add, log_mean_weights
 from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import weight_statistics
 
-_COSTLY = 3e5  # work for a candidate, in operations on one element, beyond which few are taken
+_COSTLY = 2e6  # work for a candidate, in operations on one element, beyond which few are taken
 _MAX_CANDIDATES, _WORK_PER_VALUE = 64, 2e6
 _NEGLIGIBLE = 10.0  # log evidence below the best value's
 _BATCH_WORK = 2e9  # of costly candidates, all wasted if the chain ends
-_SHORTEST_REPLAYED = 32  # draws
+_WORTH_REPLAYING, _SHORTEST_REPLAYED = 5e4, 32  # work for a candidate; draws
 
 
 def choose_candidates(fits: Sequence[Fit], posteriors: Sequence[Conditional]) -> int:
@@ -185,13 +185,13 @@ class FittedValuesMove(AllValuesMove):
         self._longest_batch = max(
             _SHORTEST_REPLAYED, int(_BATCH_WORK / sum(costs) / self.n_candidates)
         )
-        self._replays = max(costs) > _COSTLY and not self.target.context
+        self._replays = max(costs) > _WORTH_REPLAYING and not self.target.context
 
     def _use(self, fits: list[Fit]) -> None:
         self.fits = fits
         pseudo_priors: list[PseudoPrior] = [
             ShiftedFit(fit, posterior)
-            if posterior.target.context and posterior.dim and not fit.nested
+            if posterior.target.context and posterior.dim and fit.is_plain
             else fit
             for fit, posterior in zip(fits, self.posteriors)
         ]
@@ -227,7 +227,7 @@ class FittedValuesMove(AllValuesMove):
 
     def _factor(self, position: int) -> Array:
         fit = self.fits[position]
-        if fit.nested is None:
+        if fit.is_plain:
             return fit.mixture.factor[0]
         quartiles = np.quantile(fit.draw(np.random.default_rng(0), 200)[0], [0.25, 0.75], 0)
         return np.ptp(quartiles, axis=0) / 1.35
