@@ -5,19 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_cc._fitting.fit import Fit
+from pymc_cc._fitting.hierarchical import NO_HUBS
 from pymc_cc._fitting.nested.annealing import Schedule, explore
 from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.nested.effects import Layout
 from pymc_cc._fitting.nested.trend import Trend
 from pymc_cc._fitting.trial import Bench, Trial
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, StudentMixture, bridge, robust_spread
+from pymc_cc._numerics import Array, bridge, robust_spread
 
-_MAX_WORK = 6e7  # for one candidate, in operations on one element
-_N_ROWS, _N_DRAWS = 8, 6  # rows of the hubs and draws for each, while the temperatures are placed
-_N_MEASURED = 200
+_MAX_WORK = 1e7  # for one candidate, in operations on one element
+_N_ROWS, _N_DRAWS = 32, 6  # rows of the hubs and draws for each, to measure a spread
+_N_EXPLORING, _N_MEASURED = 64, 200
 _VARIANCE = 0.7  # of the log weights: near the least work for a given error
-_FEWEST_STAGES = 3
+_FEWEST_STAGES, _ALWAYS_ALLOWED = 3, 16
+_WIDER = 1.45  # annealing can shed mass that it starts with, but seldom finds tails that it lacks
 _INDEPENDENT = 5  # draws of a pilot chain that are worth one independent draw, roughly
 
 
@@ -25,6 +27,7 @@ def gaussian_through(draws: Array, posterior: Conditional) -> Fit:
     """Return the normal distribution with the moments of some draws, as a start for annealing."""
     centre, deviation = draws.mean(0), draws.std(0) + 1e-12
     correlation = np.atleast_2d(np.cov((draws - centre) / deviation, rowvar=False))
+    deviation *= _WIDER
     # Shrunk, since few draws in many dimensions leave some directions far too narrow.
     prior_share = 1 / (1 + len(draws) / (_INDEPENDENT * posterior.dim))
     correlation += prior_share * (np.eye(posterior.dim) - correlation)
@@ -32,14 +35,13 @@ def gaussian_through(draws: Array, posterior: Conditional) -> Fit:
     nested = Nested(
         layout, deviation, Trend.constant(centre, 0), precision=np.linalg.inv(correlation)
     )
-    no_hubs = StudentMixture.single(np.zeros(0), np.zeros((0, 0)), 10.0)
-    return Fit(no_hubs, nested.bound_to(posterior))
+    return Fit(NO_HUBS, nested.bound_to(posterior))
 
 
 def spread_given_hubs(bench: Bench, fit: Fit) -> float:
     """Return the spread of the log weights that annealing would have to remove."""
     assert fit.nested is not None
-    hubs, found = fit.mixture.sample(bench.rng, 4 * _N_ROWS), []
+    hubs, found = fit.mixture.sample(bench.rng, _N_ROWS), []
     for _, frame in fit.nested.frames(hubs, _N_DRAWS):
         noise = bench.rng.standard_normal((len(frame.hubs), _N_DRAWS, fit.nested.layout.size))
         with np.errstate(all="ignore"):
@@ -52,11 +54,18 @@ def _with_schedule(fit: Fit, schedule: Schedule) -> Fit:
     return replace(fit, nested=replace(fit.nested, annealing=schedule, n_siblings=1))
 
 
-def _checked_from_the_other_side(bench: Bench, trial: Trial) -> Trial:
+def _checked_from_the_other_side(bench: Bench, trial: Trial, draws: Array | None) -> Trial:
     """Weigh posterior draws by reverse runs, which see mass that forward runs seldom reach."""
     fit, nested = trial.fit, trial.fit.nested
     assert nested is not None and nested.annealing is not None
-    hubs, effects = nested.layout.split(trial.resample(_N_MEASURED // 2, bench.rng))
+    n = _N_MEASURED // 2
+    # Draws that owe nothing to the forward runs are the better witness.
+    x = (
+        trial.resample(n, bench.rng)
+        if draws is None
+        else bench.rng.choice(np.concatenate(draws), n)
+    )
+    hubs, effects = nested.layout.split(x)
     settled = []
     for rows, frame in nested.frames(hubs):
         noise = nested.annealing.settle(frame, frame.standardise(effects[rows, None]), bench.rng)
@@ -70,15 +79,14 @@ def _checked_from_the_other_side(bench: Bench, trial: Trial) -> Trial:
     return replace(trial, fit=replace(fit, doubt=doubt))
 
 
-def anneal(bench: Bench, fit: Fit) -> Trial:
+def anneal(bench: Bench, fit: Fit, draws: Array | None) -> Trial:
     """Add as many temperatures as make the weights even, or as the work allowed for one permits."""
     assert fit.nested is not None
-    hubs = fit.mixture.sample(bench.rng, _N_ROWS)
-    _, frame = next(fit.nested.frames(hubs, _N_DRAWS))
-    shape = explore(frame, _N_ROWS * _N_DRAWS // len(frame.hubs), bench.rng, bench.report)
+    _, frame = next(fit.nested.frames(fit.mixture.centre[None]))
+    shape = explore(frame, _N_EXPLORING, bench.rng, bench.report)
     n_explored = len(shape.heats) - 1
     work_per_stage = _with_schedule(fit, shape).cost(bench.posterior) / n_explored
-    most = max(int(_MAX_WORK / work_per_stage), _FEWEST_STAGES)
+    most = max(int(_MAX_WORK / work_per_stage), _ALWAYS_ALLOWED)
     # Each explored stage adds 0.25 to the variance if the moves mix at once; they never quite do.
     n_stages = np.clip(0.5 * n_explored**2 / _VARIANCE, _FEWEST_STAGES, most)
     hub_variance = 0.3 if fit.mixture.dim else 0.0
@@ -88,4 +96,4 @@ def anneal(bench: Bench, fit: Fit) -> Trial:
         if variance < 1.5 * _VARIANCE or n_stages >= most or not trial.share:
             break
         n_stages = min(n_stages * min(variance / _VARIANCE, 6), most)
-    return _checked_from_the_other_side(bench, trial) if trial.share else trial
+    return _checked_from_the_other_side(bench, trial, draws) if trial.share else trial

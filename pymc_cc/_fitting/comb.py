@@ -160,10 +160,10 @@ def _background(teeth: _Teeth, spread: Array, modes: Modes) -> StudentMixture | 
     return sum(parts[1:], parts[0]) * (min(share, 0.9) / share)
 
 
-def comb(bench: Bench, modes: Modes, peaks: Modes) -> Combed:
-    """Add the modes that a grid finds. ``peaks`` holds every local maximum met so far."""
+def comb(bench: Bench, modes: Modes, peaks: Modes) -> Combed | None:
+    """Add the modes that a grid finds, if the local maxima met so far, ``peaks``, call for one."""
     if not (columns := rugged_coordinates(peaks)):
-        return Combed(modes, None, None)
+        return None
     grid, posterior, n_combed = _Comb(bench, peaks), bench.posterior, 0.0
     # The modes found may be narrower than those met before, and call for a finer grid.
     for _ in range(3):

@@ -1,6 +1,6 @@
 """A fit as plain lists and numbers, in every version of the saved format."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from pymc_cc._fitting.nested.annealing import Schedule
 from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.nested.effects import Layout, Summed
 from pymc_cc._fitting.nested.trend import Trend
-from pymc_cc._numerics import StudentMixture, WeightQuality
+from pymc_cc._numerics import StudentMixture, Warp, WeightQuality
 
 _MIXTURE = ("weight", "location", "factor", "df")
 _TREND = ("centre", "spread", "degree", "coefficients")
+_WARP = ("centre", "scale", "skew", "tail")
 _SCHEDULE = ("heats", "steps")
 
 
@@ -78,6 +79,7 @@ def encode_fit(fit: Fit) -> dict[str, Any]:
     """Write a fit in the newest version."""
     return {
         "mixture": _plain(fit.mixture, _MIXTURE),
+        "warp": _plain(fit.mixture.warp, _WARP),
         # As text, because JSON has no NaN or infinity.
         "quality": {name: repr(float(x)) for name, x in asdict(fit.quality).items()},
         "n_modes": fit.n_modes,
@@ -90,8 +92,9 @@ def encode_fit(fit: Fit) -> dict[str, Any]:
 def decode_fit(saved: dict[str, Any], version: int) -> Fit:
     """Read a fit of any version."""
     read_nested = _migrate_nested if version == 1 else _decode_nested
+    warp = Warp(**_arrays(saved["warp"])) if saved.get("warp") else None
     return Fit(
-        _mixture(saved["mixture"]),
+        replace(_mixture(saved["mixture"]), warp=warp),
         saved["nested"] and read_nested(saved["nested"]),
         WeightQuality(**{name: float(x) for name, x in saved["quality"].items()}),
         saved["n_modes"],

@@ -12,7 +12,7 @@ from pymc_cc._fitting.pseudo_prior import PseudoPrior
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator, StudentMixture, WeightQuality, zero_where_undefined
 
-_POOR_SHARE = 0.05  # the most candidates that a step takes leave such a chain slow
+POOR_SHARE = 0.05  # the most candidates that a step takes leave such a chain slow
 _UNMEASURED = WeightQuality(0.0, 1.0, np.nan, np.inf, 0.0)
 _N_TYPICAL = 3
 
@@ -104,7 +104,7 @@ class Fit(PseudoPrior):
     @property
     def known_gap(self) -> str | None:
         """Say what the fit is known to leave out, however even its weights are."""
-        if self.n_modes >= MAX_MODES:
+        if self.n_modes >= MAX_MODES and not self.is_annealed:
             return f"the posterior has more than {MAX_MODES} modes, and some are left out"
         return self.doubt
 
@@ -113,7 +113,7 @@ class Fit(PseudoPrior):
         """Say what is wrong with the fit, if anything is."""
         if self.known_gap:
             return self.known_gap
-        if self.quality.share < _POOR_SHARE and np.isfinite(self.quality.log_mean):
+        if self.quality.share < POOR_SHARE and np.isfinite(self.quality.log_mean):
             return f"only {self.quality.share:.1%} of its draws are effective"
         return None
 

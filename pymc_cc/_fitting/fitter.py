@@ -7,36 +7,24 @@ import numpy as np
 
 from pymc_cc._fitting.annealed import anneal, gaussian_through, spread_given_hubs
 from pymc_cc._fitting.chart import Chart, Charted
-from pymc_cc._fitting.comb import comb
-from pymc_cc._fitting.fit import Fit
+from pymc_cc._fitting.fit import POOR_SHARE, Fit
 from pymc_cc._fitting.gaps import fill_gaps
-from pymc_cc._fitting.mixtures import (
-    EXCELLENT,
-    FAIR,
-    GOOD,
-    PASSABLE,
-    mixture_of,
-    mixture_through,
-    refine_mixture,
-    run_pilot,
-)
-from pymc_cc._fitting.mode_search import draw_starts, extend_modes, find_modes
-from pymc_cc._fitting.nested.refine import refine, with_long_tails
-from pymc_cc._fitting.nested.start import start_nested
-from pymc_cc._fitting.trial import Bench, Trial, better
+from pymc_cc._fitting.hierarchical import NestedTrial, fit_nested, unit_gaussian
+from pymc_cc._fitting.mixtures import fit_to_modes, mixture_through, refine_mixture, run_pilot
+from pymc_cc._fitting.mode_search import draw_starts
+from pymc_cc._fitting.trial import EXCELLENT, FAIR, GOOD, PASSABLE, Bench, Trial, better
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator, StudentMixture
 
 MAX_COST = 1e9
-"""Work for one candidate, in operations on one element: about a second."""
+"""Work for one candidate, in operations on one element: a second or two."""
 
-_FEW = 12
-_MANY = 30  # parameters; beyond this, the nested approximation is tried first
+_FEW, _MANY = 12, 30  # parameters; beyond many, the nested approximation is tried first
 _MAX_MIXTURE_DIM = 200  # beyond this, the search for modes and a dense refit cost too much
 _MAX_PILOT_DIM = 1000
-_WILD = 1.4  # a spread of the log weights at which their mean has a heavy tail
+_WILD = 2.0  # a variance of the log weights at which their mean has a heavy tail
 _UNEVEN = 0.15  # an effective share below which annealing repays its cost
-_SEVERAL_MODES = "its many parameters have several modes, and the fit covers only one"
+_SELDOM_REACHED = 5.0  # a log weight this far above the mean marks a place with few draws
 
 
 def _has_hyperparameters(posterior: Conditional) -> bool:
@@ -50,146 +38,150 @@ class _Fitter:
 
     bench: Bench
     draws: Array | None
-    """Posterior draws: the user's, by chain, or else those of a pilot run once there is one."""
+    """Posterior draws, by chain: the user's, or else those of a pilot run once there is one."""
     max_cost: float
     best: Trial | None = None
-    nested: Trial | None = None
+    nested: NestedTrial | None = None
     n_modes: int = 1
-    nearly_gaussian: bool = False
+    may_be_curved: bool = True
+    was_combed: bool = False
     doubt: str | None = None
-    """What every fit must be suspected of."""
+    """What any fit must be suspected of."""
+
+    def __post_init__(self) -> None:
+        self.posterior = posterior = self.bench.posterior
+        self.starts = posterior.base[None, posterior.free]
+        """A draw from each of the user's chains, or else a point with some density."""
+        if self.draws is not None:
+            self.starts = self.draws[:, -1]
+        elif not np.isfinite(posterior.log_density(self.starts)[0]):
+            starts = draw_starts(posterior, self.bench.rng, 30)
+            self.starts = starts[[posterior.log_density(starts).argmax()]]
 
     @property
     def share(self) -> float:
         return 0.0 if self.best is None else self.best.share
 
-    def _offer(self, trial: Trial | None) -> None:
-        doubted = self.best is not None and self.best.fit.doubt is not None
-        if doubted and trial is not None and trial.fit.flaw is None:
-            self.best = trial
-        else:
-            self.best = better(self.best, trial)
-
-    def starts(self) -> Array:
-        """Return a draw from each of the user's chains, or else a point with some density."""
-        posterior = self.bench.posterior
-        if self.draws is not None:
-            return self.draws[:, -1]
-        starts = posterior.base[None, posterior.free]
-        if np.isfinite(posterior.log_density(starts)[0]):
-            return starts
-        starts = draw_starts(posterior, self.bench.rng, 30)
-        return starts[[posterior.log_density(starts).argmax()]]
-
     def try_nested(self) -> None:
-        bench = self.bench
-        start = start_nested(bench.posterior, self.starts(), bench.rng, bench.report, self.max_cost)
-        refined = start and refine(start.hubs, start.nested, bench.rng, bench.report)
-        if start is None or refined is None:
+        if (found := fit_nested(self.bench, self.starts, self.max_cost)) is None:
             return
-        mixture = with_long_tails(refined.hubs)
-        doubt = _SEVERAL_MODES if start.leaves_modes_out else None
-        self.nested = bench.measure(Fit(mixture, refined.nested, doubt=doubt))
-        self.n_modes = max(self.n_modes, start.n_modes)
-        if doubt is None or self.best is None:
-            self._offer(self.nested)
+        self.nested, self.n_modes = found, max(self.n_modes, found.n_modes)
+        if found.trial.fit.doubt is None:
+            self.best = better(self.best, found.trial)
+        if self.best is found.trial and self.posterior.dim > _MANY:
+            self.may_be_curved = found.may_be_curved
 
-    def try_modes(self) -> Array | None:
-        """Fit a mixture to the modes. Return a point with some density, if one was found."""
-        bench, posterior = self.bench, self.bench.posterior
-        modes, ends = find_modes(posterior, bench.rng, bench.thorough)
-        if self.draws is not None:
-            starts = bench.rng.choice(np.concatenate(self.draws), 16)
-            modes = extend_modes(posterior, modes, starts)
-        elif not np.isfinite(ends.height).any():
-            return None
-        if len(modes):
-            combed = comb(bench, modes, ends[ends.converged]) if bench.thorough else None
-            modes, background, self.doubt = combed or (modes, None, None)
-            trial = refine_mixture(bench, mixture_of(modes, background))
-            self.nearly_gaussian = trial.first_share >= PASSABLE
-            if bench.thorough and trial.share < GOOD and background is None:
-                # The heaviest draws point to what the fit has missed.
-                more = extend_modes(posterior, modes, trial.x[np.argsort(-trial.log_weights)[:8]])
-                if len(more) > len(modes):
-                    modes = more
-                    trial = better(trial, refine_mixture(bench, mixture_of(more))) or trial
-            self._offer(trial)
-        self.n_modes = len(modes)
-        return ends.location[ends.height.argmax()]
+    def try_modes(self) -> bool:
+        """Fit a mixture to the modes. Return whether any point with some density was found."""
+        found = fit_to_modes(self.bench, self.draws)
+        if found.possible is not None and self.draws is None:
+            self.starts = found.possible[None]
+        self.best, self.n_modes = better(self.best, found.trial), found.n_modes
+        self.was_combed, self.doubt = found.was_combed, found.doubt
+        if found.trial is not None and found.trial.first_share >= PASSABLE:
+            self.may_be_curved = False
+        return found.possible is not None
 
-    def _pooled_draws(self, possible: Array) -> Array:
+    def _pooled_draws(self) -> Array:
         if self.draws is None:
-            self.draws = run_pilot(self.bench, possible, self.best)[None]
+            self.draws = run_pilot(self.bench, self.starts[0], self.best)[None]
         return np.concatenate(self.draws)
 
-    def try_draws(self, possible: Array) -> None:
-        self._offer(mixture_through(self.bench, self._pooled_draws(possible)))
+    def _best_nested(self) -> NestedTrial | None:
+        """Return what is known of the best fit, if that is nested."""
+        is_nested = self.best is not None and self.best.fit.nested is not None
+        return self.nested if is_nested else None
 
-    def try_annealing(self, possible: Array) -> None:
-        """Anneal from the nested approximation or from the draws' moments, whichever is closer."""
-        bench, posterior = self.bench, self.bench.posterior
-        starts = [] if self.nested is None or self.nested.fit.doubt else [self.nested.fit]
-        spreads = [spread_given_hubs(bench, fit) for fit in starts]
-        if posterior.dim <= _MAX_PILOT_DIM and min(spreads, default=np.inf) > 3 * _WILD:
-            starts.append(gaussian_through(self._pooled_draws(possible), posterior))
-            spreads.append(spread_given_hubs(bench, starts[-1]))
-        elif starts and spreads[0] < _WILD / 2 and posterior.dim <= _MAX_PILOT_DIM:
-            # The trouble is among the hubs, which annealing leaves where they are.
-            starts, spreads = [gaussian_through(self._pooled_draws(possible), posterior)], [0.0]
-        if starts:
-            trial = anneal(bench, starts[int(np.argmin(spreads))])
-            # Wild weights flatter a fit, so annealing need not beat their measured share.
-            if self.best is self.nested and trial.share >= _UNEVEN:
-                self.best = trial
-            else:
-                self._offer(trial)
+    def _misses_posterior_draws(self, best: Trial) -> bool:
+        """Check from the other side, where there are too many dimensions to patch gaps."""
+        bench = self.bench
+        if best.share >= GOOD or not _MANY < self.posterior.dim <= _MAX_MIXTURE_DIM:
+            return False
+        x = bench.rng.choice(self._pooled_draws(), bench.affordable_draws(best.fit, 500))
+        excess = best.fit.log_weights(self.posterior, x, bench.rng) - best.fit.quality.log_mean
+        return bool(np.mean(excess > _SELDOM_REACHED) > 0.02)
 
     def needs_annealing(self) -> bool:
-        posterior = self.bench.posterior
-        # Beside another step nothing is batched, and between many modes Hamiltonian moves fail.
-        if posterior.target.context or self.n_modes > 2 or not posterior.is_differentiable():
+        posterior, nested = self.posterior, self._best_nested()
+        # Beside another step nothing is batched, and a comb's modes are too narrow to anneal into.
+        if posterior.target.context or self.was_combed:
             return False
-        if self.best is not None and self.best is self.nested and not self.best.fit.doubt:
-            return self.share < _UNEVEN or spread_given_hubs(self.bench, self.best.fit) > _WILD
-        # In few dimensions candidates are cheap, and many of them do as well.
-        return self.share < (_UNEVEN if posterior.dim > _FEW else _UNEVEN / 3)
+        if nested is not None and nested.variance > _WILD:
+            needed = True
+        elif posterior.dim <= _FEW or (nested is not None and nested.is_gaussian):
+            # Such candidates are cheap, and many of them do as well.
+            needed = self.share < POOR_SHARE
+        else:
+            needed = (
+                self.best is None or self.share < _UNEVEN or self._misses_posterior_draws(self.best)
+            )
+        return needed and posterior.is_differentiable()
+
+    def try_annealing(self) -> None:
+        """Anneal from the nested approximation or from the draws' moments, whichever is closer."""
+        bench, nested, starts = self.bench, self.nested, []
+        # Annealing leaves the hubs where they are, so it helps only if the effects are at fault.
+        if (
+            nested
+            and nested.hub_share > FAIR
+            and not (nested.is_gaussian or nested.trial.fit.doubt)
+        ):
+            starts.append(self.best.fit if self.best and self._best_nested() else nested.trial.fit)
+        is_close = bool(starts) and nested is not None and nested.variance < 10 * _WILD
+        if self.posterior.dim <= _MAX_PILOT_DIM and not is_close:
+            starts.append(gaussian_through(self._pooled_draws(), self.posterior))
+        if starts:
+            trial = anneal(
+                bench, min(starts, key=lambda x: spread_given_hubs(bench, x)), self.draws
+            )
+            # Wild weights flatter a fit, so annealing need not beat their measured share.
+            is_good = trial.share >= _UNEVEN and not trial.fit.doubt
+            self.best = trial if is_good else better(self.best, trial)
 
     def escalate(self) -> None:
-        posterior, thorough = self.bench.posterior, self.bench.thorough
-        nested_first = posterior.dim > (_MANY if thorough else _MAX_PILOT_DIM)
-        possible: Array | None = self.starts()[0]
+        bench, dim = self.bench, self.posterior.dim
+        nested_first = dim > (_MANY if bench.thorough else _MAX_PILOT_DIM)
         if nested_first:
             self.try_nested()
-        settled = self.share >= FAIR and self.best is not None and not self.best.fit.doubt
-        if not nested_first or (posterior.dim <= _MAX_MIXTURE_DIM and not settled):
-            possible = self.try_modes()
-        if possible is None or not thorough:
+        nested = self._best_nested()
+        # Neither modes nor moments will beat an exact integral over most of the parameters.
+        is_settled = self.share >= (POOR_SHARE if nested and nested.is_gaussian else FAIR)
+        tries_mixtures = not nested_first or (dim <= _MAX_MIXTURE_DIM and not is_settled)
+        if (tries_mixtures and not self.try_modes()) or not bench.thorough:
             return
         # Draws never reach the neck of a centred funnel, so there even good weights prove little.
-        enough = EXCELLENT if _has_hyperparameters(posterior) else PASSABLE
-        if not nested_first and self.n_modes <= 2 and posterior.dim > 1 and self.share < enough:
+        enough = EXCELLENT if _has_hyperparameters(self.posterior) else PASSABLE
+        if not nested_first and self.n_modes <= 2 and dim > 1 and self.share < enough:
             self.try_nested()
-        if self.share < FAIR and posterior.dim <= _MAX_MIXTURE_DIM:
-            self.try_draws(possible)
+        if tries_mixtures and self.share < FAIR:
+            self.best = better(self.best, mixture_through(bench, self._pooled_draws()))
+        if self.best is not None and self.share and self.may_be_curved:
+            self.best = fill_gaps(bench, self.best)
         if self.needs_annealing():
-            self.try_annealing(possible)
+            self.try_annealing()
+
+    def _last_resort(self) -> Trial:
+        """Return a unit distribution at the start, since nothing better was found."""
+        if self.posterior.dim > _MAX_MIXTURE_DIM:
+            return self.bench.measure(unit_gaussian(self.starts[0], self.posterior))
+        unit = StudentMixture.single(self.starts[0], np.eye(self.posterior.dim), 3.0)
+        return refine_mixture(self.bench, unit)
+
+    def result(self) -> Fit:
+        best = self.best or (self.nested.trial if self.nested else None)
+        if best is None:
+            best = self._last_resort()
+        fit = best.fit
+        if best.share < FAIR and not fit.is_annealed:
+            # The best of several trials flatters itself, so a doubtful one is measured afresh.
+            fit = self.bench.measure(fit).fit
+        return replace(fit, n_modes=self.n_modes, doubt=self.doubt or fit.doubt)
 
 
 def _fit(bench: Bench, draws: Array | None, max_cost: float) -> Fit:
-    posterior = bench.posterior
-    wide = StudentMixture.single(posterior.base[posterior.free], np.eye(min(posterior.dim, 1)), 3.0)
-    if not posterior.dim:
-        fit, height = Fit(wide), float(posterior.log_density(np.zeros((1, 0)))[0])
-        return replace(fit, quality=replace(fit.quality, log_mean=height))
     fitter = _Fitter(bench, draws, max_cost)
     fitter.escalate()
-    best = fitter.best or refine_mixture(bench, replace(wide, factor=np.eye(posterior.dim)[None]))
-    if bench.thorough and best.share and not fitter.nearly_gaussian:
-        best = fill_gaps(bench, best)
-    # The best of several trials flatters itself, so a doubtful one is measured afresh.
-    fit = best.fit if best.share >= FAIR or best.fit.is_annealed else bench.measure(best.fit).fit
-    return replace(fit, n_modes=fitter.n_modes, doubt=fitter.doubt or fit.doubt)
+    return fitter.result()
 
 
 def remeasure(fit: Fit, posterior: Conditional, rng: Generator) -> Fit:
@@ -209,6 +201,10 @@ def fit_pseudo_prior(
 
     ``draws`` may hold posterior draws, by chain, to start from and to replace a pilot run.
     """
+    if not posterior.dim:
+        fit = Fit(StudentMixture.single(np.zeros(0), np.eye(0), 3.0))
+        height = float(posterior.log_density(np.zeros((1, 0)))[0])
+        return replace(fit, quality=replace(fit.quality, log_mean=height))
     if (chart := Chart.for_(posterior)) is None:
         return _fit(Bench(posterior, rng, thorough, report), draws, max_cost)
     bench = Bench(Charted(posterior, chart), rng, thorough, report)

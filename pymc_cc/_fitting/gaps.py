@@ -17,6 +17,7 @@ _GAP = np.log(30.0)  # how far the posterior density must exceed the pseudo-prio
 _MAX_PATCHES = 24
 _PATCH_WEIGHT = 0.006  # all the patches together take at most a seventh of the draws
 _MAX_DIM = 30  # beyond this, nearly every point of a hot chain would be a gap
+_MAX_PARAMETERS = 200  # the chains move the effects too
 _N_CHAINS, _N_POINTS = 128, 5000
 _WINDOWS = (15, 50)  # iterations of the hot chains
 
@@ -57,7 +58,8 @@ def _patched(fit: Fit, posterior: Conditional, points: Array) -> Fit | None:
 def fill_gaps(bench: Bench, best: Trial) -> Trial:
     """Send hot chains out from the fit's draws, and cover the places that only they reach."""
     posterior, rng = bench.posterior, bench.rng
-    if best.fit.mixture.dim < 2 or posterior.dim > _MAX_DIM or best.fit.is_annealed:
+    is_small = 1 < best.fit.mixture.dim <= _MAX_DIM and posterior.dim <= _MAX_PARAMETERS
+    if not is_small or best.fit.is_annealed or best.fit.mixture.warp is not None:
         return best
     n, temperature = affordable_chains(posterior, _N_CHAINS), 1 + 2 / np.sqrt(posterior.dim)
     for _ in range(3):

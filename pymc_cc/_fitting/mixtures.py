@@ -1,17 +1,19 @@
 """Fit a Student-t mixture over all coordinates: to modes, or to a pilot run."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
+from pymc_cc._fitting.comb import comb
 from pymc_cc._fitting.fit import Fit
-from pymc_cc._fitting.laplace import Modes
+from pymc_cc._fitting.laplace import Modes, maximise
+from pymc_cc._fitting.mode_search import extend_modes, find_modes
 from pymc_cc._fitting.pilot import affordable_chains, pilot_draws
-from pymc_cc._fitting.trial import Bench, Trial
+from pymc_cc._fitting.trial import EXCELLENT, GOOD, Bench, Trial, better
 from pymc_cc._numerics import Array, StudentMixture, fit_student, lightest_df
 
-EXCELLENT, GOOD, PASSABLE, FAIR = 0.9, 0.7, 0.5, 0.25  # effective shares of the draws
 _HOPELESS = 0.02  # such draws say too little to refit on
 _MAX_SPLIT_SIZE = 1000  # numbers in the components' scale matrices
 _N_PILOT_CHAINS = 48
@@ -43,6 +45,41 @@ def refine_mixture(bench: Bench, core: StudentMixture) -> Trial:
         if attempt >= 1 and not gained and not _HOPELESS < best.share < GOOD:
             break
     return replace(best, first_share=first_share)
+
+
+class ModesTrial(NamedTuple):
+    """What the search for modes led to."""
+
+    trial: Trial | None
+    n_modes: int
+    possible: Array | None
+    """The highest point found, if any has some density."""
+    was_combed: bool = False
+    doubt: str | None = None
+
+
+def fit_to_modes(bench: Bench, draws: Array | None) -> ModesTrial:
+    """Search for modes, also from posterior draws if there are any, and fit a mixture to them."""
+    posterior = bench.posterior
+    modes, ends = find_modes(posterior, bench.rng, bench.thorough)
+    if draws is not None:
+        ends += (more := maximise(posterior, bench.rng.choice(np.concatenate(draws), 16)))
+        modes = extend_modes(posterior, modes, more.location)
+    possible = ends.location[ends.height.argmax()] if np.isfinite(ends.height).any() else None
+    if not len(modes):
+        return ModesTrial(None, 0, possible)
+    if bench.thorough and (combed := comb(bench, modes, ends[ends.converged])):
+        trial = refine_mixture(bench, mixture_of(combed.modes, combed.background))
+        return ModesTrial(trial, len(combed.modes), possible, True, combed.doubt)
+    trial = refine_mixture(bench, mixture_of(modes))
+    if bench.thorough and trial.share < GOOD:
+        # The heaviest draws point to what the fit has missed.
+        more = extend_modes(posterior, modes, trial.x[np.argsort(-trial.log_weights)[:8]])
+        if len(more) > len(modes):
+            return ModesTrial(
+                better(trial, refine_mixture(bench, mixture_of(more))), len(more), possible
+            )
+    return ModesTrial(trial, len(modes), possible)
 
 
 def mixture_through(bench: Bench, draws: Array) -> Trial:

@@ -17,12 +17,14 @@ from pymc_cc._numerics.sharing import Shared
 from pymc_cc._numerics.student import (
     RoundNoise,
     StudentMixture,
+    fit_copula,
     fit_student,
     lightest_df,
     student_log_density,
 )
 from pymc_cc._numerics.text import as_html, exponential, remarks, with_error
 from pymc_cc._numerics.version import VERSION
+from pymc_cc._numerics.warp import Warp
 from pymc_cc._numerics.weights import WeightQuality, pick_columns, robust_spread, truncated_weights
 
 __all__ = [
@@ -39,6 +41,7 @@ __all__ = [
     "StudentMixture",
     "Summary",
     "UnreliableEstimateWarning",
+    "Warp",
     "WeightQuality",
     "as_html",
     "block_means",
@@ -46,6 +49,7 @@ __all__ = [
     "column_chunks",
     "element_names",
     "exponential",
+    "fit_copula",
     "fit_student",
     "lightest_df",
     "log_sum_exp",

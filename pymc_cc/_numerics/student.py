@@ -1,6 +1,6 @@
 """Mixtures of multivariate Student-t distributions, and their fit to weighted draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.special import gammaln
 
 from pymc_cc._numerics.arrays import Array, log_sum_exp
 from pymc_cc._numerics.sharing import Shared
+from pymc_cc._numerics.warp import Warp
 
 _WIDE_SHARE, _WIDE_FACTOR, _WIDE_DF = 0.04, 2.0, 3.0
 _CHUNK_ELEMENTS = 2**17
@@ -33,6 +34,8 @@ class StudentMixture(Shared):
     factor: Array
     """Lower Cholesky factors of the scale matrices."""
     df: Array
+    warp: Warp | None = None
+    """If given, the draws of the components are passed through it."""
 
     @classmethod
     def single(cls, location: Array, factor: Array, df: float) -> "StudentMixture":
@@ -72,7 +75,8 @@ class StudentMixture(Shared):
             return np.concatenate(
                 [self.log_density(x[i : i + chunk]) for i in range(0, len(x), chunk)]
             )
-        return log_sum_exp(self._log_components(self._distances(x)), 0)
+        y, log_jacobian = (x, 0.0) if self.warp is None else self.warp.invert(x)
+        return log_sum_exp(self._log_components(self._distances(y)), 0) + log_jacobian
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """Draw ``n`` independent rows."""
@@ -83,18 +87,26 @@ class StudentMixture(Shared):
                 rows, df = slice(start, start := start + count), self.df[c]
                 radius = np.sqrt(df / rng.chisquare(df, (count, 1)))
                 x[rows] = (x[rows] * radius) @ self.factor[c].T + self.location[c]
-        return x.take(rng.permutation(n), 0)
+        x = x.take(rng.permutation(n), 0)
+        return x if self.warp is None else self.warp.apply(x)
+
+    @property
+    def centre(self) -> Array:
+        """That of the heaviest component."""
+        location = self.location[self.weight.argmax()]
+        return location if self.warp is None else self.warp.apply(location)
 
     def __add__(self, other: "StudentMixture") -> "StudentMixture":
         """Join the components. The weights are kept, so scale them first."""
         parts = zip(self.arrays().values(), other.arrays().values())
-        return StudentMixture(*map(np.concatenate, parts))
+        weight, location, factor, df = map(np.concatenate, parts)
+        return StudentMixture(weight, location, factor, df, self.warp)
 
     def __mul__(self, share: float) -> "StudentMixture":
-        return StudentMixture(self.weight * share, self.location, self.factor, self.df)
+        return replace(self, weight=self.weight * share)
 
     def arrays(self) -> dict[str, Array]:
-        """Return the constructor's arguments."""
+        """Return the arrays that have a row for each component."""
         return {name: getattr(self, name) for name in ("weight", "location", "factor", "df")}
 
     def with_defensive_share(self, of: "StudentMixture | None" = None) -> "StudentMixture":
@@ -170,6 +182,22 @@ def fit_student(x: Array, weights: Array, n_splits: int = 0) -> StudentMixture:
     for _ in range(n_splits):
         mixture = mixture.split(x, weights).refit(x, weights, 6)
     return mixture
+
+
+def fit_copula(x: Array, weights: Array) -> StudentMixture:
+    """Fit warped, correlated scores. In many dimensions that does what more components cannot."""
+    warp = Warp.fit(x, weights)
+    y = np.clip(warp.invert(x)[0], -4, 4)
+    y -= weights @ y
+    y /= np.sqrt(weights @ y**2)
+    correlation = (y.T * weights) @ y
+    # Hundreds of correlations that are only noise would add up.
+    correlation[np.abs(correlation) < 3 * np.sqrt(weights @ weights)] = 0.0
+    np.fill_diagonal(correlation, 1.0)
+    values, vectors = np.linalg.eigh(correlation)
+    factor = np.linalg.cholesky((vectors * np.maximum(values, 0.02)) @ vectors.T)
+    dim = x.shape[1]
+    return replace(StudentMixture.single(np.zeros(dim), factor, lightest_df(dim)), warp=warp)
 
 
 class RoundNoise(Shared):

@@ -15,7 +15,8 @@ from pymc_cc._numerics import Array, Generator, Shared, robust_spread
 
 _QUARTER_TURN = math.pi / 2  # takes a standard normal draw to an independent one
 _MAX_LEAPFROGS = 12  # beyond this, more temperatures do more than longer trajectories
-_ACCEPTANCE = 0.75
+# Cautious steps, some of them much smaller: bolder ones never enter the narrow end of a ridge.
+_ACCEPTANCE, _JITTER = 0.85, -1.2
 _STRIDE = 0.5  # the spread of the log weight that one temperature adds, while exploring
 _MAX_STAGES = 150
 
@@ -27,6 +28,14 @@ class _Walkers:
         self.frame, self.noise = frame, noise
         self.log_ratio, self.score = frame.log_ratio(noise), np.nan_to_num(frame.score(noise))
 
+    def resample(self, increment: float, rng: Generator) -> None:
+        """Draw each row's walkers again, by their weights for a step in temperature."""
+        n_rows, n_draws = self.log_ratio.shape
+        keys = increment * self.log_ratio[:, None] + rng.gumbel(size=(n_rows, n_draws, n_draws))
+        chosen = np.arange(n_rows)[:, None], keys.argmax(-1)
+        self.noise, self.score = self.noise[chosen], self.score[chosen]
+        self.log_ratio = self.log_ratio[chosen]
+
     def move(self, heat: float, step: float, rng: Generator) -> float:
         """Make one move, and return the mean chance of accepting it.
 
@@ -36,8 +45,7 @@ class _Walkers:
         noise, score = self.noise, self.score
         momentum = rng.standard_normal(noise.shape)
         before = (noise**2 + momentum**2).sum(-1) / 2 - heat * self.log_ratio
-        # Steps vary, because no one size suits every part of a funnel or a ridge.
-        angle = step * np.exp(rng.uniform(-0.6, 0.1, (*noise.shape[:2], 1)))
+        angle = step * np.exp(rng.uniform(_JITTER, 0.2, (*noise.shape[:2], 1)))
         cosine, sine, kick = np.cos(angle), np.sin(angle), heat * angle / 2
         for _ in range(_n_leapfrogs(step)):
             momentum = momentum + kick * score
@@ -108,9 +116,11 @@ def explore(frame: Frame, n_draws: int, rng: Generator, report: Callable[[], Non
         # The least pace reaches the posterior in the stages allowed, from however far.
         least = (0.12 * heats[-1] + 1e-8) * (len(heats) > _MAX_STAGES / 2)
         heats.append(min(1.0, heats[-1] + max(_STRIDE / spread, least, 1e-8)))
+        # Stragglers will have no weight in a real run, and must not set the pace.
+        walkers.resample(heats[-1] - heats[-2], rng)
         for _ in range(2):
             accepted = walkers.move(heats[-1], step, rng)
-            step = min(_QUARTER_TURN, step * math.exp(1.5 * (accepted - _ACCEPTANCE)))
+            step = min(_QUARTER_TURN, step * math.exp(2 * (accepted - _ACCEPTANCE)))
         steps.append(step)
         report()
     return Schedule(np.array(heats), np.array(steps))

@@ -63,7 +63,7 @@ class Nested:
         curvature = self._curvature
         if not curvature.capacity:
             return
-        centre = mixture.location[[mixture.weight.argmax()]]
+        centre = mixture.centre[None]
         curvature.table = None
         curvature.centre_on(centre[0], self.mode(centre)[0])
         curvature.n_to_learn = curvature.capacity - 1

@@ -19,7 +19,7 @@ _MAX_ITERATIONS = 30
 _MAX_NEWTON_ITERATIONS = 30
 _TOLERANCE = 0.003  # of Newton's method, tighter than for draws: the determinant must be smooth
 _WIDEST, _LONGEST_STEP = 1.2, 3.0  # for a bounded hub, whose tail is flat in unconstrained space
-_FEW_HUBS = 4  # with more, cross terms are measured only near the top
+_FEW_HUBS, _MANY_HUBS = 4, 20  # cross terms are measured always; near the top; or not at all
 _CHUNK_ELEMENTS = 2**22
 
 
@@ -78,7 +78,7 @@ def climb(
         return None
     i, j = np.triu_indices(dim, 1)
     for _ in range(_MAX_ITERATIONS if dim else 0):
-        with_pairs = dim <= _FEW_HUBS or gain < 3
+        with_pairs = dim <= _FEW_HUBS or (gain < 3 and dim <= _MANY_HUBS)
         offsets = axis_offsets(dim)
         if with_pairs:
             offsets = np.vstack([offsets, np.eye(dim)[i] + np.eye(dim)[j]])
@@ -107,6 +107,6 @@ def climb(
         root /= np.maximum(too_wide, 1.0)[:, None]
         report()
         steady = sharpness.max() < 4 and (sharpness.min() > 0.25 or (too_wide > 1).any())
-        if with_pairs and steady and gain < 0.3:
+        if (with_pairs or dim > _MANY_HUBS) and steady and gain < 0.3:
             break
     return Summit(hubs, root, float(height), effects)

@@ -15,7 +15,7 @@ _TOLERANCE = 0.1  # squared error in standard units; half of it is added to the 
 _CHUNK_ELEMENTS = 2**21
 
 
-def _products(
+def products(
     effects: Effects, scale: Array, hubs: Array, point: Array, slope: Array, directions: Array
 ) -> Array:
     """Multiply the curvature at each row of ``point`` by each direction."""
@@ -30,13 +30,13 @@ def measure(effects: Effects, scale: Array, hubs: Array, point: Array, slope: Ar
     colour = np.concatenate([np.arange(n) % max(n_shared, 1), n_shared + np.arange(layout.n_dense)])
     n_parts = 1 + len(hubs) * layout.n_colours * layout.size // _CHUNK_ELEMENTS
     parts = np.array_split(np.arange(layout.n_colours), min(n_parts, layout.n_colours))
-    products = np.hstack(
-        [_products(effects, scale, hubs, point, slope, colour == part[:, None]) for part in parts]
+    columns = np.hstack(
+        [products(effects, scale, hubs, point, slope, colour == part[:, None]) for part in parts]
     )
     band = np.zeros((len(hubs), layout.bandwidth + 1, n))
     for k in range(layout.bandwidth + 1):
-        band[:, k, : n - k] = products[:, colour[: n - k], np.arange(k, n)]
-    return Arrow(band, products[:, n_shared:])
+        band[:, k, : n - k] = columns[:, colour[: n - k], np.arange(k, n)]
+    return Arrow(band, columns[:, n_shared:])
 
 
 class CurvatureTable(Shared):
@@ -60,11 +60,11 @@ class CurvatureTable(Shared):
         dense = np.concatenate([self.entries.dense, new.dense])[-capacity:]
         return CurvatureTable(Arrow(band, dense), typical)
 
-    def combination(self, products: Array) -> tuple[Arrow, Array]:
+    def combination(self, probed: Array) -> tuple[Arrow, Array]:
         """Return the matrices that best give these products with the probe, and their misfit."""
-        products = self.typical.solve(np.nan_to_num(products, posinf=0, neginf=0))
-        weights = products @ self._regression
-        misfit = ((products - weights @ self._products) ** 2).sum(1)
+        probed = self.typical.solve(np.nan_to_num(probed, posinf=0, neginf=0))
+        weights = probed @ self._regression
+        misfit = ((probed - weights @ self._products) ** 2).sum(1)
         band, dense = (np.tensordot(weights, x, 1) for x in (self.entries.band, self.entries.dense))
         return Arrow(band, dense), misfit
 
@@ -123,8 +123,8 @@ class Curvature:
         if self.capacity and self.table is None and self.n_to_learn > 0:
             self._learn(hubs[:1], point[:1], slope[:1])
         while self.table is not None:
-            products = _products(self.effects, self.scale, hubs, point, slope, self.table.probe)
-            matrices, misfit = self.table.combination(products[:, 0])
+            probed = products(self.effects, self.scale, hubs, point, slope, self.table.probe)
+            matrices, misfit = self.table.combination(probed[:, 0])
             poor = [int(np.nan_to_num(misfit).argmax())]
             if self.n_to_learn <= 0 or not misfit[poor[0]] > _TOLERANCE:
                 return matrices

@@ -4,26 +4,34 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.nested.curvature import Curvature
 from pymc_cc._fitting.nested.effects import Effects, Layout
 from pymc_cc._fitting.nested.frame import Frame
 from pymc_cc._fitting.nested.gaussians import Gaussians, laplace
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, robust_spread
+from pymc_cc._numerics import Array, Generator, robust_spread
 
 MAX_HUBS = 30  # a mixture over more than this has uneven weights of its own
 _LARGEST_PLAIN, _LARGEST_BOUNDED = 12, 28  # coordinates; the second is a 7 by 7 Cholesky factor
 _LARGEST_SINGLE = 3  # a variable with more coordinates may be a block of effects
 _FEW_BOUNDED = 12
 _N_PAIRS = 16
+_FEW_COORDINATES, _MAX_SCALES = 6, 100
 _HARMLESS = 0.1  # added variance of the log weights
+
+
+def _bounded(posterior: Conditional) -> Array:
+    space = posterior.space
+    names = [p.name for p in space.parameters if p.transform_name not in ("", "zerosum")]
+    return space.mask_of(names)[posterior.free]
 
 
 def possible_hubs(posterior: Conditional) -> Array:
     """Mark the small variables, but for the largest unbounded one if all are small."""
     space = posterior.space
     masks = {name: space.mask_of([name])[posterior.free] for name in space.names_of(posterior.free)}
-    bounded = {p.name for p in space.parameters if p.transform_name not in ("", "zerosum")}
+    bounded = {name for name, mask in masks.items() if _bounded(posterior)[mask].any()}
     small = [
         name
         for name, mask in masks.items()
@@ -104,9 +112,7 @@ def choose_hubs(posterior: Conditional, layout: Layout, x: Array) -> tuple[Layou
     Small blocks are judged first, since their scales matter only once they are effects.
     """
     space, widest = posterior.space, layout
-    bounded = space.mask_of(
-        [p.name for p in space.parameters if p.transform_name not in ("", "zerosum")]
-    )[posterior.free]
+    bounded = _bounded(posterior)
     in_block = space.mask_of([p.name for p in space.parameters if p.size > _LARGEST_SINGLE])
     in_block = in_block[posterior.free] & ~bounded
     for judged in (in_block, ~in_block):
@@ -124,3 +130,30 @@ def choose_hubs(posterior: Conditional, layout: Layout, x: Array) -> tuple[Layou
         if not after < 2 * before + 3 * _HARMLESS:
             return widest, x
     return layout, x
+
+
+def with_all_scales(posterior: Conditional) -> Array | None:
+    """Mark as hubs also the large bounded variables, such as a horseshoe's local scales."""
+    usual = possible_hubs(posterior)
+    hubs = usual | _bounded(posterior)
+    return hubs if usual.sum() < hubs.sum() <= min(_MAX_SCALES, posterior.dim - 1) else None
+
+
+@np.errstate(all="ignore")
+def with_bent_coordinates(nested: Nested, hubs: Array, rng: Generator) -> Array | None:
+    """Mark as hubs also the few effects, if any, that hold all the departure from a quadratic."""
+    layout = nested.layout
+    ((_, frame),) = nested.frames(hubs[None])
+    mode = frame.gaussians.mode[:, None]
+    offsets = frame.gaussians.colour(rng.standard_normal((1, 2 * _N_PAIRS, layout.size))) - mode
+    far, near, middle = (
+        nested.effects.gradient(frame.hubs, mode + x * offsets) for x in (1, 0.01, 0)
+    )
+    departure = np.median(((far - middle - 100 * (near - middle)) * offsets.std(1))[0] ** 2, 0)
+    worst = np.argsort(-departure)[:_FEW_COORDINATES]
+    if layout.summed or not departure[worst].sum() > 0.98 * departure.sum():
+        return None
+    worst = worst[departure[worst] > 1e-6 * departure.max()]
+    found = layout.hubs.copy()
+    found[np.flatnonzero(~layout.hubs)[layout.order[worst]]] = True
+    return None if found.all() else found

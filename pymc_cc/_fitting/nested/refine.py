@@ -13,6 +13,7 @@ from pymc_cc._numerics import (
     Generator,
     StudentMixture,
     WeightQuality,
+    fit_copula,
     log_sum_exp,
     robust_spread,
     truncated_weights,
@@ -20,7 +21,9 @@ from pymc_cc._numerics import (
 
 _N_PAIRS = 3  # opposite draws of the effects for each row of the hubs
 _WORK_PER_ROUND = 2e8  # operations on one element
+_MANY_HUBS = 12  # with more, each gets its own skew and tails in place of further components
 _MAX_ROUNDS = 7
+_HOPELESS = 1000.0  # a variance of the log weights that no skew will remove
 _GAUSSIAN = 0.02  # a variance of the log weights that is not worth removing
 _GOOD_SHARE = 0.8
 _MAX_SIBLINGS = 64
@@ -46,6 +49,8 @@ def with_long_tails(core: StudentMixture) -> StudentMixture:
     """
     if not core.dim:
         return core
+    if core.dim > _MANY_HUBS:
+        return core.with_defensive_share()
     share = min(_TAIL_SHARE * core.dim, _ALL_TAILS_SHARE)
     covariance = core.factor @ core.factor.swapaxes(1, 2)
     mixture = core * (1 - share)
@@ -67,7 +72,8 @@ class _Round:
         n_pairs = _N_PAIRS if bends or not core.dim else 1
         row_cost = nested.hub_cost + 2 * n_pairs * nested.draw_cost * (3 if bends else 1)
         fewest = (2 + core.dim) * (25 if bends else 50)
-        n_rows = int(np.clip(_WORK_PER_ROUND / row_cost, fewest, 300 + 300 * core.dim))
+        work = _WORK_PER_ROUND * (4 if core.dim > _MANY_HUBS else 1)
+        n_rows = int(np.clip(work / row_cost, fewest, 300 + 300 * core.dim))
         mixture = with_long_tails(core)
         self.hubs = mixture.sample(rng, n_rows)
         log_ratios, modes, skews = [], [], []
@@ -90,8 +96,12 @@ class _Round:
 
     def refit(self, core: StudentMixture, nested: Nested, split: bool) -> tuple:
         """Return a better mixture and approximation."""
-        weights = truncated_weights(self.log_weights, min(len(self.hubs) / 4, 20 * core.dim + 50))
-        if core.dim:
+        weights = truncated_weights(
+            self.log_weights, min(len(self.hubs) / 4, 20 * core.dim + 50, 500)
+        )
+        if core.dim > _MANY_HUBS:
+            core = fit_copula(self.hubs, weights)
+        elif core.dim:
             core = (core.split(self.hubs, weights) if split else core).refit(self.hubs, weights, 4)
         # The trends should also hold somewhat beyond the bulk.
         kept = (weights > 1e-3 * weights.max()) & np.isfinite(self.modes).all(1)
@@ -130,7 +140,11 @@ def refine(
             best = Refined(core, nested, draws.share, draws.variance)
         is_gaussian = draws.variance < _GAUSSIAN
         stalled = attempt >= 3 and loss > 0.8 * last_loss and draws.share > 0.3
-        if stalled or (attempt and is_gaussian and draws.share > _GOOD_SHARE):
+        if (
+            stalled
+            or (attempt >= 1 and best.variance > _HOPELESS)
+            or (attempt and is_gaussian and draws.share > _GOOD_SHARE)
+        ):
             break
         split = attempt in (2, 4) and draws.share < _GOOD_SHARE and len(draws.hubs) > 100 * core.dim
         core, nested = draws.refit(core, nested, split)

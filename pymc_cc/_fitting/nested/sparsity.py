@@ -9,14 +9,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from pymc_cc._fitting.nested.curvature import Curvature, measure, products
 from pymc_cc._fitting.nested.effects import Effects, Layout, Summed
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, Generator
+from pymc_cc._numerics import Array, ArrowFactor, Generator
 
 _N_GROUPS = 32  # columns are probed in this many random groups at a time
 _FEW = 4 * _N_GROUPS  # up to here, probing each column alone is as cheap
 _LARGE_DENSE = 200  # a dense variable of this size is worth trying in cumulative sums
 _STEP = 1e-3
+_TOLERANCE = 0.05  # squared error in standard units
 _CHUNK_ELEMENTS = 2**22
 
 
@@ -27,7 +29,7 @@ class _Prober:
         self.effects, self.rng = effects, rng
         self.hubs, self.point = effects.layout.split(x[None])
         # Anything smaller, beside a row's largest response, is rounding or does not matter.
-        self.noise = 1e-6 if effects.is_exact else 1e-3
+        self.noise = 1e-8 if effects.is_exact else 1e-3
 
     @np.errstate(invalid="ignore")
     def responses(self, columns: Array, groups: Array) -> Array:
@@ -54,9 +56,9 @@ class _Prober:
             found = self.responses(columns, np.arange(n))
             return sparse.csr_array(found | found.T)
         rounds = [self.random_responses(columns)]
-        # A false pair survives a round with the square of this chance; none should survive all.
-        chance = np.clip(rounds[0][1].mean(0).max(), 1 / _N_GROUPS, 0.6)
-        while chance ** (2 * len(rounds)) * n**2 > 0.1:
+        # A false pair survives a round if it shares a group, or each meets the other's by chance.
+        survival = 1 / _N_GROUPS + min(rounds[0][1].mean(0).max(), 0.6) ** 2
+        while survival ** len(rounds) * n**2 > 0.1:
             rounds.append(self.random_responses(columns))
         parts = []
         for rows in np.array_split(np.arange(n), 1 + n**2 // _CHUNK_ELEMENTS):
@@ -108,7 +110,7 @@ def _arrangement(layout: Layout, columns: Array, pattern: sparse.csr_array) -> L
 def find_layout(posterior: Conditional, hubs: Array, x: Array, rng: Generator) -> Layout:
     """Return the arrangement of the effects under which a Hessian is cheapest."""
     # Judged at an ordinary point: at a special one, such as zero correlation, ties can vanish.
-    jittered = x + rng.uniform(0.1, 0.3, len(x))
+    jittered = x + np.where(hubs, rng.uniform(0.1, 0.3, len(x)), rng.normal(0, 0.01, len(x)))
     x = jittered if np.isfinite(posterior.log_density(jittered[None])[0]) else x
     layout = _worth_summing(posterior, Layout.dense(hubs), x, rng)
     effects = Effects(posterior, layout)
@@ -127,3 +129,15 @@ def find_layout(posterior: Conditional, hubs: Array, x: Array, rng: Generator) -
         for kept in map(np.flatnonzero, filter(np.any, choices)):
             options.append(_arrangement(layout, columns[kept], pattern[kept][:, kept]))
     return min(options, key=lambda x: x.n_colours * effects.gradient_cost + x.factor_cost)
+
+
+@np.errstate(all="ignore")
+def pattern_holds(curvature: Curvature, hubs: Array, effects: Array) -> bool:
+    """Tell whether the arrow that is measured at a point acts on a probe as the Hessian does."""
+    of, scale, hubs, point = curvature.effects, curvature.scale, hubs[None], effects[None]
+    slope = of.gradient(hubs, point[:, None])[:, 0]
+    matrix = measure(of, scale, hubs, point, slope)
+    factor = ArrowFactor.of(matrix)
+    probe = factor.colour(np.random.default_rng(0).choice([-1.0, 1.0], point.shape))
+    error = products(of, scale, hubs, point, slope, probe)[:, 0] - matrix.times(probe[0])
+    return bool((factor.solve(error) ** 2).sum() < _TOLERANCE)

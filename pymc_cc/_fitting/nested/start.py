@@ -12,14 +12,15 @@ from pymc_cc._fitting.nested.curvature import Curvature, measure
 from pymc_cc._fitting.nested.effects import Effects, Layout
 from pymc_cc._fitting.nested.gaussians import laplace
 from pymc_cc._fitting.nested.hubs import choose_hubs, possible_hubs
-from pymc_cc._fitting.nested.sparsity import find_layout
+from pymc_cc._fitting.nested.sparsity import find_layout, pattern_holds
 from pymc_cc._fitting.nested.trend import Trend
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator, StudentMixture
 
 MAX_PARAMETERS = 20_000
 _MAX_ENTRIES = 3e7  # in a Hessian: a dense one of 5,400 effects
-_SEARCH_WORK = 1e9  # operations on one element, for climbs from further starts
+_ALWAYS_AFFORDABLE = 400  # effects, with a dense Hessian
+_SEARCH_WORK = 5e8  # operations on one element, for climbs from further starts
 _EVALUATIONS_PER_HUB = 150  # of the effects' curvature, in a typical climb
 _NEGLIGIBLE = 10.0  # log mass below the best mode's
 _DF = 8.0  # the hubs' posterior is skew, and not yet measured
@@ -131,24 +132,44 @@ class _Search:
 
 
 def start_nested(
-    posterior: Conditional, starts: Array, rng: Generator, report: Callable, max_cost: float
+    posterior: Conditional,
+    starts: Array,
+    rng: Generator,
+    report: Callable,
+    max_cost: float,
+    hubs: Array | None = None,
 ) -> Start | None:
-    """Find the layout and climb from the first of ``starts``. The others may show more modes."""
+    """Find the layout and climb from the first of ``starts``. The others may show more modes.
+
+    The ``hubs`` are chosen, unless they are given.
+    """
     if posterior.dim > MAX_PARAMETERS:
         raise TooCostly(f"It has {posterior.dim} parameters, and the limit is {MAX_PARAMETERS}.")
-    widest = find_layout(posterior, possible_hubs(posterior), starts[0], rng)
+
+    def narrowed(widest: Layout, x: Array) -> tuple[Layout, Array]:
+        return choose_hubs(posterior, widest, x) if hubs is None else (widest, x)
+
+    widest = find_layout(
+        posterior, possible_hubs(posterior) if hubs is None else hubs, starts[0], rng
+    )
     _check_cost(posterior, widest, max_cost)
-    layout, x = choose_hubs(posterior, widest, starts[0])
-    for attempt in range(2):
-        search = _Search(posterior, layout, x, report)
+    layout, x = narrowed(widest, starts[0])
+    search = _Search(posterior, layout, x, report)
+    if (first := search.climb(x)) is None:
+        return None
+    # What held at the start may not hold at the top.
+    x, holds = search.point(first), pattern_holds(search.curvature, first.hubs, first.effects)
+    if not holds:
+        is_small = widest.size <= _ALWAYS_AFFORDABLE
+        widest = (
+            Layout.dense(widest.hubs) if is_small else find_layout(posterior, widest.hubs, x, rng)
+        )
+        _check_cost(posterior, widest, max_cost)
+    other, x = narrowed(widest, x)
+    if not (holds and np.array_equal(other.hubs, layout.hubs)):
+        search = _Search(posterior, other, x, report)
         if (first := search.climb(x)) is None:
             return None
-        # What mattered at the start may not be what matters at the top.
-        other, x = choose_hubs(posterior, widest, search.point(first))
-        if attempt or np.array_equal(other.hubs, layout.hubs):
-            break
-        layout = other
-    assert first is not None
     summits = search.summits(first, starts[1:], rng)
     best = summits[0]
     mixture = StudentMixture(
