@@ -16,6 +16,7 @@ from pymc_cc._model import (
     as_sampled,
     as_values,
     check_overrides,
+    in_terms_of,
     is_improper,
     read_model,
     read_potentials,
@@ -73,6 +74,7 @@ def _for_model(row: dict[str, Variable], model: Any, models: list[Any]) -> dict[
     found = {}
     for name, dist in row.items():
         if name in model.named_vars:
+            (dist,) = in_terms_of(model, [dist])
             parents = [x for x in ancestors([dist], blockers=foreign) if x in foreign]
             if missing := [x.name for x in parents if x.name not in model.named_vars]:
                 raise ValueError(f"The prior of '{name}' is given {missing}, which a model lacks.")

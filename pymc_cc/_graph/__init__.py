@@ -4,13 +4,23 @@ Nothing here knows what a graph means as a model.
 """
 
 from pymc_cc._graph.branches import specialised
+from pymc_cc._graph.compiling import restart_work_counts
 from pymc_cc._graph.dependence import NO_LABEL, Dependence
 from pymc_cc._graph.function import BatchFunction, evaluate_all
 from pymc_cc._graph.gradient import gradients
 from pymc_cc._graph.local_checks import with_local_checks
 from pymc_cc._graph.op_types import PUT_OPS, TAKE_OPS, VIEW_OPS, is_op, is_scalar_op
-from pymc_cc._graph.reference import ReferenceFunction, black_box
-from pymc_cc._graph.rewriting import data_variables, flatten_graph, inner_graph, rebuild
+from pymc_cc._graph.reference import ReferenceFunction, black_box, reference_values
+from pymc_cc._graph.rewriting import (
+    as_plain,
+    data_variables,
+    flatten_graph,
+    has_dims,
+    inline,
+    inner_graph,
+    rebuild,
+    without_dims,
+)
 from pymc_cc._graph.rows import as_row, generator_rows
 from pymc_cc._graph.simplifying import simplify
 
@@ -22,6 +32,7 @@ __all__ = [
     "BatchFunction",
     "Dependence",
     "ReferenceFunction",
+    "as_plain",
     "as_row",
     "black_box",
     "data_variables",
@@ -29,11 +40,16 @@ __all__ = [
     "flatten_graph",
     "generator_rows",
     "gradients",
+    "has_dims",
+    "inline",
     "inner_graph",
     "is_op",
     "is_scalar_op",
     "rebuild",
+    "reference_values",
+    "restart_work_counts",
     "simplify",
     "specialised",
     "with_local_checks",
+    "without_dims",
 ]

@@ -29,6 +29,7 @@ from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.groups import GroupedTarget, LabelledTerm, group_labels, label_terms
 from pymc_cc._model.index import UNBOUNDED, Index
 from pymc_cc._model.indicator_prior import PriorTables
+from pymc_cc._model.labelled import in_terms_of
 from pymc_cc._model.ownership import choose_block, choose_local_block, connected, tied_block
 from pymc_cc._model.potentials import Reading, check_overrides, read_potentials
 from pymc_cc._model.priors import is_improper, is_normalised
@@ -88,6 +89,7 @@ __all__ = [
     "group_labels",
     "has_fixed_prior",
     "impossible_error",
+    "in_terms_of",
     "is_improper",
     "is_normalised",
     "label_terms",

@@ -17,6 +17,7 @@ from pymc_cc._graph import (
     simplify,
     with_local_checks,
 )
+from pymc_cc._model.labelled import in_terms_of, plain_model
 from pymc_cc._model.priors import is_improper, is_imputed, is_normalised
 from pymc_cc._model.scales import Scale
 from pymc_cc._model.supports import within_supports
@@ -31,6 +32,8 @@ class ModelGraph(Shared):
 
     Attributes
     ----------
+    source, model : pm.Model
+        The model as it was given, and as it is read: one with labelled axes has a plain copy.
     terms : dict
         The log density of each variable and potential, element by element.
     pymc_terms : dict
@@ -46,12 +49,8 @@ class ModelGraph(Shared):
     """
 
     def __init__(self, model: Any, only: Collection[str] | None = None):
-        self.model = model
-        if labelled := [n for n, x in model.named_vars.items() if hasattr(x.type, "dims")]:
-            raise ValueError(
-                f"{labelled} come from pymc.dims, which is not supported. Use the distributions "
-                "of pymc itself, with dims=."
-            )
+        self.source, self.model = model, plain_model(model)
+        model = self.model
         start = model.initial_point(random_seed=0)
         self.parameters: dict[str, Parameter] = {}
         self._only = only
@@ -68,7 +67,7 @@ class ModelGraph(Shared):
         }
         self._by_value = {p.value: p for p in self.parameters.values()}
         self._data: dict[Variable, Any] = {}
-        parts = self._parts()
+        parts = self._parts(model)
         self.pymc_terms = dict(zip((x.name for x in parts), model.logp(parts, sum=False)))
         self.terms = dict(zip(self.pymc_terms, self.flatten(list(self.pymc_terms.values()))))
         self.always_used: set[str] = set()
@@ -87,8 +86,7 @@ class ModelGraph(Shared):
     def _kept(self, variables: Sequence[Variable]) -> list[Variable]:
         return [x for x in variables if self._only is None or x.name in self._only]
 
-    def _parts(self) -> list[Variable]:
-        model = self.model
+    def _parts(self, model: Any) -> list[Variable]:
         return self._kept([*model.free_RVs, *model.observed_RVs, *model.potentials])
 
     @property
@@ -99,7 +97,7 @@ class ModelGraph(Shared):
     @property
     def has_grown(self) -> bool:
         """Whether the model has gained a variable or a potential since it was read."""
-        return len(self._parts()) != len(self.terms)
+        return len(self._parts(self.source)) != len(self.terms)
 
     def flatten(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Fix the data in a graph, and remember them so that a change is noticed."""
@@ -108,7 +106,7 @@ class ModelGraph(Shared):
 
     def in_values(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Express graphs of the model's random variables in their unconstrained values."""
-        return self.model.replace_rvs_by_values(list(outputs))
+        return self.model.replace_rvs_by_values(in_terms_of(self.model, outputs))
 
     @property
     def data_cells(self) -> list[tuple[list, Any]]:
@@ -122,13 +120,13 @@ class ModelGraph(Shared):
 
     def resolve(self, variable: Any, argument: str) -> Parameter:
         """Find the free variable that the user means by a name, a variable or a value variable."""
-        model = self.model
+        model = self.source
         if isinstance(variable, str):
             variable = model.named_vars.get(
                 variable, model.named_vars.get(model.name_for(variable), variable)
             )
         for parameter in self.parameters.values():
-            if variable is parameter.rv or variable is parameter.value:
+            if variable is model[parameter.name] or variable is self.source_value(parameter):
                 return parameter
         name = getattr(variable, "name", variable)
         if any(variable is rv for rv in model.observed_RVs):
@@ -143,6 +141,10 @@ class ModelGraph(Shared):
             f"'{name}' in {argument} {problem}. Choose among the free variables "
             f"{list(self.parameters)}."
         )
+
+    def source_value(self, parameter: Parameter) -> Variable:
+        """Return the value variable by which the user's own model knows a parameter."""
+        return self.source.rvs_to_values[self.source[parameter.name]]
 
     def names_in(self, outputs: Sequence[Variable]) -> set[str]:
         """Name the free variables that a graph reads."""

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_cc._graph import data_variables
+from pymc_cc._model.labelled import plain_model
 from pymc_cc._model.priors import cuts_support
 
 
@@ -92,6 +93,7 @@ def rebuilt(
 
 def as_sampled(model: Any, groups: Mapping[str, xr.Dataset]) -> Any:
     """Return the model, or a copy with a result's data if ``pm.set_data`` has changed them."""
+    model = plain_model(model)
     recorded = dict(groups.get("constant_data", {}).items())
     observed = groups.get("observed_data", xr.Dataset())
     for rv in model.observed_RVs:

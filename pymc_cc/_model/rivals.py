@@ -15,6 +15,7 @@ from pymc_cc._model.bambi_models import (
     term_names,
 )
 from pymc_cc._model.graph import ModelGraph
+from pymc_cc._model.labelled import plain_model
 from pymc_cc._numerics import Array
 from pymc_cc._results import groups_of
 
@@ -47,7 +48,8 @@ class Rival(NamedTuple):
                 raise TypeError(
                     f"Expected a pm.Model or a bambi.Model for {label}, not {type(model).__name__}."
                 )
-            return cls(model, idata, groups, [rv.name for rv in model.free_RVs], False)
+            names = [rv.name for rv in model.free_RVs]
+            return cls(plain_model(model), idata, groups, names, False)
         model = built(model)
         # Draws from pm.sample on the PyMC model inside are already as that model has them.
         if groups and groups["posterior"].attrs.get("modeling_interface") == "bambi":

@@ -12,6 +12,7 @@ from pymc.util import get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_cc._graph import restart_work_counts
 from pymc_cc._model import StepWithProgress
 from pymc_cc._numerics import Point, logger
 from pymc_cc._results import prefix
@@ -57,7 +58,8 @@ class StepAdapter(StepWithProgress):
 
     def _make_plan(self, model: Any) -> None:
         plan = self._plan = checked_plan(model, self._options)
-        self._vars = [p.value for p in plan.target.index.parameters + plan.target.space.parameters]
+        moved = plan.target.index.parameters + plan.target.space.parameters
+        self._vars = [plan.graph.source_value(parameter) for parameter in moved]
         self.var_names = tuple(variable.name for variable in self._vars)
         self._data_cells = plan.graph.data_cells
         self._chain = Chain(plan)
@@ -84,13 +86,13 @@ class StepAdapter(StepWithProgress):
         """Read the model again, and refit, if ``pm.set_data`` has changed it."""
         for storage, seen in self._data_cells:
             if storage[0] is not seen:
-                self._make_plan(self._plan.graph.model)
+                self._make_plan(self._plan.graph.source)
                 return
 
     def _follow_model(self) -> None:
         """The same, also if the model has grown. That check is too slow for every draw."""
         if self._plan.graph.has_grown:
-            self._make_plan(self._plan.graph.model)
+            self._make_plan(self._plan.graph.source)
         self._follow_data()
 
     @property
@@ -112,6 +114,7 @@ class StepAdapter(StepWithProgress):
         self._follow_model()
         self.rng, self.tune = get_random_generator(rng, copy=False), True
         self._chain = Chain(self._plan, n_draws)
+        restart_work_counts()
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one transition."""

@@ -114,15 +114,6 @@ def test_a_pseudo_prior_that_spills_warns_and_stays_exact():
             cc.FrozenCCStep(["m"], pseudo_priors=[stats.norm(-9, 1)] * 2)
 
 
-@pytest.mark.filterwarnings("ignore:.*experimental")
-def test_the_experimental_dims_module_is_refused():
-    import pymc.dims
-
-    with slope_model(), pytest.raises(ValueError, match=r"\['c'\] come from pymc.dims"):
-        pymc.dims.Normal("c")
-        cc.FrozenCCStep(["m"])
-
-
 def test_an_index_that_nothing_depends_on():
     with (
         slope_model(),
