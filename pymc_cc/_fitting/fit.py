@@ -123,4 +123,9 @@ def typical_states(
 ) -> list[tuple[Array, Array]]:
     """Return ``m`` and a draw of ``z`` for each of the few most probable index values."""
     ranked = sorted(zip(posteriors, fits), key=lambda pair: -pair[1].quality.log_mean)
-    return [(x.m[0], x.embed(fit.draw(rng, 1)[0])[0]) for x, fit in ranked[:_N_TYPICAL]]
+    states = []
+    for posterior, fit in ranked[:_N_TYPICAL]:
+        # The best of a few, since some draws are wide on purpose.
+        x, _ = fit.draw(rng, 4)
+        states.append((posterior.m[0], posterior.embed(x)[posterior.log_density(x).argmax()]))
+    return states

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from pymc_cc._fitting.comb import comb
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.laplace import Modes, maximise
-from pymc_cc._fitting.mode_search import extend_modes, find_modes
+from pymc_cc._fitting.mode_search import extend_modes, find_modes, rare_starts
 from pymc_cc._fitting.pilot import affordable_chains, pilot_draws
 from pymc_cc._fitting.trial import EXCELLENT, GOOD, Bench, Trial, better
 from pymc_cc._numerics import Array, StudentMixture, fit_student, lightest_df
@@ -92,7 +92,7 @@ def mixture_through(bench: Bench, draws: Array) -> Trial:
 def run_pilot(bench: Bench, possible: Array, best: Trial | None) -> Array:
     """Run chains from near the initial point and, if there is a fit, from its draws.
 
-    A chain whose start has no density starts at ``possible``.
+    ``possible`` is a point with some density, for when no other is found.
     """
     posterior, rng = bench.posterior, bench.rng
     n = affordable_chains(posterior, _N_PILOT_CHAINS)
@@ -102,5 +102,9 @@ def run_pilot(bench: Bench, possible: Array, best: Trial | None) -> Array:
         n_fitted = n if best.fit.flaw is None else n // 2
         starts[:n_fitted] = best.resample(n_fitted, rng)
         scale = starts.std(0) + 1e-12 if n_fitted == n else scale
-    starts[~np.isfinite(posterior.log_density(starts))] = possible
+    if (lost := ~np.isfinite(posterior.log_density(starts))).any():
+        # A climb ends in a corner of any walls, where a chain cannot move, so it comes last.
+        inside = np.vstack([starts[~lost], rare_starts(posterior, rng)])
+        inside = inside[np.isfinite(posterior.log_density(inside))]
+        starts[lost] = rng.choice(inside, lost.sum()) if len(inside) else possible
     return pilot_draws(posterior, starts, scale, rng, bench.report)

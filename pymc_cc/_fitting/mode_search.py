@@ -31,8 +31,8 @@ def draw_starts(posterior: Conditional, rng: np.random.Generator, n_starts: int)
     return np.concatenate([initial[None], near, best, prior[np.isfinite(heights)]])[:n_starts]
 
 
-def _rare_starts(posterior: Conditional, rng: np.random.Generator) -> Array:
-    """Comb the prior for a point with any density, when the data allow only a sliver of it."""
+def rare_starts(posterior: Conditional, rng: np.random.Generator) -> Array:
+    """Sift the prior for points with any density, when only a sliver of it has some."""
     target, starts = posterior.target, posterior.base[None, posterior.free]
     if target.graph.rules_out(target.index.values(posterior.m)):
         return starts
@@ -130,7 +130,7 @@ def find_modes(
     n_starts = int(np.clip(_WORK_PER_ROUND / hessian_cost(posterior), 3, 32 if thorough else 8))
     ends = maximise(posterior, draw_starts(posterior, rng, n_starts))
     if thorough and not np.isfinite(ends.height).any():
-        ends = maximise(posterior, _rare_starts(posterior, rng))
+        ends = maximise(posterior, rare_starts(posterior, rng))
     modes, known = _symmetric_copies(posterior, distinct(ends)), 1
     # Several local maxima, however light, are a sign of more. Go on while new ones turn up.
     rugged = np.ptp(ends.height[ends.converged]) > 0.5 if ends.converged.any() else False

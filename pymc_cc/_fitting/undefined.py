@@ -7,7 +7,7 @@ from pymc_cc._model import Conditional
 from pymc_cc._numerics import PseudoPriorWarning, warn
 
 _N_DRAWS, _FEWEST_DRAWS, _WORK = 300, 20, 2e7
-_NOTICEABLE = 0.05  # above the share of the fit's wide draws, which may well overflow
+_NOTICEABLE = 0.02  # a few of the fit's wide draws may well overflow
 
 
 def check_defined(posterior: Conditional, fit: Fit) -> None:

@@ -164,6 +164,12 @@ class UserPseudoPrior(PseudoPrior):
         natural = self._natural_draws(rng, n)
         z = self.target.from_natural(self.m, np.tile(self.space.initial, (n, 1)), natural)
         outside = ~np.isfinite(z)
+        for p in self.space.parameters:
+            if p.is_angle and p.name in natural:
+                # Wrapped, it would be weighed by the density of only one of the turns that give it.
+                outside[:, self.space.slices[p.name]] |= (
+                    np.abs(natural[p.name]).reshape(n, -1) > np.pi
+                )
         z = np.where(outside, self.space.initial, z)
         return z, np.where(outside, np.inf, self.log_terms(z, natural))
 
