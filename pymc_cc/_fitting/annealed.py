@@ -9,10 +9,11 @@ from pymc_cc._fitting.hierarchical import NO_HUBS
 from pymc_cc._fitting.nested.annealing import Schedule, explore
 from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.nested.effects import Layout
+from pymc_cc._fitting.nested.refine import with_long_tails
 from pymc_cc._fitting.nested.trend import Trend
-from pymc_cc._fitting.trial import Bench, Trial
+from pymc_cc._fitting.trial import FAIR, Bench, Trial
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, bridge, robust_spread
+from pymc_cc._numerics import Array, bridge, fit_student, robust_spread
 
 _MAX_WORK = 1e7  # for one candidate, in operations on one element
 _N_ROWS, _N_DRAWS = 32, 6  # rows of the hubs and draws for each, to measure a spread
@@ -54,6 +55,17 @@ def _with_schedule(fit: Fit, schedule: Schedule) -> Fit:
     return replace(fit, nested=replace(fit.nested, annealing=schedule, n_siblings=1))
 
 
+def _with_hubs_refitted(bench: Bench, fit: Fit) -> Fit:
+    """The hubs were placed by wild weights, which may have put them several deviations off."""
+    for _ in range(3):
+        trial = bench.measure(fit, _N_MEASURED)
+        if not 0 < trial.share < FAIR or fit.nested is None or fit.mixture.warp is not None:
+            break
+        hubs = fit_student(trial.x[:, fit.nested.layout.hubs], trial.weights())
+        fit = replace(fit, mixture=with_long_tails(hubs))
+    return fit
+
+
 def _checked_from_the_other_side(bench: Bench, trial: Trial, draws: Array | None) -> Trial:
     """Weigh posterior draws by reverse runs, which see mass that forward runs seldom reach."""
     fit, nested = trial.fit, trial.fit.nested
@@ -90,6 +102,8 @@ def anneal(bench: Bench, fit: Fit, draws: Array | None) -> Trial:
     # Each explored stage adds 0.25 to the variance if the moves mix at once; they never quite do.
     n_stages = np.clip(0.5 * n_explored**2 / _VARIANCE, _FEWEST_STAGES, most)
     hub_variance = 0.3 if fit.mixture.dim else 0.0
+    if fit.mixture.dim:
+        fit = _with_hubs_refitted(bench, _with_schedule(fit, shape.resized(int(n_stages))))
     for _ in range(3):
         trial = bench.measure(_with_schedule(fit, shape.resized(int(n_stages))), _N_MEASURED)
         variance = robust_spread(trial.log_weights[None]) ** 2 - hub_variance

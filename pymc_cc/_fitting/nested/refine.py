@@ -22,8 +22,8 @@ from pymc_cc._numerics import (
 _N_PAIRS = 3  # opposite draws of the effects for each row of the hubs
 _WORK_PER_ROUND = 2e8  # operations on one element
 _MANY_HUBS = 12  # with more, each gets its own skew and tails in place of further components
-_MAX_ROUNDS = 7
-_HOPELESS = 1000.0  # a variance of the log weights that no skew will remove
+_MAX_ROUNDS = 8
+_WILD, _HOPELESS = 10.0, 3000.0  # variances of the log weights; no skew will remove the second
 _GAUSSIAN = 0.02  # a variance of the log weights that is not worth removing
 _GOOD_SHARE = 0.8
 _MAX_SIBLINGS = 64
@@ -71,16 +71,19 @@ class _Round:
     ):
         n_pairs = _N_PAIRS if bends or not core.dim else 1
         row_cost = nested.hub_cost + 2 * n_pairs * nested.draw_cost * (3 if bends else 1)
-        fewest = (2 + core.dim) * (25 if bends else 50)
+        # Each effect's skew has an error of its own, so thousands of effects need more draws.
+        fewest = (2 + core.dim) * (25 + nested.layout.size // 80 if bends else 50)
         work = _WORK_PER_ROUND * (4 if core.dim > _MANY_HUBS else 1)
         n_rows = int(np.clip(work / row_cost, fewest, 300 + 300 * core.dim))
         mixture = with_long_tails(core)
         self.hubs = mixture.sample(rng, n_rows)
-        log_ratios, modes, skews = [], [], []
+        log_ratios, laplaces, modes, skews = [], [], [], []
         for _, frame in nested.frames(self.hubs, 2 * n_pairs):
             half = rng.standard_normal((len(frame.hubs), n_pairs, nested.layout.size))
             noise = np.hstack([half, -half])
             log_ratios.append(frame.log_ratio(noise))
+            laplace = frame.gaussians.height + frame.gaussians.log_volume()
+            laplaces.append(np.broadcast_to(laplace, len(half)))
             modes.append(np.broadcast_to(frame.gaussians.mode, half[:, 0].shape))
             if bends:
                 skew = frame.skew or Skew.from_columns(np.zeros((1, 3 * nested.layout.size)))
@@ -89,8 +92,13 @@ class _Round:
         log_ratio, self.modes = np.concatenate(log_ratios), np.concatenate(modes)
         self.skews = np.concatenate(skews) if bends else None
         self.variance = robust_spread(log_ratio) ** 2
-        # Where the weights are wild, the mean of their logs says more than their mean.
-        mass = log_sum_exp(log_ratio) if self.variance < 1 else log_ratio.mean(1)
+        # The wilder the weights, the less their mean says, and then even the mean of their logs.
+        if self.variance < 1:
+            mass = log_sum_exp(log_ratio)
+        elif self.variance < _WILD:
+            mass = log_ratio.mean(1)
+        else:
+            mass = np.concatenate(laplaces)
         self.log_weights = np.fmax(mass - mixture.log_density(self.hubs), -np.inf)
         self.share = WeightQuality.of(self.log_weights).share
 
@@ -139,7 +147,7 @@ def refine(
         if best is None or loss < best.variance - np.log(best.hub_share) + 0.05:
             best = Refined(core, nested, draws.share, draws.variance)
         is_gaussian = draws.variance < _GAUSSIAN
-        stalled = attempt >= 3 and loss > 0.8 * last_loss and draws.share > 0.3
+        stalled = attempt >= 3 and loss > 0.8 * last_loss and draws.share > 0.6
         if (
             stalled
             or (attempt >= 1 and best.variance > _HOPELESS)
