@@ -24,6 +24,12 @@ class PseudoPrior(ABC):
         x, log_density = self.draw(rng, n)
         return x, posterior.log_weights(x, log_density)
 
+    def candidates_beside(
+        self, posterior: Conditional, state: Array, rng: Generator, n: int
+    ) -> tuple[Array, Array, float]:
+        """Return `candidates`, and the log weight of the state, which is one row."""
+        return *self.candidates(posterior, rng, n), self.log_weights(posterior, state, rng).item()
+
     @np.errstate(invalid="ignore")
     def log_weights(self, posterior: Conditional, x: Array, rng: Generator) -> Array:
         """Weigh states as if they were candidates. One that could not be drawn weighs infinity."""

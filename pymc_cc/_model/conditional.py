@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_cc._model.density import LogDensity
 from pymc_cc._model.target import Target
-from pymc_cc._model.variables import Values
+from pymc_cc._model.variables import Values, slices_of
 from pymc_cc._numerics import Array, zero_where_undefined
 
 _MAX_DIFFERENCED = 12  # up to here, finite differences in one batch beat building a gradient graph
@@ -26,9 +26,14 @@ class Conditional:
         self.m, self.free, self.drawn, self.base = np.atleast_2d(m), free, drawn, base
         self.dim = int(free.sum())
         self._columns = np.flatnonzero(free)
+        # A slice is several times as fast as an index.
+        is_run = self.dim > 0 and self._columns[-1] - self._columns[0] == self.dim - 1
+        self._place = slice(self._columns[0], self._columns[-1] + 1) if is_run else self._columns
         self._names = tuple(self.space.names_of(free))
         self._density: LogDensity = target.sum
         self._flags = target.sum.flag_values(drawn[None])
+        # Where each variable lies in x, once the density reads only those and the context.
+        self._layout: list[tuple[str, slice, tuple[int, ...]]] | None = None
 
     def specialise(self) -> "Conditional":
         """Fold all that is fixed into the code, which repays itself over many calls."""
@@ -36,6 +41,10 @@ class Conditional:
         values = self.target.values(self.m, self.base[None])
         fixed = {name: value for name, value in values.items() if name not in moving}
         self._density, self._flags = self.target.sum.specialised(fixed, self.drawn), []
+        if np.array_equal(self.space.mask_of(self._names), self.free):
+            moved = [p for p in self.space.parameters if p.name in self._names]
+            places = slices_of(moved)
+            self._layout = [(p.name, places[p.name], p.shape) for p in moved]
         return self
 
     def select(self, rows: Array) -> "Conditional":
@@ -54,14 +63,20 @@ class Conditional:
             return x
         z = np.empty((len(x), len(self.base)))
         z[:] = self.base
-        z[:, self._columns] = x
+        z[:, self._place] = x
         return z
 
     def _values(self, x: Array, constant: Collection[str]) -> Values:
-        m = self.m if len(self.m) == 1 else self.m.repeat(len(x) // len(self.m), 0)
-        values = self.target.values(m, self.embed(x))
+        if self._layout is None:
+            m = self.m if len(self.m) == 1 else self.m.repeat(len(x) // len(self.m), 0)
+            values = self.target.values(m, self.embed(x))
+        else:
+            values = self.target.context.copy()
+            for name, place, shape in self._layout:
+                values[name] = x[:, place].reshape(len(x), *shape)
         for name in constant:
-            values[name] = values[name][:1]
+            if name in values:
+                values[name] = values[name][:1]
         return values
 
     def unchecked_log_density(self, x: Array, constant: Collection[str] = ()) -> Array:

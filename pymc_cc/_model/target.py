@@ -109,11 +109,11 @@ class Target:
 
     def draw_prior(self, m: Array, z: Array, drawn: Array, rng: np.random.Generator) -> None:
         """Overwrite the marked coordinates of ``z`` with prior draws, parents before children."""
-        if not drawn.any():
+        if not np.count_nonzero(drawn):
             return
         values = self.values(m, z)
         for name, place in self.space.slices.items():
-            if (mask := drawn[..., place]).any():
+            if np.count_nonzero(mask := drawn[..., place]):
                 draws = self.graph.scales[name].draw_prior(values, rng, len(z))
                 np.copyto(z[:, place], draws.reshape(len(draws), -1), where=mask)
                 values[name] = z[:, place].reshape(values[name].shape)

@@ -31,6 +31,10 @@ class Proposer(ABC):
     def weigh(self, m: Array, z: Array, rng: Generator) -> float:
         """Return the log weight of one state. It may be random, as a candidate's may be."""
 
+    def propose_beside(self, state: "State", n: int, rng: Generator) -> tuple[Array, Array]:
+        """Like `propose` for the state's own value. It may weigh the state in the same batch."""
+        return self.propose(state.m[None], n, state.z, rng)
+
     def complete(self, m: Array, z: Array, rng: Generator) -> None:  # noqa: B027
         """Fill in, for chosen candidates of one value, what their weights did not need."""
 

@@ -4,56 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_cc._fitting import Fit, PseudoPrior, axis_offsets, central_differences
+from pymc_cc._fitting import Fit, PseudoPrior
 from pymc_cc._model import Conditional, Target
-from pymc_cc._moves.kernel import Proposer
+from pymc_cc._moves.kernel import Proposer, State
 from pymc_cc._numerics import Array, Generator
-
-
-class ShiftedFit(PseudoPrior):
-    """A fit that follows other steps' variables, by one Newton step from where it was made.
-
-    The shift and stretch depend on those variables alone, so this is still a valid pseudo-prior.
-    """
-
-    def __init__(self, fit: Fit, posterior: Conditional):
-        self.fit, self.posterior = fit, posterior
-        self._centre, factor = fit.mixture.location[0], fit.mixture.factor[0]
-        self._steps = np.linalg.norm(np.linalg.inv(factor), axis=0) ** -1 / 2
-        self._covariance = (factor @ factor.T) / np.outer(self._steps, self._steps)
-        self._stencil = self._centre + axis_offsets(posterior.dim) * self._steps
-        self._reference = self._differences()
-        self._map: tuple[Array, Array] | None = None
-        self._stock = np.zeros((0, posterior.dim)), np.zeros(0)
-
-    def _differences(self) -> tuple[Array, Array]:
-        return central_differences(self.posterior.log_density(self._stencil))
-
-    def forget(self) -> None:
-        """Note that the other variables have moved."""
-        self._map = None
-
-    @np.errstate(all="ignore")
-    def _shift_and_stretch(self) -> tuple[Array, Array]:
-        if self._map is None:
-            (slope, curvature), (old_slope, old_curvature) = self._differences(), self._reference
-            stretch = np.sqrt(old_curvature / curvature)
-            stretch = np.where((stretch > 1e-6) & (stretch < 1e6), stretch, 1.0)
-            newton = stretch * self._steps * (self._covariance @ (stretch * slope - old_slope))
-            shift = (1 - stretch) * self._centre + (newton if np.isfinite(newton).all() else 0.0)
-            self._map = shift, stretch
-        return self._map
-
-    def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:
-        if len(self._stock[1]) < n:
-            self._stock = self.fit.draw(rng, max(n, 2**14 // self.posterior.dim))
-        (shift, stretch), (x, log_density) = self._shift_and_stretch(), self._stock
-        self._stock = x[n:], log_density[n:]
-        return shift + stretch * x[:n], log_density[:n] - np.log(stretch).sum()
-
-    def log_density(self, x: Array) -> Array:
-        shift, stretch = self._shift_and_stretch()
-        return self.fit.log_density((x - shift) / stretch) - np.log(stretch).sum()
 
 
 class ByValueProposer(Proposer):
@@ -74,6 +28,15 @@ class ByValueProposer(Proposer):
             return candidates, log_weights
         posterior, pseudo_prior = self._by_value[m.tobytes()]
         x, log_weights = pseudo_prior.candidates(posterior, rng, n)
+        return posterior.embed(x), log_weights
+
+    def propose_beside(self, state: State, n: int, rng: Generator) -> tuple[Array, Array]:
+        if state.proposer is self:
+            return self.propose(state.m[None], n, state.z, rng)
+        posterior, pseudo_prior = self._by_value[state.m.tobytes()]
+        own = state.z[posterior.free][None]
+        x, log_weights, log_weight = pseudo_prior.candidates_beside(posterior, own, rng, n)
+        state.move_to(state.m, state.z, self, log_weight)
         return posterior.embed(x), log_weights
 
     def weigh(self, m: Array, z: Array, rng: Generator) -> float:

@@ -10,6 +10,7 @@ from pymc_cc._numerics.arrays import (
 )
 from pymc_cc._numerics.arrow import Arrow, ArrowFactor
 from pymc_cc._numerics.bridge import bridge
+from pymc_cc._numerics.curves import Curves, fit_curves
 from pymc_cc._numerics.messages import PseudoPriorWarning, UnreliableEstimateWarning, logger, warn
 from pymc_cc._numerics.monte_carlo import Summary, block_means, column_chunks, mean_error
 from pymc_cc._numerics.progress import FitProgress
@@ -32,6 +33,7 @@ __all__ = [
     "Array",
     "Arrow",
     "ArrowFactor",
+    "Curves",
     "FitProgress",
     "Generator",
     "Point",
@@ -50,6 +52,7 @@ __all__ = [
     "element_names",
     "exponential",
     "fit_copula",
+    "fit_curves",
     "fit_student",
     "lightest_df",
     "log_sum_exp",

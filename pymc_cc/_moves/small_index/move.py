@@ -1,5 +1,6 @@
 """The paper's index move: every value of a small index is a candidate on every draw."""
 
+import copy
 import math
 import sys
 from collections.abc import Sequence
@@ -10,7 +11,8 @@ import numpy as np
 from pymc_cc._fitting import Fit, PseudoPrior, fit_pseudo_prior, local_factor, typical_states
 from pymc_cc._model import Conditional
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, Proposer, State, pick
-from pymc_cc._moves.proposers import ByValueProposer, ShiftedFit
+from pymc_cc._moves.proposers import ByValueProposer
+from pymc_cc._moves.shifted_fit import ShiftedFit
 from pymc_cc._moves.slate import Slate, batch_length, log_add, log_mean_weights
 from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import weight_statistics
@@ -20,6 +22,7 @@ _MAX_CANDIDATES, _WORK_PER_VALUE = 64, 2e6
 _NEGLIGIBLE = 10.0  # log evidence below the best value's
 _BATCH_WORK = 2e9  # of costly candidates, all wasted if the chain ends
 _WORTH_REPLAYING, _SHORTEST_REPLAYED = 5e4, 32  # work for a candidate; draws
+_MOST_ALONE = 4  # draws under one context, after which a batch is likely to repay itself
 
 
 def choose_candidates(fits: Sequence[Fit], posteriors: Sequence[Conditional]) -> int:
@@ -69,15 +72,15 @@ class AllValuesMove(Move):
             exact = not (target.context or proposer.uses_state)
             self.statistics = weight_statistics([int(m[0]) for m in self.values], exact)
         self.description = f"all {len(posteriors)} values, {n_candidates} candidate(s) for each"
-        self._length = self._draw = 0
+        self._length = self._draw = self._n_alone = 0
 
     def context_changed(self) -> None:
-        self._length = self._draw = 0
+        self._length = self._draw = self._n_alone = 0
 
     def _prepare(self, state: State, rng: Generator) -> None:
         n_rows = len(self.values) * self.n_candidates
         longest = batch_length(
-            0 if self.proposer.uses_state else self._length,
+            0 if self.proposer.uses_state else max(self._length, self._n_alone),
             n_rows * (self.space.dim + 4),
             self.n_candidates * sum(posterior.cost for posterior in self.posteriors),
         )
@@ -98,7 +101,33 @@ class AllValuesMove(Move):
         self._means, self._others = log_mean_weights(log_weights)
         self._draw = 0
 
+    def _advance_alone(self, state: State, rng: Generator) -> tuple[float, ...]:
+        """Make one transition with no slate, as the context will probably change before another."""
+        proposer, n, position = self.proposer, self.n_candidates, self._position_of(state.m)
+        found = [
+            proposer.propose_beside(state, n, rng)
+            if i == position
+            else proposer.propose(m[None], n, state.z, rng)
+            for i, m in enumerate(self.values)
+        ]
+        log_weights = np.array([weights for _, weights in found])
+        means = np.logaddexp.reduce(log_weights, 1) - self._log_candidates
+        # The state takes the place of its own value's first candidate.
+        own = state.weight_under(proposer, rng)
+        log_weights[position, 0] = -math.inf if math.isnan(own) else own
+        held = np.logaddexp.reduce(log_weights[position]).item() - self._log_candidates
+        group, replica = divmod(pick(log_weights.ravel(), rng), n)
+        log_weight = log_weights.item(group, replica)
+        if (group, replica) != (position, 0) and log_weight > -math.inf:
+            z = found[group][0][replica : replica + 1].copy()
+            proposer.complete(self.values[group], z, rng)
+            state.move_to(self.values[group], z[0], proposer, log_weight)
+        self._n_alone += 1
+        return (*means.tolist(), held, position, n) if self.statistics else ()
+
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
+        if self._n_alone < _MOST_ALONE and self.target.context:
+            return self._advance_alone(state, rng)
         if self._draw == self._length:
             self._prepare(state, rng)
         slate, draw, position = self._slate, self._draw, self._position_of(state.m)
@@ -224,6 +253,12 @@ class FittedValuesMove(AllValuesMove):
     def finish_tuning(self) -> None:
         if self._replays:
             self._draw = self._length
+        if self._followers:
+            for follower in self._followers:
+                follower.finish_tuning()
+            # A new proposer, so that the state is weighed again.
+            self.proposer = copy.copy(self.proposer)
+            self.context_changed()
 
     def _factor(self, position: int) -> Array:
         fit = self.fits[position]

@@ -1,0 +1,118 @@
+"""A pseudo-prior that follows the variables of other steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cc._fitting import Fit, PseudoPrior, axis_offsets, central_differences
+from pymc_cc._model import Conditional
+from pymc_cc._numerics import Array, Curves, Generator, fit_curves
+
+_STOCK = 2**14  # numbers drawn from the fit at a time
+_MAX_RECORDS, _MAX_CONTEXT = 1000, 12  # with more coordinates, tuning is too short to learn curves
+_TOLERATED_MISFIT = 0.1  # twice a divergence; this costs about a tenth of the effective candidates
+
+
+class _Map(NamedTuple):
+    """The new centre, the stretch about it, and the logarithm of their Jacobian."""
+
+    centre: Array
+    stretch: Array
+    log_jacobian: float
+
+
+class ShiftedFit(PseudoPrior):
+    """A fit that follows other steps' variables, by one Newton step from where it was made.
+
+    The shift and stretch depend on those variables alone, so this is still a valid pseudo-prior.
+    If tuning shows that simple curves predict them, the curves take the Newton step's place.
+    """
+
+    def __init__(self, fit: Fit, posterior: Conditional):
+        self.fit, self.posterior = fit, posterior
+        self._centre, factor = fit.mixture.location[0], fit.mixture.factor[0]
+        self._steps = np.linalg.norm(np.linalg.inv(factor), axis=0) ** -1 / 2
+        self._covariance = (factor @ factor.T) / np.outer(self._steps, self._steps)
+        self._stencil = self._centre + axis_offsets(posterior.dim) * self._steps
+        self._reference = self._differences()
+        self._map: _Map | None = None
+        self._stock, self._n_used = (np.zeros((0, posterior.dim)), np.zeros(0)), 0
+        self._curves: Curves | None = None
+        self._records: list[tuple[list[float], Array]] = []
+        self._is_recording = len(self._context()) <= _MAX_CONTEXT
+
+    def _context(self) -> list[float]:
+        return [x for v in self.posterior.target.context.values() for x in v.ravel().tolist()]
+
+    def _differences(self) -> tuple[Array, Array]:
+        return central_differences(self.posterior.log_density(self._stencil))
+
+    def forget(self) -> None:
+        """Note that the other variables have moved."""
+        self._map = None
+
+    @np.errstate(all="ignore")
+    def _newton_step(self) -> Array:
+        """Return the new centre, followed by the logarithm of each stretch."""
+        (slope, curvature), (old_slope, old_curvature) = self._differences(), self._reference
+        stretch = np.sqrt(old_curvature / curvature)
+        stretch = np.where((stretch > 1e-6) & (stretch < 1e6), stretch, 1.0)
+        move = stretch * self._steps * (self._covariance @ (stretch * slope - old_slope))
+        centre = self._centre + move if np.isfinite(move).all() else self._centre
+        found = np.concatenate([centre, np.log(stretch)])
+        if self._is_recording and len(self._records) < _MAX_RECORDS:
+            self._records.append((self._context(), found))
+        return found
+
+    def finish_tuning(self) -> None:
+        """Fit curves to the Newton steps so far, and use them from now on if they are close."""
+        records, self._records, self._is_recording = self._records, [], False
+        if not records:
+            return
+        contexts, steps = map(np.array, zip(*records))
+        if (fitted := fit_curves(contexts, steps)) is None:
+            return
+        curves, residuals = fitted
+        dim = self.posterior.dim
+        # A step of the stencil is half a conditional deviation.
+        moves = residuals[:, :dim] / (np.exp(steps[:, dim:]) * self._steps)
+        distances = (moves * np.linalg.solve(self._covariance, moves.T).T).sum(1)
+        if np.mean(distances + 2 * (residuals[:, dim:] ** 2).sum(1)) < _TOLERATED_MISFIT:
+            self._curves = curves
+            self.forget()
+
+    def _present_map(self) -> _Map:
+        if self._map is None:
+            found = None if self._curves is None else self._curves.at(self._context())
+            if found is None:
+                found = self._newton_step()
+            centre, log_stretch = found[: self.posterior.dim], found[self.posterior.dim :]
+            self._map = _Map(centre, np.exp(log_stretch), sum(log_stretch.tolist()))
+        return self._map
+
+    def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:
+        if self._n_used + n > len(self._stock[1]):
+            x, log_density = self.fit.draw(rng, max(n, _STOCK // self.posterior.dim))
+            self._stock, self._n_used = (x - self._centre, log_density), 0
+        rows = slice(self._n_used, self._n_used + n)
+        self._n_used += n
+        (centre, stretch, log_jacobian), (offsets, log_density) = self._present_map(), self._stock
+        return centre + stretch * offsets[rows], log_density[rows] - log_jacobian
+
+    def log_density(self, x: Array) -> Array:
+        centre, stretch, log_jacobian = self._present_map()
+        return self.fit.log_density(self._centre + (x - centre) / stretch) - log_jacobian
+
+    def candidates(self, posterior: Conditional, rng: Generator, n: int) -> tuple[Array, Array]:
+        # The fit's own draws have a finite density, so the weights need no second check.
+        x, log_density = self.draw(rng, n)
+        return x, posterior.log_density(x) - log_density
+
+    def candidates_beside(
+        self, posterior: Conditional, state: Array, rng: Generator, n: int
+    ) -> tuple[Array, Array, float]:
+        # The cost is in the calls, so the state joins the candidates' batch.
+        x, log_density = self.draw(rng, n)
+        found = posterior.log_density(np.concatenate([state, x]))
+        log_weight = found.item(0) - self.log_density(state).item()
+        return x, found[1:] - log_density, log_weight
