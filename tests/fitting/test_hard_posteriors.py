@@ -115,7 +115,7 @@ def test_a_large_shared_block_that_costs_too_much_is_left_to_nuts(monkeypatch):
         effects = pm.Normal("effects", 0, 0.5, shape=500)
         pm.Normal("y", effects + m * pm.Normal("b", 0, 2) * x, 1, observed=y)
         step = cc.FrozenCCStep([m])
-        assert [v.name for v in step.vars] == ["m", "b"]
+        assert ([v.name for v in step.vars], step.strategy) == (["m", "b"], "all")
         result = run([step, pm.NUTS([effects])], model, draws=1500)
     exact = normalise([linear_evidence(y, [k * x], 2, 1.25**0.5) for k in (0, 1)])
     assert_posterior(result, exact, min_ess=300)

@@ -103,6 +103,8 @@ class SmallIndex(Kind):
         """Fit, or hand over to `SmallIndexBesideNuts` if that would do better."""
         request, names = self.request, posteriors[0].space.names
         can_leave = self._may_choose() and names != self._variables_beside_nuts
+        if can_leave and posteriors[0].target.context:
+            raise Unsuitable("A fit to the shared variables would not follow the other steps.")
         try:
             limit = _WORTH_TAKING if can_leave else MAX_COST
             fits = fits_for(posteriors, request.saved, request.rng, request.progress, limit)
