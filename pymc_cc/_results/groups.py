@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from pymc_cc._numerics import Array
-from pymc_cc._results.statistics import CHANCE, COMMON, OTHER_CHANGED, POOR_FIT, prefix
+from pymc_cc._results.statistics import CHANCE, COMMON, OTHER_CHANGED, POOR_FIT, by_value, prefix
 
 SAMPLE_DIMS = ("chain", "draw")
 _ZARR_PREFIX = re.compile(r"^sampler_\d+__")
@@ -104,7 +104,8 @@ def statistics_of(name: str, group: xr.Dataset | None, posterior: xr.Dataset) ->
         shared = [short for short in (*COMMON, POOR_FIT) if short in statistics]
         return {short: statistics[short].max(-1) for short in shared}
 
-    for short in [short for short in statistics if short.startswith(CHANCE)]:
+    for value in by_value(statistics, CHANCE):
+        short = f"{CHANCE}{value}"
         chances = statistics.pop(short)
         chances = chances.reshape(*chances.shape[:2], -1)
         if place := _place_in_step(name, label, posterior, chances.shape[-1]):

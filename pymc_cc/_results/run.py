@@ -13,7 +13,7 @@ import xarray as xr
 
 from pymc_cc._numerics import Array, column_chunks
 from pymc_cc._results.groups import SAMPLE_DIMS, groups_of, statistics_of, with_sample_dims
-from pymc_cc._results.statistics import CHANCE, WeightRecord, by_value
+from pymc_cc._results.statistics import CHANCE, CHANCES_FROM, WeightRecord, by_value
 
 NAMES_ATTRIBUTE = "cc_value_names"  # JSON, because NetCDF attributes cannot hold a dict
 MAX_COMMON_VALUES = 12  # as many as a table or a plot can show
@@ -232,12 +232,15 @@ class IndexRun:
         if self.record:
             chances = np.exp(self.record.log_probabilities())
             return {value: chances[..., [i]] for i, value in enumerate(self.record.values)}
+        for lowest, chances in by_value(self.statistics, CHANCES_FROM).items():
+            possible = np.flatnonzero(chances.any((0, 1))).tolist()
+            return {lowest + i: chances[..., i : i + 1] for i in possible}
         return by_value(self.statistics, CHANCE)
 
     @cached_property
     def _lowest_value(self) -> int | None:
         """The value whose chance is what the recorded ones leave over, if there is one."""
-        if self.record or not self._recorded_chances:
+        if not by_value(self.statistics, CHANCE) or self.record:
             return None
         lowest_recorded = min(self._recorded_chances)
         unrecorded = [x for x in self.visited_values if x not in self._recorded_chances]

@@ -18,6 +18,8 @@ POOR_FIT = "poor_fit"  # 1 on draws made with a fit that drew a PseudoPriorWarni
 # by "_<value>", that of each value of a small scalar index.
 LOG_PRIOR = "log_prior"
 CHANCE = "chance_"  # followed by an index value
+# Followed by a large scalar index's lowest value: one array with the chances of all its values.
+CHANCES_FROM = f"{CHANCE}from_"
 _EXACT, _CONDITIONAL = "log_weight_", "log_conditional_weight_"
 _AFTER_WEIGHTS = ("held_log_weight", "origin", "candidates")
 

@@ -13,8 +13,6 @@ from synthetic import result
 
 import pymc_cc as cc
 from pymc_cc._results import IndexRun, posterior_odds
-from pymc_cc.estimates import with_names
-from pymc_cc.plots import plot_sensitivity
 
 NAMES = ["flat", "<b>slope</b>"]
 
@@ -38,7 +36,7 @@ def ticks(ax):
 
 
 def test_names_leave_the_result_alone_and_share_its_draws(idata):
-    named = with_names(idata, "m", NAMES)
+    named = cc.with_names(idata, "m", NAMES)
     assert type(named) is type(idata) and list(named["observed_data"]) == ["y"]
     assert np.shares_memory(values(named, "b"), values(idata, "b"))
     assert np.shares_memory(values(named, "m"), values(idata, "m"))
@@ -48,13 +46,13 @@ def test_names_leave_the_result_alone_and_share_its_draws(idata):
 
 
 def test_names_survive_saving_and_selection(idata, tmp_path):
-    with_names(idata, "m", {1: "pente é"}).to_netcdf(tmp_path / "named.nc", engine="h5netcdf")
+    cc.with_names(idata, "m", {1: "pente é"}).to_netcdf(tmp_path / "named.nc", engine="h5netcdf")
     with xr.open_datatree(tmp_path / "named.nc", engine="h5netcdf") as saved:
         assert cc.model_probabilities(saved.sel(chain=0), "m").index.tolist() == [0, "pente é"]
 
 
 def test_names_stand_for_values(idata):
-    named = with_names(idata, "m", NAMES)
+    named = cc.with_names(idata, "m", NAMES)
     run = IndexRun.read(named, "m")
     assert run.value_of("flat") == 0 and run.value_of(1) == 1 and run.describe(0) == "flat"
     assert IndexRun.read(idata, "m").describe(0) == "m = 0"
@@ -74,12 +72,12 @@ def test_names_stand_for_values(idata):
 
 def test_names_of_a_vectors_values():
     m = np.random.default_rng(1).integers(1, 4, (2, 500, 2))
-    named = with_names(result(m), "m", ["low", "mid", "high"])
+    named = cc.with_names(result(m), "m", ["low", "mid", "high"])
     shares = cc.allocation_probabilities(named, "m")["probability"]
     assert np.allclose(shares.sel(value="high"), (m == 3).mean((0, 1)))
     assert (values(cc.draws_given(named, "m", ["high", 1]), "m") == [3, 1]).all()
     assert IndexRun.read(named, "m").describe([3, 1]) == "m = [high, low]"
-    partly = cc.allocation_probabilities(with_names(named, "m", {3: "high"}), "m")
+    partly = cc.allocation_probabilities(cc.with_names(named, "m", {3: "high"}), "m")
     assert partly["probability"].sel(value=1).equals(shares.sel(value="low").assign_coords(value=1))
 
 
@@ -95,11 +93,11 @@ def test_names_of_a_vectors_values():
 )
 def test_bad_names(idata, names, error, message):
     with pytest.raises(error, match=message):
-        with_names(idata, "m", names)
+        cc.with_names(idata, "m", names)
 
 
 def test_the_notebook_view_is_escaped(idata):
-    html = cc.diagnose(with_names(idata, "m", NAMES), "m")._repr_html_()
+    html = cc.diagnose(cc.with_names(idata, "m", NAMES), "m")._repr_html_()
     assert "mixes well" in html and "&lt;b&gt;slope" in html and "<b>" not in html
 
 
@@ -123,7 +121,7 @@ def test_a_comparison_needs_no_index(idata):
 def test_sensitivity(keys, scale, heights):
     table = pd.DataFrame({"log_bayes_factor": [1, 2, -1], "mcse": 0.1}, keys)
     table.attrs.update(numerator="effect", denominator="none")
-    ax = plot_sensitivity(table)
+    ax = cc.plot_sensitivity(table)
     line, _, (intervals,) = ax.containers[0]
     assert ax.get_xscale() == scale and line.get_ydata().tolist() == heights
     assert np.allclose(np.ptp(intervals.get_segments(), axis=1)[:, 1], 2 * 0.196)
@@ -132,6 +130,6 @@ def test_sensitivity(keys, scale, heights):
 
 def test_sensitivity_marks_what_was_not_measured():
     table = pd.DataFrame({"log_bayes_factor": [1, 2, 3], "mcse": [0.1, np.inf, 0.1]})
-    assert "not measured" in plot_sensitivity(table).get_legend_handles_labels()[1]
+    assert "not measured" in cc.plot_sensitivity(table).get_legend_handles_labels()[1]
     with pytest.raises(TypeError, match="log_bayes_factor and mcse"):
-        plot_sensitivity(table[["mcse"]])
+        cc.plot_sensitivity(table[["mcse"]])

@@ -9,7 +9,6 @@ from synthetic import indicators, result
 
 import pymc_cc as cc
 from pymc_cc._results.statistics import chance_statistics
-from pymc_cc.estimates import coallocation_probabilities
 
 
 @pytest.fixture
@@ -61,15 +60,18 @@ def test_the_lowest_value_gets_what_is_left(rng, lowest):
     assert (np.abs(shares["probability"] - exact) < 4.5 * shares["mcse"]).all()
 
 
-@pytest.mark.parametrize("one_element", [True, False])
-def test_a_scalar_index_with_conditionals(rng, one_element):
+@pytest.mark.parametrize("layout", ["one element", "scalars", "one array"])
+def test_a_scalar_index_with_conditionals(rng, layout):
     exact = np.r_[np.full(19, 0.999 / 19), 0.001]
     m, chances = allocations([exact], rng)
-    chances = chances if one_element else chances[:, :, 0]
+    chances = chances if layout == "one element" else chances[:, :, 0]
     statistics = dict(zip(chance_statistics(range(20)), np.moveaxis(chances[..., 1:], -1, 0)))
+    if layout == "one array":
+        statistics = {"chance_from_-2": np.pad(chances, [(0, 0), (0, 0), (2, 1)])}
     idata = result(m[..., 0], statistics=statistics)
     table = cc.model_probabilities(idata, "m")
     assert (np.abs(table["probability"] - exact) < 4.5 * table["mcse"]).all()
+    assert table.index.tolist() == list(range(20))
     assert table["mcse"].max() < 0.001 and table.loc[3, "frequency"] == (m == 3).mean()
     factor = cc.bayes_factor(idata, "m", 1, 0, prior_odds=1)
     assert abs(factor.log) < 4.5 * factor.log_mcse < 0.1
@@ -124,7 +126,7 @@ def test_sharing_a_component_ignores_the_labels(rng, switching):
     m = allocations(exact, rng)[0]
     shift = {"never": 0, "often": rng.integers(3, size=(2, 1000, 1))}.get(switching, [[[0]], [[1]]])
     idata = result((m + np.array(shift)) % 3)
-    shared = coallocation_probabilities(idata, "m")
+    shared = cc.coallocation_probabilities(idata, "m")
     assert shared["probability"].dims == ("m_dim_0", "other_m_dim_0")
     assert (np.diag(shared["probability"]) == 1).all()
     pairs = np.triu_indices(30, 1)
@@ -140,8 +142,8 @@ def test_sharing_a_component_ignores_the_labels(rng, switching):
 def test_pairs_that_mix_badly_are_reported(rng):
     idata = result(indicators(np.full(6, 0.5), rng, 100))
     with pytest.warns(cc.UnreliableEstimateWarning, match=r"m\[\d with \d\]|sum of m"):
-        coallocation_probabilities(idata, "m")
+        cc.coallocation_probabilities(idata, "m")
     with pytest.raises(ValueError, match="no pairs"):
-        coallocation_probabilities(result(indicators(0.5, rng)), "m")
+        cc.coallocation_probabilities(result(indicators(0.5, rng)), "m")
     with pytest.raises(ValueError, match=r"isel\(m_dim_0"):
-        coallocation_probabilities(result(np.zeros((1, 2, 3001), int)), "m")
+        cc.coallocation_probabilities(result(np.zeros((1, 2, 3001), int)), "m")
