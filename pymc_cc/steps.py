@@ -62,9 +62,11 @@ class FrozenCCStep(_IndexStep):
         Candidates for each index value. With more than one, the parameters also move while the
         index stays. The default is 1 with your own pseudo-priors, which is the paper's algorithm;
         with fitted ones the step chooses.
-    strategy : {"all", "neighbourhood", "dependent", "independent"}, optional
-        Weigh all index values, subsets of a large scalar index, blocks of dependent indices, or
-        independent indices at once. By default the step chooses from the model.
+    strategy : str, optional
+        ``"all"`` weighs every index value, ``"neighbourhood"`` subsets of a large scalar index,
+        ``"dependent"`` a vector such as the indicators of a regression, and ``"independent"`` all
+        elements at once. ``"summed_out"``, ``"listed"`` and ``"local_jumps"`` serve latent
+        structure. By default the step chooses from the model.
     neighbourhood : int or callable, optional
         Your own subsets: the width of a window (for a vector of indicators, the size of a block),
         or a function from an index value to the values that are its neighbours.

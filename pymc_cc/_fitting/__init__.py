@@ -23,14 +23,10 @@ from pymc_cc._fitting.nested.start import TooCostly
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
 from pymc_cc._fitting.reweighting import Reweighter
 from pymc_cc._fitting.saved import QUANTILE_LEVELS, SavedFit, SavedFits
+from pymc_cc._fitting.specification import Specification, read_specification
 from pymc_cc._fitting.trial import Bench
 from pymc_cc._fitting.undefined import check_defined
-from pymc_cc._fitting.user_priors import (
-    Specification,
-    UserPseudoPrior,
-    read_specification,
-    user_pseudo_prior,
-)
+from pymc_cc._fitting.user_priors import UserPseudoPrior, user_pseudo_prior
 
 __all__ = [
     "MAX_COST",

@@ -17,9 +17,9 @@ from pymc_cc._numerics import Array, bridge, fit_student, robust_spread
 
 _MAX_WORK = 1e7  # for one candidate, in operations on one element
 _N_ROWS, _N_DRAWS = 32, 6  # rows of the hubs and draws for each, to measure a spread
-_N_EXPLORING, _N_MEASURED = 64, 200
+_N_EXPLORING, _N_MEASURED = 64, 200  # runs; enough for a variance to a fifth
 _VARIANCE = 0.7  # of the log weights: near the least work for a given error
-_FEWEST_STAGES, _ALWAYS_ALLOWED = 3, 16
+_FEWEST_STAGES, _ALWAYS_ALLOWED = 3, 16  # however costly the density, a short run is tried
 _WIDER = 1.45  # annealing can shed mass that it starts with, but seldom finds tails that it lacks
 _INDEPENDENT = 5  # draws of a pilot chain that are worth one independent draw, roughly
 

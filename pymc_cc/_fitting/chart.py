@@ -13,7 +13,7 @@ import numpy as np
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Shared, zero_where_undefined
 
-_STEP = 1e-6
+_STEP = 1e-6  # the map is smooth on a scale of one
 
 
 @dataclass(frozen=True)

@@ -19,14 +19,14 @@ from pymc_cc._numerics import Array, StudentMixture
 
 _MANY_PLACES = 8  # distinct ones along a coordinate; the components of a mixture give fewer
 _FAR_APART = 100  # the span of those places, in widths of a mode
-_MAX_COMBED = 3
+_MAX_COMBED = 3  # with more, the posterior is rugged everywhere and no grid helps
 _SPACING = 1.2  # in widths of a mode, so that several points fall on each
 _WORK = 6e9  # operations on one element
-_MAX_POINTS = 2_000_000
-_N_NEWTON_STEPS = 2
+_MAX_POINTS = 2_000_000  # bounds the memory
+_N_NEWTON_STEPS = 2  # one is exact for amplitudes; a phase needs another
 _N_CLIMBED, _N_KEPT = 300, 200  # peaks of the grid; modes that get a component of their own
-_N_SLICES = 24
-_CHUNK_ELEMENTS = 2**20
+_N_SLICES = 24  # enough to follow a prior that spans decades
+_CHUNK_ELEMENTS = 2**20  # bounds the memory of one call
 
 
 class Combed(NamedTuple):

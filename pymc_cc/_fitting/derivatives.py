@@ -5,7 +5,7 @@ import numpy as np
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array
 
-_MAX_STENCIL_ELEMENTS = 2**22
+_MAX_STENCIL_ELEMENTS = 2**22  # bounds the memory of one call
 
 
 def _around(posterior: Conditional, x: Array, steps: Array, offsets: Array) -> Array:

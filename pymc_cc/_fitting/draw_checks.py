@@ -12,9 +12,9 @@ from pymc_cc._numerics import Array, Summary
 _LEVELS = np.array([0.1, 0.5, 0.9])
 _SIGNIFICANT = 5.0  # standard errors; the worst of thousands of coordinates is tested
 _MILD_GAP, _GRAVE_GAP = 0.08, 0.25  # in the probability below a quantile
-_MILD_R_HAT, _GRAVE_R_HAT = 1.05, 1.5
-_GRAVE_DIVERGENCE = 0.05
-_MAX_WEIGHED = 500
+_MILD_R_HAT, _GRAVE_R_HAT = 1.05, 1.5  # slow mixing; chains in different places
+_GRAVE_DIVERGENCE = 0.05  # a share of the draws at which a whole region is being missed
+_MAX_WEIGHED = 500  # draws; enough to show the mild gap
 
 
 class Complaint(NamedTuple):

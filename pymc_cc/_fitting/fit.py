@@ -14,7 +14,7 @@ from pymc_cc._numerics import Array, Generator, StudentMixture, WeightQuality, z
 
 POOR_SHARE = 0.05  # the most candidates that a step takes leave such a chain slow
 _UNMEASURED = WeightQuality(0.0, 1.0, np.nan, np.inf, 0.0)
-_N_TYPICAL = 3
+_N_TYPICAL = 3  # index values; the referee must stay cheap beside the fit
 
 
 @dataclass(frozen=True, eq=False)

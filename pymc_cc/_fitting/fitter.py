@@ -21,7 +21,7 @@ MAX_COST = 1e9
 
 _FEW, _MANY = 12, 30  # parameters; beyond many, the nested approximation is tried first
 _MAX_MIXTURE_DIM = 200  # beyond this, the search for modes and a dense refit cost too much
-_MAX_PILOT_DIM = 1000
+_MAX_PILOT_DIM = 1000  # a pilot's dense metric costs the cube of this
 _WILD = 2.0  # a variance of the log weights at which their mean has a heavy tail
 _UNEVEN = 0.15  # an effective share below which annealing repays its cost
 _SELDOM_REACHED = 5.0  # a log weight this far above the mean marks a place with few draws

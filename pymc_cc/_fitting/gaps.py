@@ -14,11 +14,11 @@ from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, StudentMixture, fit_student
 
 _GAP = np.log(30.0)  # how far the posterior density must exceed the pseudo-prior's
-_MAX_PATCHES = 24
+_MAX_PATCHES = 24  # each makes every later draw dearer
 _PATCH_WEIGHT = 0.006  # all the patches together take at most a seventh of the draws
 _MAX_DIM = 30  # beyond this, nearly every point of a hot chain would be a gap
 _MAX_PARAMETERS = 200  # the chains move the effects too
-_N_CHAINS, _N_POINTS = 128, 5000
+_N_CHAINS, _N_POINTS = 128, 5000  # many short chains reach more ends than a few long ones
 _WINDOWS = (15, 50)  # iterations of the hot chains
 
 

@@ -10,13 +10,13 @@ from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator, WeightQuality, bridge, log_sum_exp
 
 # Work is in operations on one element; a core does about half a billion in a second.
-_FIRST_WORK, _BATCH_WORK = 2e8, 3e8
-_CHEAP_WORK, _MOST_WORK = 1.2e9, 1e11
-_FEWEST_DRAWS, _FIRST_DRAWS, _LARGEST_BATCH = 300, 2000, 20_000
+_FIRST_WORK, _BATCH_WORK = 2e8, 3e8  # short enough for a lively progress bar
+_CHEAP_WORK, _MOST_WORK = 1.2e9, 1e11  # a few seconds; a few minutes
+_FEWEST_DRAWS, _FIRST_DRAWS, _LARGEST_BATCH = 300, 2000, 20_000  # fewer show no tail
 _BATCH_MEMORY = 2**22  # numbers
 _AS_IN_A_CHAIN = 4  # weights are judged as a step's are, whose draws each average this many
 _ENOUGH_TO_JUDGE = 1000  # effective draws; more will not make heavy-tailed weights trustworthy
-_FEWEST_OVERLAPPING = 50
+_FEWEST_OVERLAPPING = 50  # draws; with fewer, a bridge's error is itself too uncertain
 _AIM, _ENOUGH = 0.005, 0.05  # errors of a log Bayes factor: half a percent, and five
 
 

@@ -16,7 +16,7 @@ from pymc_cc._numerics import Array, StudentMixture, fit_student, lightest_df
 
 _HOPELESS = 0.02  # such draws say too little to refit on
 _MAX_SPLIT_SIZE = 1000  # numbers in the components' scale matrices
-_N_PILOT_CHAINS = 48
+_N_PILOT_CHAINS = 48  # enough to start in every broad mode, and a batch costs little more than one
 
 
 def mixture_of(modes: Modes, background: StudentMixture | None = None) -> StudentMixture:

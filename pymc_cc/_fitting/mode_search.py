@@ -10,11 +10,11 @@ from pymc_cc._fitting.laplace import Modes, maximise
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array
 
-MAX_MODES = 256
+MAX_MODES = 256  # covers the 120 labellings of five components, with room to spare
 _NEGLIGIBLE = 14.0  # log mass below the best mode's
-_WORK_PER_ROUND = 1.5e7
-_MAX_COMPONENTS = 8
-_N_COMBINGS = 30
+_WORK_PER_ROUND = 1.5e7  # operations on one element: some hundredths of a second
+_MAX_COMPONENTS = 8  # a longer axis is not taken for the labels of a mixture
+_N_SIFTINGS = 30  # rounds of prior draws: finds a sliver of a millionth
 
 
 def draw_starts(posterior: Conditional, rng: np.random.Generator, n_starts: int) -> Array:
@@ -37,7 +37,7 @@ def rare_starts(posterior: Conditional, rng: np.random.Generator) -> Array:
     if target.graph.rules_out(target.index.values(posterior.m)):
         return starts
     n = int(np.clip(_WORK_PER_ROUND / (posterior.cost + target.space.dim), 1, 100_000))
-    for _ in range(_N_COMBINGS):
+    for _ in range(_N_SIFTINGS):
         z = np.tile(posterior.base, (n, 1))
         target.draw_prior(posterior.m, z, posterior.free & target.drawable, rng)
         if (possible := np.isfinite(posterior.log_density(z[:, posterior.free]))).any():

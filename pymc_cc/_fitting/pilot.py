@@ -12,14 +12,16 @@ from pymc_cc._fitting.derivatives import gradient
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array
 
-_WINDOWS = (20, 20, 25, 35, 80)
-_N_LEAPFROGS = 8
+_WINDOWS = (20, 20, 25, 35, 80)  # iterations between estimates of the metric; the last gives draws
+_ACCEPTANCE = 0.7  # near the best for Hamiltonian moves
+_WORK_PER_GRADIENT = 1e6  # operations on one element, for all the chains together
+_N_LEAPFROGS = 8  # crosses a posterior once the metric is learnt
 
 
 def affordable_chains(posterior: Conditional, wanted: int) -> int:
     """Return how many chains the work budget allows."""
     per_gradient = posterior.cost * (3 if posterior.has_gradient else 2 * posterior.dim)
-    return int(np.clip(1e6 / per_gradient, 4, wanted))
+    return int(np.clip(_WORK_PER_GRADIENT / per_gradient, 4, wanted))
 
 
 def _metric(history: Array, dense: bool) -> Array:
@@ -32,6 +34,45 @@ def _metric(history: Array, dense: bool) -> Array:
     standard = np.clip(centred / deviation, -6, 6).reshape(-1, len(deviation))
     correlation = standard.T @ standard / len(standard)
     return deviation[:, None] * np.linalg.cholesky(correlation + 1e-4 * np.eye(len(deviation)))
+
+
+class _Chains:
+    """Hamiltonian chains, one to a row. ``factor`` is a Cholesky factor of their metric."""
+
+    def __init__(self, posterior: Conditional, starts: Array, temperature: float):
+        self.posterior, self.temperature = posterior, temperature
+        self.x, self.height = starts.copy(), posterior.log_density(starts)
+        self.slope = np.zeros_like(starts)
+
+    def _gradient(self, x: Array, factor: Array) -> Array:
+        return gradient(self.posterior, x, np.abs(np.diag(factor)))
+
+    def restart_the_lost(self, factor: Array, rng: np.random.Generator) -> None:
+        """Chains left far behind would distort the metric, so they start again from the others."""
+        typical = np.quantile(self.height, 0.7, method="higher")
+        lost = ~(self.height > typical - 3 * self.posterior.dim - 30)
+        self.x[lost] = self.x[rng.choice(np.flatnonzero(~lost), lost.sum())]
+        self.height, self.slope = self.posterior.log_density(self.x), self._gradient(self.x, factor)
+
+    def move(self, step_size: Array, factor: Array, rng: np.random.Generator) -> Array:
+        """Make one transition, and return each chain's chance of accepting it."""
+        momentum = rng.normal(0, np.sqrt(self.temperature), self.x.shape)
+        energy = (momentum**2).sum(1) / 2 - self.height
+        step = step_size * np.exp(rng.uniform(-0.7, 0.3, step_size.shape))
+        x, slope = self.x, self.slope
+        for _ in range(_N_LEAPFROGS):
+            momentum = np.nan_to_num(momentum + step / 2 * (slope @ factor))
+            x = np.clip(x + step * (momentum @ factor.T), -1e100, 1e100)
+            slope = np.nan_to_num(self._gradient(x, factor))
+            momentum += step / 2 * (slope @ factor)
+        height = self.posterior.log_density(x)
+        error = energy - (momentum**2).sum(1) / 2 + height
+        chance = np.nan_to_num(np.exp(np.minimum(error, 0) / self.temperature))
+        moved = rng.random(len(x)) < chance
+        self.x = np.where(moved[:, None], x, self.x)
+        self.slope = np.where(moved[:, None], slope, self.slope)
+        self.height = np.where(moved, height, self.height)
+        return chance
 
 
 @np.errstate(all="ignore")
@@ -48,36 +89,15 @@ def pilot_draws(
 
     A ``temperature`` above 1 flattens the posterior, so that the chains go further into its tails.
     """
-    x, factor = starts.copy(), np.diag(scale)
-    height = posterior.log_density(x)
+    chains, factor = _Chains(posterior, starts, temperature), np.diag(scale)
     for window, n_iterations in enumerate(windows):
-        # Chains left far behind would distort the metric: restart them from the others.
-        lost = ~(height > np.quantile(height, 0.7, method="higher") - 3 * posterior.dim - 30)
-        x[lost] = x[rng.choice(np.flatnonzero(~lost), lost.sum())]
-        unit = np.abs(np.diag(factor))
-        height, slope = posterior.log_density(x), gradient(posterior, x, unit)
-        step_size, history = np.full((len(x), 1), 0.1), []
+        chains.restart_the_lost(factor, rng)
+        step_size, history = np.full((len(starts), 1), 0.1), []
+        learning_rate = 1.5 if window < 2 else 0.7
         for _ in range(n_iterations):
-            momentum = rng.normal(0, np.sqrt(temperature), x.shape)
-            energy = (momentum**2).sum(1) / 2 - height
-            step = step_size * np.exp(rng.uniform(-0.7, 0.3, step_size.shape))
-            new_x, new_slope = x, slope
-            for _ in range(_N_LEAPFROGS):
-                momentum = np.nan_to_num(momentum + step / 2 * (new_slope @ factor))
-                new_x = np.clip(new_x + step * (momentum @ factor.T), -1e100, 1e100)
-                new_slope = np.nan_to_num(gradient(posterior, new_x, unit))
-                momentum += step / 2 * (new_slope @ factor)
-            new_height = posterior.log_density(new_x)
-            error = energy - (momentum**2).sum(1) / 2 + new_height
-            chance = np.nan_to_num(np.exp(np.minimum(error, 0) / temperature))
-            moved = rng.random(len(x)) < chance
-            x = np.where(moved[:, None], new_x, x)
-            slope, height = (
-                np.where(moved[:, None], new_slope, slope),
-                np.where(moved, new_height, height),
-            )
-            step_size *= np.exp((1.5 if window < 2 else 0.7) * (chance[:, None] - 0.7))
-            history.append(x)
+            chance = chains.move(step_size, factor, rng)
+            step_size *= np.exp(learning_rate * (chance[:, None] - _ACCEPTANCE))
+            history.append(chains.x)
             report()
         recent = np.array(history[n_iterations // 4 :])
         factor = _metric(recent, dense=window >= 1)

@@ -12,9 +12,9 @@ from pymc_cc._numerics import Array, Generator, log_sum_exp
 
 _N_DRAWS = 400_000  # gives the odds under a hyperprior to about 0.002
 _SIMULATION_WORK = 3e7  # numbers drawn
-_BATCH_MEMORY = 2**21
+_BATCH_MEMORY = 2**21  # numbers
 _MAX_SETTINGS = 256  # of other discrete variables, each of which needs its own fit
-_MAX_ENUMERATED = 2**16
+_MAX_ENUMERATED = 2**16  # settings that one batch can sum exactly
 _PRIOR_GOAL = Goal(0.002, 0.01, 1_000_000)
 
 

@@ -25,8 +25,8 @@ from pymc_cc._model import (
 from pymc_cc._numerics import Array, FitProgress, Generator, WeightQuality, log_sum_exp
 
 _MAX_DRAWS, _MEMORY = 50_000, 2e7  # numbers
-_MOST_ERROR_GROWTH = 2.5
-_N_PROBES, _N_SUPPORT_DRAWS = 64, 500
+_MOST_ERROR_GROWTH = 2.5  # beyond this a few draws carry the estimate, and a refit is safer
+_N_PROBES, _N_SUPPORT_DRAWS = 64, 500  # a probe costs a weight; a check of the support far less
 _GAP = math.log(100)  # a weight this far above the mean shows mass that the draws seldom reach
 
 

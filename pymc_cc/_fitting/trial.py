@@ -11,7 +11,7 @@ from pymc_cc._numerics import Array, Generator, WeightQuality, truncated_weights
 
 EXCELLENT, GOOD, PASSABLE, FAIR = 0.9, 0.7, 0.5, 0.25  # effective shares of the draws
 _WORK_PER_SAMPLE = 1.5e8  # operations on one element
-_FEWEST_DRAWS = 100
+_FEWEST_DRAWS = 100  # to measure a share at all
 
 
 @dataclass

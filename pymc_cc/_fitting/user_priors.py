@@ -1,116 +1,17 @@
 """The user's pseudo-priors: PyMC or SciPy distributions on the variables' own scales."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
+from pymc_cc._fitting.distributions import PyMCDistribution, SciPyDistribution
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
-from pymc_cc._graph import generator_rows, simplify
-from pymc_cc._model import Conditional, Index, ModelGraph, Parameter, PointFunction, Target, Values
+from pymc_cc._model import Conditional, Parameter, Target, Values
 from pymc_cc._numerics import Array, Generator, PseudoPriorWarning, warn
 
-Specification = dict[Any, dict[str | None, Any]]
-"""Distributions by index value and variable name. A bare distribution has the name ``None``."""
-
-_N_PROBES = 1000
-
-
-def read_specification(
-    given: Any, graph: ModelGraph, index: Index, values: Sequence
-) -> Specification:
-    """Check the layout of ``pseudo_priors`` against the index values that need one."""
-    if not isinstance(given, Mapping):
-        support = range(int(index.lower[0]), int(index.upper[0]) + 1)
-        if len(given) not in (len(values), len(support)):
-            raise ValueError(
-                f"pseudo_priors has {len(given)} entries, but '{index.label}' takes the values "
-                f"{list(values)}. Give one for each, in that order."
-            )
-        given = dict(zip(values if len(given) == len(values) else support, given))
-    if missing := [value for value in values if value not in given]:
-        raise ValueError(
-            f"pseudo_priors is missing {index.label} = {missing}. Give one for each value."
-        )
-    inside = range(int(index.lower.min()), int(index.upper.max()) + 1)
-    if extra := [value for value in given if value not in values and value not in inside]:
-        raise ValueError(
-            f"pseudo_priors has entries for {extra}, which '{index.label}' cannot take."
-        )
-    given = {value: {} if entry is None else entry for value, entry in given.items()}
-    return {
-        value: (
-            {graph.resolve(key, "pseudo_priors").name: dist for key, dist in given[value].items()}
-            if isinstance(given[value], Mapping)
-            else {None: given[value]}
-        )
-        for value in values
-    }
-
-
-def _wrong_shape(label: str, found: tuple, shape: tuple) -> ValueError:
-    return ValueError(
-        f"{label} has shape {found}, but the variable has shape {shape}. Make them match."
-    )
-
-
-class _PyMCDistribution:
-    def __init__(self, dist: Variable, target: Target, name: str, shape: tuple, label: str):
-        graph = target.graph
-        if dist in graph.model.basic_RVs or dist.owner is None:
-            raise TypeError(f"{label} is a model variable. Use pm.Normal.dist(...) or the like.")
-        (dist,) = graph.in_values([dist])
-        parents = graph.names_in([dist])
-        if own := parents & set(target.space.names):
-            raise ValueError(
-                f"{label} depends on {sorted(own)}, which this step moves. "
-                "It may depend only on the index and on variables that other steps sample."
-            )
-        target.watch(parents)
-        self._draw = PointFunction(graph, graph.flatten([dist]))
-        found = self.draw(graph.initial_values(), np.random.default_rng(0), 1).shape[1:]
-        if found != shape:
-            support_ndim = getattr(dist.owner.op, "ndim_supp", 0)
-            if len(found) != support_ndim or shape[len(shape) - support_ndim :] != found:
-                raise _wrong_shape(label, found, shape)
-            dist = change_dist_size(dist, shape[: len(shape) - support_ndim])
-            self._draw = PointFunction(graph, graph.flatten([dist]))
-        value = pt.tensor(dtype=dist.dtype, shape=shape)
-        terms = simplify(graph.flatten([pm.logp(dist, value, warn_rvs=False)]))
-        self._log_density = PointFunction(graph, terms, [value])
-
-    def draw(self, values: Values, rng: Generator, n: int) -> Array:
-        return self._draw(values, generator_rows(rng, n))[0]
-
-    def log_density(self, values: Values, natural: Array) -> Array:
-        return self._log_density(values, natural)[0]
-
-
-class _SciPyDistribution:
-    def __init__(self, dist: Any, shape: tuple, label: str):
-        self._dist, self._shape, self._univariate = dist, shape, hasattr(dist, "dist")
-        if self._univariate:
-            found = np.shape(dist.rvs(random_state=0))
-        else:
-            found = np.reshape(dist.rvs(size=2, random_state=0), (2, -1)).shape[1:]
-        if found != shape and not (self._univariate and found == ()):
-            raise _wrong_shape(label, found, shape)
-
-    def draw(self, values: Values, rng: Generator, n: int) -> Array:
-        size = (n, *self._shape) if self._univariate else n
-        return np.reshape(self._dist.rvs(size=size, random_state=rng), (n, *self._shape))
-
-    def log_density(self, values: Values, natural: Array) -> Array:
-        if type(self._dist).__name__ == "dirichlet_frozen":
-            # SciPy's Dirichlet alone wants points in columns, and raises off the open simplex.
-            inside = (natural > 0).all(1)
-            safe = np.where(inside[:, None], natural, 1 / natural.shape[1])
-            return np.where(inside, self._dist.logpdf(safe.T), -np.inf)
-        return np.atleast_1d(self._dist.logpdf(natural))
+_N_PROBES = 1000  # shows a gap or a spill of a few in a thousand
 
 
 class UserPseudoPrior(PseudoPrior):
@@ -129,15 +30,15 @@ class UserPseudoPrior(PseudoPrior):
     def _label(self, name: str) -> str:
         return f"The pseudo-prior of '{name}' for {self.where}"
 
-    def _adapt(self, dist: Any, parameter: Parameter) -> _PyMCDistribution | _SciPyDistribution:
+    def _adapt(self, dist: Any, parameter: Parameter) -> PyMCDistribution | SciPyDistribution:
         name, target = parameter.name, self.target
         shape = target.to_natural(self.m, self.space.initial[None], [name])[name].shape[1:]
         if isinstance(dist, Variable):
             if not dist.dtype.startswith("float"):
                 raise TypeError(f"{self._label(name)} is discrete. Use a continuous distribution.")
-            return _PyMCDistribution(dist, target, name, shape, self._label(name))
+            return PyMCDistribution(dist, target, name, shape, self._label(name))
         if hasattr(dist, "rvs") and hasattr(dist, "logpdf") and not callable(dist):
-            return _SciPyDistribution(dist, shape, self._label(name))
+            return SciPyDistribution(dist, shape, self._label(name))
         raise TypeError(
             f"{self._label(name)} is {dist!r}. Use a PyMC distribution such as "
             "pm.Normal.dist(0, 1), or a frozen SciPy one such as scipy.stats.norm(0, 1)."

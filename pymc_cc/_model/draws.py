@@ -11,7 +11,7 @@ from pymc_cc._model.target import Target
 from pymc_cc._numerics import Array
 from pymc_cc._results import SAMPLE_DIMS, with_sample_dims
 
-_N_COMPARED = 100
+_N_COMPARED = 100  # draws; any difference in the density shows in far fewer
 _FEWEST_DRAWS = 8  # in a chain: half place the fit, and half are weighed
 _ON_THE_EDGE = 0.02  # the share of draws that rounding may have put on a bound of their support
 REMEDY = "Pass the result of sampling this model, or the model alone."

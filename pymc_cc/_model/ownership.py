@@ -9,7 +9,7 @@ from pymc_cc._model.groups import group_labels, label_terms
 from pymc_cc._model.index import Index
 from pymc_cc._numerics import Array
 
-_MAX_SHARED = 100  # coordinates; beyond this, large shared variables are left to NUTS
+_MAX_SHARED = 100  # coordinates that a move without a nested fit can carry along
 _FEW = 12  # elements or parameters; an element with more values is taken for a position
 
 
@@ -72,6 +72,16 @@ def tied_block(graph: ModelGraph, index: Index, settings: Array) -> list[str]:
     return [name for name in graph.parameters if name in names]
 
 
+def _largest_shared(graph: ModelGraph, shared: set[str], switched: set[str]) -> set[str]:
+    """Name the shared variables to leave to NUTS: the largest, each with its hyperparameters."""
+    sizes = {name: graph.parameters[name].size for name in sorted(shared)}
+    while sum(sizes.values()) > _MAX_SHARED:
+        largest = max(sizes, key=sizes.__getitem__)
+        for name in {largest, *(graph.parents(largest) - switched)}:
+            sizes.pop(name, None)
+    return shared - sizes.keys()
+
+
 def choose_block(graph: ModelGraph, index: Index, settings: Array, dependent: bool) -> list[str]:
     """Take what `tied_block` does, less large shared blocks, which go to NUTS.
 
@@ -81,19 +91,16 @@ def choose_block(graph: ModelGraph, index: Index, settings: Array, dependent: bo
     usage = usage_table(graph, index, settings)
     switched = _switched(graph, index, usage)
     names = _tied(graph, index, switched)
-    small = max(index.size, sum(graph.parameters[name].size for name in names)) <= _FEW
-    frugal = dependent and not (small and index.counts.max() > _FEW)
-    if frugal:
+    n_parameters = sum(graph.parameters[name].size for name in names)
+    is_few_change_points = max(index.size, n_parameters) <= _FEW and index.counts.max() > _FEW
+    leaves_more = dependent and not is_few_change_points
+    if leaves_more:
         parents = set().union(*map(graph.parents, [*names, *index.names]))
         names = names - (parents - switched) if names & switched else set()
-    sizes = {name: usage[name].all(0).sum() for name in names if usage[name].all()}
-    if frugal:
-        sizes = {name: size for name, size in sizes.items() if name not in switched}
-    while sum(sizes.values()) > _MAX_SHARED:
-        largest = max(sorted(sizes), key=sizes.__getitem__)
-        for name in {largest, *(graph.parents(largest) & sizes.keys() - switched)}:
-            names.remove(name)
-            del sizes[name]
+    shared = {name for name in names if usage[name].all()}
+    if leaves_more:
+        shared -= switched
+    names -= _largest_shared(graph, shared, switched)
     return [name for name in graph.parameters if name in names]
 
 

@@ -18,7 +18,7 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 from pymc_cc._graph import data_variables
 
 _RULED_OUT = -700.0  # any lower, and the density underflows: people write -1e10 for minus infinity
-_MAX_VALUES = 4
+_MAX_VALUES = 4  # enough for a constraint and the arithmetic that spells it
 _REARRANGING = (
     AdvancedSubtensor,
     Alloc,

@@ -17,11 +17,11 @@ from pymc_cc._model.target import Target
 from pymc_cc._model.variables import Values
 from pymc_cc._numerics import Array, logger
 
-_N_DRAWS, _FEWEST_DRAWS, _NUMBERS_DRAWN = 400, 8, 1e5
-_N_POINTS = 2
-_MAX_SETTINGS = 6
+_N_DRAWS, _FEWEST_DRAWS, _NUMBERS_DRAWN = 400, 8, 1e5  # small beside set-up
+_N_POINTS = 2  # PyMC's graph runs uncompiled, so points are dear
+_MAX_SETTINGS = 6  # each costs a trace through the graph
 _MODERATE = 8.0  # within this of the initial point, no parameter overflows
-_EXTREME = 1e100
+_EXTREME = 1e100  # a parameter beyond this, or its reciprocal, is about to overflow
 _IN_THE_TAIL = -15.0  # below this, PyMC's unstabilised graph is itself inexact
 
 

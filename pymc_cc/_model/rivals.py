@@ -19,7 +19,7 @@ from pymc_cc._model.labelled import plain_model
 from pymc_cc._numerics import Array
 from pymc_cc._results import groups_of
 
-_SINGLE_PRECISION = 2e-7
+_SINGLE_PRECISION = 2e-7  # the relative rounding of a float32
 
 
 class Rival(NamedTuple):

@@ -7,9 +7,10 @@ from pymc_cc._moves.kernel import Move, State
 from pymc_cc._moves.kind import Kind, Unsuitable
 from pymc_cc._moves.kinds import KINDS
 from pymc_cc._moves.neighbourhoods import ever_farther
-from pymc_cc._moves.refresh import ExactConditional, Proposal, Refresh, UserRefresh
+from pymc_cc._moves.refresh import Refresh
 from pymc_cc._moves.request import Request, Source
 from pymc_cc._moves.small_index.move import AllValuesMove, FittedValuesMove
+from pymc_cc._moves.user_refresh import ExactConditional, Proposal, UserRefresh
 
 __all__ = [
     "KINDS",

@@ -2,54 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_cc._model import Target
 from pymc_cc._moves.kernel import Move, Proposer, State
-from pymc_cc._numerics import Array, Generator, Point, Shared
+from pymc_cc._numerics import Array, Generator
 
-_MAX_BUFFERS, _MAX_BUFFER_LENGTH = 64, 256
-
-
-@dataclass(frozen=True)
-class Proposal(Shared):
-    """Your own Metropolis-Hastings proposal, for ``refresh=``.
-
-    A point is a dict of arrays by variable name, on the variables' own scales. It holds the index,
-    the step's continuous variables and the variables of other steps that they depend on.
-
-    Parameters
-    ----------
-    draw : callable
-        ``draw(point, rng)`` returns new values for some of the step's continuous variables, as a
-        dict. The same index value must always lead to the same names.
-    log_density : callable, optional
-        ``log_density(new, old)`` is the log density of proposing the point ``new`` from the point
-        ``old``. Leave it out if the proposal is symmetric on the variables' own scales.
-    """
-
-    draw: Callable[[Point, Generator], Mapping[str, Any]]
-    log_density: Callable[[Point, Point], float] | None = None
-
-
-@dataclass(frozen=True)
-class ExactConditional(Shared):
-    """Your own sampler of the posterior given the index, for ``refresh=``.
-
-    Its draws are always accepted, so the chain is right only if they are exact.
-
-    Parameters
-    ----------
-    draw : callable
-        ``draw(point, rng)`` returns some of the step's continuous variables as a dict, drawn from
-        their posterior given everything else in the point. See `Proposal` for what a point holds.
-    """
-
-    draw: Callable[[Point, Generator], Mapping[str, Any]]
+_MAX_BUFFERS, _MAX_BUFFER_LENGTH = 64, 256  # bound the memory of a large index
+_BUFFER_MEMORY = 2**16  # numbers
+_WALK_ACCEPTANCE = 0.3  # between the best rates for one dimension and for many
 
 
 class Refresh(ABC):
@@ -63,8 +28,27 @@ class Refresh(ABC):
         """Forget whatever was computed from the other steps' variables."""
 
 
-def _accept(log_ratio: float, rng: Generator) -> bool:
+def accept(log_ratio: float, rng: Generator) -> bool:
+    """Make the Metropolis-Hastings decision."""
     return log_ratio > -rng.standard_exponential()
+
+
+@dataclass
+class _Buffer:
+    """Proposals for one index value, made in batches that double while they are used up."""
+
+    length: int = 0
+    proposals: list[tuple[Array, float]] = field(default_factory=list)
+
+    def next(self, state: State, proposer: Proposer, rng: Generator) -> tuple[Array, float]:
+        """Return a proposal and its log weight."""
+        if not self.proposals:
+            affordable = min(_MAX_BUFFER_LENGTH, _BUFFER_MEMORY // (len(state.z) + 1) + 1)
+            self.length = 1 if proposer.uses_state else min(2 * self.length + 1, affordable)
+            z, log_weights = proposer.propose(state.m[None], self.length, state.z, rng)
+            proposer.complete(state.m, z, rng)
+            self.proposals = list(zip(z, log_weights.tolist()))
+        return self.proposals.pop()
 
 
 class IndependenceRefresh(Refresh):
@@ -72,7 +56,7 @@ class IndependenceRefresh(Refresh):
 
     def __init__(self, proposer: Proposer | None = None):
         self.proposer = proposer
-        self._buffers: dict[bytes, list] = {}
+        self._buffers: dict[bytes, _Buffer] = {}
         self._buffered_from: Proposer | None = None
 
     def context_changed(self) -> None:
@@ -82,47 +66,42 @@ class IndependenceRefresh(Refresh):
         proposer, key = self.proposer or move.proposer, state.m.tobytes()
         if proposer is not self._buffered_from or len(self._buffers) > _MAX_BUFFERS:
             self._buffers, self._buffered_from = {}, proposer
-        buffer = self._buffers.setdefault(key, [0, []])
-        if not buffer[1]:
-            longest = (
-                1
-                if proposer.uses_state
-                else min(_MAX_BUFFER_LENGTH, 2**16 // (len(state.z) + 1) + 1)
-            )
-            buffer[0] = min(2 * buffer[0] + 1, longest)
-            z, log_weights = proposer.propose(state.m[None], buffer[0], state.z, rng)
-            proposer.complete(state.m, z, rng)
-            buffer[1] = list(zip(z, log_weights.tolist()))
-        z, log_weight = buffer[1].pop()
-        if _accept(log_weight - state.weight_under(proposer, rng), rng):
+        if key not in self._buffers:
+            self._buffers[key] = _Buffer()
+        z, log_weight = self._buffers[key].next(state, proposer, rng)
+        if accept(log_weight - state.weight_under(proposer, rng), rng):
             state.move_to(state.m, z, proposer, log_weight)
+
+
+class _Learned(NamedTuple):
+    log_factor: float = 0.0
+    n_outcomes: int = 0
 
 
 class StepSizes:
     """Random-walk step sizes by key, steered towards an acceptance rate while tuning."""
 
-    def __init__(self, posterior: float):
-        self.posterior = posterior
-        self._learned: dict[Hashable, tuple[float, int]] = {}
+    def __init__(self, acceptance: float):
+        self.acceptance = acceptance
+        self._learned: dict[Hashable, _Learned] = {}
 
     def get(self, key: Hashable, dim: int) -> float:
         """Return the step size, in units of the posterior's spread."""
-        return 2.38 / math.sqrt(dim) * math.exp(self._learned.get(key, (0.0, 0))[0])
+        best_for_a_normal = 2.38 / math.sqrt(dim)
+        return best_for_a_normal * math.exp(self._learned.get(key, _Learned()).log_factor)
 
     def learn(self, key: Hashable, accepted: float) -> None:
-        """Take one outcome into account."""
-        log_factor, count = self._learned.get(key, (0.0, 0))
-        self._learned[key] = (
-            log_factor + 2 * (accepted - self.posterior) / (count + 4) ** 0.6,
-            count + 1,
-        )
+        """Take one outcome into account, by the Robbins-Monro rule."""
+        log_factor, n_outcomes = self._learned.get(key, _Learned())
+        change = 2 * (accepted - self.acceptance) / (n_outcomes + 4) ** 0.6
+        self._learned[key] = _Learned(log_factor + change, n_outcomes + 1)
 
 
 class RandomWalkRefresh(Refresh):
     """Gaussian random-walk Metropolis, shaped and tuned for each index value."""
 
     def __init__(self, target: Target):
-        self.target, self._sizes = target, StepSizes(0.3)
+        self.target, self._sizes = target, StepSizes(_WALK_ACCEPTANCE)
 
     def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
         shape = move.geometry(state.m)
@@ -132,62 +111,8 @@ class RandomWalkRefresh(Refresh):
                 rng.standard_normal(dim)
             )
             old, new = self.target.log_density(state.m[None], z).tolist()
-            if accepted := _accept(new - old, rng):
+            if accepted := accept(new - old, rng):
                 state.move_to(state.m, z[1])
             if tune:
                 self._sizes.learn(shape.key, accepted)
-        move.redraw_unused(state, rng)
-
-
-class UserRefresh(Refresh):
-    """Runs a `Proposal` or an `ExactConditional`."""
-
-    def __init__(self, target: Target, kernel: Proposal | ExactConditional):
-        self.target, self.space, self.kernel = target, target.space, kernel
-        for name in list(self.target.context):
-            self.target.watch(self.target.graph.parents(name))
-        self._names = [*self.target.index.names, *self.space.names, *self.target.context]
-
-    def _point(self, m: Array, z: Array) -> Point:
-        natural = self.target.to_natural(m[None], z[None], self._names)
-        return {name: np.array(value[0]) for name, value in natural.items()}
-
-    def _draw(self, point: Point, rng: Generator) -> Point:
-        found = self.kernel.draw({name: value.copy() for name, value in point.items()}, rng)
-        if not isinstance(found, Mapping) or not set(found) <= set(self.space.names):
-            raise ValueError(
-                f"The refresh's draw() must return a dict of some of {self.space.names}, not "
-                f"{found!r}."
-            )
-        for name, value in found.items():
-            if np.shape(value) != point[name].shape:
-                raise ValueError(
-                    f"The refresh's draw() returned shape {np.shape(value)} for '{name}', "
-                    f"which has shape {point[name].shape}."
-                )
-        return {name: np.asarray(value, float) for name, value in found.items()}
-
-    def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
-        target, space = self.target, self.space
-        m, old = state.m[None], self._point(state.m, state.z)
-        new = old | self._draw(old, rng)
-        # All variables are set, so that one whose bounds have moved keeps its own value.
-        z = target.from_natural(m, state.z[None], {name: new[name][None] for name in space.names})
-        inside = bool(np.isfinite(z).all())
-        if isinstance(self.kernel, ExactConditional):
-            if not inside:
-                outside = space.names_of(~np.isfinite(z[0]))
-                raise ValueError(
-                    f"The exact conditional sampler drew {outside} outside the support."
-                )
-            state.move_to(state.m, z[0])
-        elif inside:
-            both = np.vstack([state.z, z])
-            before, after = self.target.log_density(m, both) - target.log_jacobian(
-                m, both, space.names
-            ).sum(1)
-            if (log_density := self.kernel.log_density) is not None:
-                after += np.sum(log_density(old, new)) - np.sum(log_density(new, old))
-            if _accept(after - before, rng):
-                state.move_to(state.m, z[0])
         move.redraw_unused(state, rng)

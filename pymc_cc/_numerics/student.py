@@ -10,8 +10,9 @@ from pymc_cc._numerics.arrays import Array, log_sum_exp
 from pymc_cc._numerics.sharing import Shared
 from pymc_cc._numerics.warp import Warp
 
+# Bounds the weights, and costs 4% of the draws.
 _WIDE_SHARE, _WIDE_FACTOR, _WIDE_DF = 0.04, 2.0, 3.0
-_CHUNK_ELEMENTS = 2**17
+_CHUNK_ELEMENTS = 2**17  # stays in the processor's cache
 
 
 def student_log_density(distance: Array, df: Array | float, dim: Array | int) -> Array:

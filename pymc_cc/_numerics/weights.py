@@ -9,7 +9,7 @@ from pymc_cc._numerics.arrays import Array, Generator, log_sum_exp
 
 _HEAVY_TAIL = 0.4  # the variance is infinite beyond a Pareto shape of 0.5; estimates err by 0.1
 _USABLE_TAIL = 0.7  # up to here, a large sample still converges at a useful rate
-_MIN_EFFECTIVE = 50
+_MIN_EFFECTIVE = 50  # draws; with fewer, the variance of the weights is a guess
 
 
 def pareto_shape(log_weights: Array) -> float:

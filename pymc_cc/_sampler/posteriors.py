@@ -12,7 +12,7 @@ from pymc_cc._sampler.adapter import StepAdapter
 from pymc_cc._sampler.options import Options
 
 N_CHAINS = 2
-_N_TUNING, _N_STARTS = 100, 100
+_N_TUNING, _N_STARTS = 100, 100  # nothing adapts, so a short burn-in does
 
 
 class _WholeModelStep(StepAdapter):

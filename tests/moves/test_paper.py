@@ -94,7 +94,7 @@ def test_a_kernel_that_forgets_the_pseudo_prior_fails(monkeypatch):
 
 
 def test_a_refresh_that_always_accepts_fails(monkeypatch):
-    monkeypatch.setattr(_refresh, "_accept", lambda *_: True)
+    monkeypatch.setattr(_refresh, "accept", lambda *_: True)
     model = squared_model()
     with pytest.raises(AssertionError):
         assert_invariant(cc.CarlinChibStep([model["m"]], refresh="prior", model=model, rng=1))

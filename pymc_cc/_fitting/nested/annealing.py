@@ -18,7 +18,7 @@ _MAX_LEAPFROGS = 12  # beyond this, more temperatures do more than longer trajec
 # Cautious steps, some of them much smaller: bolder ones never enter the narrow end of a ridge.
 _ACCEPTANCE, _JITTER = 0.85, -1.2
 _STRIDE = 0.5  # the spread of the log weight that one temperature adds, while exploring
-_MAX_STAGES = 150
+_MAX_STAGES = 150  # a posterior that needs more is beyond the work allowed
 
 
 class _Walkers:

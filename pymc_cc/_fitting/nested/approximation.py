@@ -25,9 +25,9 @@ from pymc_cc._numerics import (
     pick_columns,
 )
 
-_CHUNK_ELEMENTS = 2**20
+_CHUNK_ELEMENTS = 2**20  # bounds the memory of one frame
 _MAX_ITERATIONS = 8  # of Newton's method; from the predicted mode it seldom needs two
-_MAX_FIRST_ITERATIONS = 60
+_MAX_FIRST_ITERATIONS = 60  # a Gaussian that is found only once can take its time
 _LIGHT_DF = 30.0  # a table's few entries are not to be spent on the far tails
 
 

@@ -15,12 +15,12 @@ from pymc_cc._fitting.nested.gaussians import laplace
 from pymc_cc._numerics import Array
 
 _STEP_LENGTHS = np.array([0.1, 0.4, 1.0, 2.5])
-_MAX_ITERATIONS = 30
-_MAX_NEWTON_ITERATIONS = 30
+_MAX_ITERATIONS = 30  # enough to cross many orders of magnitude in a scale
+_MAX_NEWTON_ITERATIONS = 30  # the effects may start far from their mode
 _TOLERANCE = 0.003  # of Newton's method, tighter than for draws: the determinant must be smooth
 _WIDEST, _LONGEST_STEP = 1.2, 3.0  # for a bounded hub, whose tail is flat in unconstrained space
 _FEW_HUBS, _MANY_HUBS = 4, 20  # cross terms are measured always; near the top; or not at all
-_CHUNK_ELEMENTS = 2**22
+_CHUNK_ELEMENTS = 2**22  # bounds the memory of the factors
 
 
 class Summit(NamedTuple):

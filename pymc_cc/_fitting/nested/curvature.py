@@ -12,7 +12,7 @@ _FEWEST_COLOURS = 16  # with fewer, a table saves too little
 _CHEAP = 3e6  # operations on one element, below which every curvature is measured
 _MAX_ENTRIES, _TABLE_MEMORY = 24, 4e7  # matrices; numbers
 _TOLERANCE = 0.1  # squared error in standard units; half of it is added to the weights' variance
-_CHUNK_ELEMENTS = 2**21
+_CHUNK_ELEMENTS = 2**21  # bounds the memory of one call
 
 
 def products(

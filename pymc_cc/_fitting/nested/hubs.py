@@ -15,9 +15,9 @@ from pymc_cc._numerics import Array, Generator, robust_spread
 MAX_HUBS = 30  # a mixture over more than this has uneven weights of its own
 _LARGEST_PLAIN, _LARGEST_BOUNDED = 12, 28  # coordinates; the second is a 7 by 7 Cholesky factor
 _LARGEST_SINGLE = 3  # a variable with more coordinates may be a block of effects
-_FEW_BOUNDED = 12
-_N_PAIRS = 16
-_FEW_COORDINATES, _MAX_SCALES = 6, 100
+_FEW_BOUNDED = 12  # so many hubs still have even weights
+_N_PAIRS = 16  # of draws; a variance is wanted only to a factor of two
+_FEW_COORDINATES, _MAX_SCALES = 6, 100  # the most hubs that a mixture, and a copula, fit well
 _HARMLESS = 0.1  # added variance of the log weights
 
 

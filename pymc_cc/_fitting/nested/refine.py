@@ -22,12 +22,12 @@ from pymc_cc._numerics import (
 _N_PAIRS = 3  # opposite draws of the effects for each row of the hubs
 _WORK_PER_ROUND = 2e8  # operations on one element
 _MANY_HUBS = 12  # with more, each gets its own skew and tails in place of further components
-_MAX_ROUNDS = 8
+_MAX_ROUNDS = 8  # a round cuts wild variance about tenfold
 _WILD, _HOPELESS = 10.0, 3000.0  # variances of the log weights; no skew will remove the second
 _GAUSSIAN = 0.02  # a variance of the log weights that is not worth removing
-_GOOD_SHARE = 0.8
-_MAX_SIBLINGS = 64
-_TAIL_SHARE, _ALL_TAILS_SHARE, _TAIL_LENGTH = 0.04, 0.2, 3.0
+_GOOD_SHARE = 0.8  # about the best that the long tails allow
+_MAX_SIBLINGS = 64  # where more would be needed, annealing is cheaper
+_TAIL_SHARE, _ALL_TAILS_SHARE, _TAIL_LENGTH = 0.04, 0.2, 3.0  # keep weights under ten
 
 
 class Refined(NamedTuple):

@@ -17,9 +17,9 @@ from pymc_cc._numerics import Array, ArrowFactor, Generator
 _N_GROUPS = 32  # columns are probed in this many random groups at a time
 _FEW = 4 * _N_GROUPS  # up to here, probing each column alone is as cheap
 _LARGE_DENSE = 200  # a dense variable of this size is worth trying in cumulative sums
-_STEP = 1e-3
+_STEP = 1e-3  # large beside rounding, and too small to leave the support
 _TOLERANCE = 0.05  # squared error in standard units
-_CHUNK_ELEMENTS = 2**22
+_CHUNK_ELEMENTS = 2**22  # bounds the memory of the pairs
 
 
 class _Prober:

@@ -17,7 +17,7 @@ from pymc_cc._fitting.nested.trend import Trend
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator, StudentMixture
 
-MAX_PARAMETERS = 20_000
+MAX_PARAMETERS = 20_000  # finding the Hessian's pattern grows as their square
 _MAX_ENTRIES = 3e7  # in a Hessian: a dense one of 5,400 effects
 _ALWAYS_AFFORDABLE = 400  # effects, with a dense Hessian
 _SEARCH_WORK = 5e8  # operations on one element, for climbs from further starts

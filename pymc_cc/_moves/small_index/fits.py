@@ -22,7 +22,11 @@ def fits_for(
         if saved is None:
             fits.append(fit_pseudo_prior(posterior, rng, report=progress, max_cost=max_cost))
         else:
-            fits.append(remeasure(saved.fit_for(posterior), posterior, rng))
+            fit = saved.fit_for(posterior)
+            again = remeasure(fit, posterior, rng)
+            # While it still suits the data it stays as saved, so that a seed gives the same draws.
+            still_suits = again.flaw is None and again.quality.share > fit.quality.share / 2
+            fits.append(fit if still_suits else again)
     return fits
 
 

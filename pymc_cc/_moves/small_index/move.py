@@ -18,7 +18,7 @@ from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import weight_statistics
 
 _COSTLY = 2e6  # work for a candidate, in operations on one element, beyond which few are taken
-_MAX_CANDIDATES, _WORK_PER_VALUE = 64, 2e6
+_MAX_CANDIDATES, _WORK_PER_VALUE = 64, 2e6  # keep a draw to a few milliseconds
 _NEGLIGIBLE = 10.0  # log evidence below the best value's
 _BATCH_WORK = 2e9  # of costly candidates, all wasted if the chain ends
 _WORTH_REPLAYING, _SHORTEST_REPLAYED = 5e4, 32  # work for a candidate; draws
