@@ -74,7 +74,8 @@ class _Fitter:
     def try_modes(self) -> bool:
         """Fit a mixture to the modes. Return whether any point with some density was found."""
         found = fit_to_modes(self.bench, self.draws)
-        if found.possible is not None and self.draws is None:
+        # Only as a last resort: in a funnel the highest point lies far down the neck.
+        if found.possible is not None and self.posterior.log_density(self.starts)[0] == -np.inf:
             self.starts = found.possible[None]
         self.best, self.n_modes = better(self.best, found.trial), found.n_modes
         self.was_combed, self.doubt = found.was_combed, found.doubt

@@ -27,6 +27,11 @@ def test_nuts_refresh_in_a_funnel():
     check(model, normalise(evidence), cc.CarlinChibStep, draws=600, min_ess=200, refresh="nuts")
 
 
+def test_a_small_centred_funnel_is_not_fitted_from_its_neck():
+    quality = cc.FrozenCCStep(["m"], model=funnel_model(8, True)[0]).pseudo_priors.quality()
+    assert (quality["family"] == "nested Laplace").all() and quality["effective_share"].min() > 0.7
+
+
 def test_a_funnel_of_correlated_coefficients():
     rng = np.random.default_rng(1)
     design = rng.normal(size=(8, 30)) + rng.normal(size=30)

@@ -180,5 +180,5 @@ def start_nested(
     )
     rivals = search.is_rugged or search.effects_have_modes(best, starts[1:], rng)
     curvature, mode = search.curvature, Trend.constant(best.effects, len(best.hubs))
-    nested = Nested(layout, curvature.scale, mode, curvature=curvature)
+    nested = Nested(search.layout, curvature.scale, mode, curvature=curvature)
     return Start(mixture, nested, len(summits), rivals)
