@@ -24,7 +24,7 @@ from pymc_cc._numerics import Array, logger
 # Measured with Numba, in the units of `Program.cost`.
 _PRICE, _PRICE_PER_OP = 4e9, 6e7  # of compiling
 _COMPILED_CALL = 8_000
-_COMPILED_OP = 0.05  # as a share of a call of NumPy, for each row
+_COMPILED_OP = 0.02  # as a share of a call of NumPy, for each row
 _COMPILED_ELEMENT = 3  # its loops, unlike NumPy's, seldom use vector instructions
 
 _N_CHECKS = 20  # calls on which the two functions must agree
@@ -53,7 +53,7 @@ def saving_of(program: Program, parts: Parts, n_rows: int) -> int:
     each_row += program.matrix_reads  # which NumPy does once for all rows
     saving = int(interpreted - _COMPILED_CALL - n_rows * each_row)
     # The estimates are rough, so only a clear gain counts.
-    return saving if 2 * saving > interpreted else 0
+    return saving if 4 * saving > interpreted else 0
 
 
 def _with_gates_written_out(outputs: Sequence[Variable], gates: Sequence[Variable]) -> list:
