@@ -150,8 +150,8 @@ class Regression(Shared):
         scores = gradients(likelihood, cuts)
         if scores is None:
             raise NotRegression("the likelihood has no gradient")
-        if not graph.names_in(scores).isdisjoint(self.index.names):
-            raise NotRegression("the likelihood also reads it outside the linear predictor")
+        if not graph.names_in(scores).isdisjoint([*self.index.names, *self.space.names]):
+            raise NotRegression("the likelihood reads it, or a coefficient, outside the predictor")
         self._score = PointFunction(graph, scores, cuts)
 
         weighted = sum(pt.sum(weights * x) for weights, x in zip(cuts, predictors))
@@ -201,6 +201,8 @@ class Regression(Shared):
         self.gated = ~self._columns_in(np.zeros(size, bool)) & (self._checksums_at_start != 0)
         if not self.gated.any() or np.count_nonzero(~self.gated) > _MAX_ALWAYS_IN:
             raise NotRegression("too many of the coefficients are in every model")
+        if not self.space.mask_of(self.graph.drawable)[self.coordinates[self.gated]].all():
+            raise NotRegression("it switches a coefficient whose prior cannot be drawn from")
         trials = np.array([rng.random(size) > _OFF_CHANCE for _ in range(_N_GATE_TRIALS)])
         outcomes = np.array([self._columns_in(bits) for bits in trials])
         was_on, was_in = (np.packbits(x, 0).T.copy().view(np.uint64) for x in (trials, outcomes))

@@ -119,6 +119,15 @@ def test_a_wide_model_that_is_no_regression_says_why(slab, reason):
         cc.FrozenCCStep(["m"], model=regression(*noise(5, 1200), slab=slab))
 
 
+def test_a_slab_that_cannot_be_drawn_from_is_never_left_to_its_prior():
+    def two_kinds(size):
+        custom = pm.CustomDist("custom", logp=lambda x: pm.logp(pm.Normal.dist(), x), shape=2)
+        return pt.concatenate([custom, pm.Normal("beta", shape=size - 2)])
+
+    with pytest.raises(ValueError, match="cannot be drawn from"):
+        cc.FrozenCCStep(["m"], model=regression(*noise(5, 1200), slab=two_kinds))
+
+
 def test_a_start_with_too_many_predictors():
     model = regression(*noise(20, 1200), 0.002)
     with pytest.raises(ValueError, match="'m' lets 1200 predictors in at once.*initvals"):

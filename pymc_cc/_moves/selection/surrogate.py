@@ -49,9 +49,10 @@ class Surrogate:
         """Return the surrogate, given the scalars that it holds still."""
         if self._walker is not None and z[self.held].tobytes() == self._held_values:
             return self._walker
-        regression, z = self.layout.regression, z.copy()
-        z[self.hubs.places] = self.hubs.tables.centres
-        values = self.target.values(regression.on[None], z[None])
+        # Nothing that a proposal changes may reach the expansion, even if the model was misread.
+        regression, centre = self.layout.regression, np.zeros(len(z))
+        centre[self.held], centre[self.hubs.places] = z[self.held], self.hubs.tables.centres
+        values = self.target.values(regression.on[None], centre[None])
         prior_inputs = [values[name].tobytes() for name in regression.indicator_prior.reads]
         if self._prior is None or prior_inputs != self._prior_inputs:
             self._prior = regression.indicator_prior.tables(values)
