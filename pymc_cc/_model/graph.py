@@ -24,6 +24,8 @@ from pymc_cc._model.supports import within_supports
 from pymc_cc._model.variables import Parameter, Values
 from pymc_cc._numerics import Array, Shared
 
+_REMEMBERED_USAGES = 64  # set-up and the referee ask about the same few index values
+
 
 class ModelGraph(Shared):
     """What the samplers need to know about a model, read once and without changing it.
@@ -71,6 +73,7 @@ class ModelGraph(Shared):
         self.pymc_terms = dict(zip((x.name for x in parts), model.logp(parts, sum=False)))
         self.terms = dict(zip(self.pymc_terms, self.flatten(list(self.pymc_terms.values()))))
         self.always_used: set[str] = set()
+        self._usages: dict[tuple, dict[str, Array]] = {}
         for name, term in self.terms.items():
             if any(isinstance(x.type, RandomGeneratorType) for x in graph_inputs([term])):
                 raise ValueError(
@@ -203,7 +206,16 @@ class ModelGraph(Shared):
         An element of a ``droppable`` variable is unused if nothing depends on it but its own prior
         and the priors of other unused elements. Together they integrate to one.
         """
-        dependence, droppable = self._trace(fixed), set(droppable) - self.always_used
+        values = tuple((name, value.tobytes()) for name, value in fixed.items())
+        key = values, frozenset(droppable), frozenset(self.always_used), tuple(self.terms.values())
+        if key not in self._usages:
+            if len(self._usages) >= _REMEMBERED_USAGES:
+                self._usages.clear()
+            self._usages[key] = self._prove_usage(fixed, set(droppable) - self.always_used)
+        return self._usages[key]
+
+    def _prove_usage(self, fixed: Values, droppable: set[str]) -> dict[str, Array]:
+        dependence = self._trace(fixed)
         free = {name: p for name, p in self.parameters.items() if name not in fixed}
         used = {name: np.zeros(p.shape, bool) for name, p in free.items()}
 

@@ -44,7 +44,7 @@ def _agree(ours: Array, theirs: Array) -> bool:
 
 
 class Referee:
-    """Each method returns whether all was well."""
+    """A check of something already built returns whether all was well."""
 
     def __init__(self, graph: ModelGraph):
         self.graph, self._rng = graph, np.random.default_rng(0)
@@ -81,7 +81,7 @@ class Referee:
         return not failed.any() or self._only_overflows(name, values, failed)
 
     @np.errstate(all="ignore")
-    def check_priors(self) -> Values:
+    def _check_priors(self) -> Values:
         """Draw from each prior, given parents spread wider than theirs, and return the draws.
 
         If its draws have no density, its parents can make it invalid, and its mass is not one.
@@ -169,7 +169,7 @@ class Referee:
             results
         )
 
-    def points_near_the_start(self, draws: Values) -> list[Values]:
+    def _points_near_the_start(self, draws: Values) -> list[Values]:
         """Return points with drawn discrete variables, and continuous ones that are not special."""
         return [
             {
@@ -181,10 +181,13 @@ class Referee:
             for i in range(_N_POINTS)
         ]
 
+    def check_the_start(self) -> None:
+        """Check the priors, and the density near the initial point, before anything is built."""
+        self.check_density(self._points_near_the_start(self._check_priors()))
+
 
 def read_model(model: Any, only: Collection[str] | None = None) -> ModelGraph:
     """Read a model, or some of its terms, and check its priors and its density."""
     graph = ModelGraph(model, only)
-    referee = Referee(graph)
-    referee.check_density(referee.points_near_the_start(referee.check_priors()))
+    Referee(graph).check_the_start()
     return graph

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cc._model import ModelGraph, Referee, check_index_matters, read_model
+from pymc_cc._model import ModelGraph, Referee, check_index_matters
 from pymc_cc._numerics import Array
 from pymc_cc._sampler.chain import Chain
 from pymc_cc._sampler.options import Options
@@ -22,8 +22,8 @@ def _first_state(plan: Plan) -> list[tuple[Array, Array]]:
     return [(chain.state.m, chain.state.z)]
 
 
-def _passes(plan: Plan, graph: ModelGraph) -> bool:
-    referee, target = Referee(graph), plan.target
+def _passes(plan: Plan, referee: Referee) -> bool:
+    target = plan.target
     states = plan.move.typical_states(np.random.default_rng(0)) or _first_state(plan)
     z = states[0][1] if states else target.space.initial
     results = [referee.check_usage(target, plan.settings, z), referee.check_states(target, states)]
@@ -32,8 +32,10 @@ def _passes(plan: Plan, graph: ModelGraph) -> bool:
 
 def checked_plan(model: Any, options: Options) -> Plan:
     """Each failure drops a shortcut for good, so this ends."""
-    graph = read_model(model)
-    while not _passes(plan := make_plan(graph, options), graph):
+    graph = ModelGraph(model)
+    referee = Referee(graph)
+    referee.check_the_start()
+    while not _passes(plan := make_plan(graph, options), referee):
         continue
     check_index_matters(graph, plan.target.index)
     return plan
