@@ -106,3 +106,18 @@ def funnel_model(n_groups, centred, spread=0.3):
         )
         for sd in (0, 1)
     ]
+
+
+def correlated_funnel_model():
+    """A funnel of eight coefficients that the data tie together, with each value's log evidence."""
+    rng = np.random.default_rng(1)
+    design = rng.normal(size=(8, 30)) + rng.normal(size=30)
+    y = rng.normal(0.3, 1, 30)
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, pm.HalfNormal("tau"), shape=8)
+        pm.Normal("y", pm.Bernoulli("m", 0.5) * pm.Normal("a") + beta @ design, 1, observed=y)
+    taus = (np.arange(1500) + 0.5) / 500
+    evidence = [
+        [linear_evidence(y, [k * y**0, *(t * design)], 1) - t**2 / 2 for t in taus] for k in (0, 1)
+    ]
+    return model, special.logsumexp(evidence, 1)

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from harness import assert_posterior, check, run
-from models import X, Y, funnel_model, linear_evidence, normalise
+from models import X, Y, correlated_funnel_model, funnel_model, linear_evidence, normalise
 from scipy import special, stats
 
 import pymc_cc as cc
@@ -33,17 +33,8 @@ def test_a_small_centred_funnel_is_not_fitted_from_its_neck():
 
 
 def test_a_funnel_of_correlated_coefficients():
-    rng = np.random.default_rng(1)
-    design = rng.normal(size=(8, 30)) + rng.normal(size=30)
-    y = rng.normal(0.3, 1, 30)
-    with pm.Model() as model:
-        beta = pm.Normal("beta", 0, pm.HalfNormal("tau"), shape=8)
-        pm.Normal("y", pm.Bernoulli("m", 0.5) * pm.Normal("a") + beta @ design, 1, observed=y)
-    taus = (np.arange(1500) + 0.5) / 500
-    evidence = [
-        [linear_evidence(y, [k * y**0, *(t * design)], 1) - t**2 / 2 for t in taus] for k in (0, 1)
-    ]
-    check(model, normalise(special.logsumexp(evidence, 1)), draws=2000, min_ess=600)
+    model, evidence = correlated_funnel_model()
+    check(model, normalise(evidence), draws=2000, min_ess=600)
 
 
 def test_a_curved_ridge():

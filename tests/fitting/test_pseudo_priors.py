@@ -8,7 +8,16 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from harness import assert_mean, assert_posterior, check, run, values
-from models import SLOPE, X, Y, funnel_model, normalise, scale_model, slope_model
+from models import (
+    SLOPE,
+    X,
+    Y,
+    correlated_funnel_model,
+    funnel_model,
+    normalise,
+    scale_model,
+    slope_model,
+)
 from scipy import special, stats
 
 import pymc_cc as cc
@@ -98,10 +107,27 @@ def test_saved_pseudo_priors_give_the_same_draws(build, tmp_path):
     assert run(step, model, 200)["posterior"].equals(run(second, again, 200)["posterior"])
 
 
-def test_a_file_of_format_version_1_still_opens():
-    model, evidence = funnel_model(8, True)
-    saved = cc.PseudoPriors.load(DATA / "pseudo_priors_v1.json")
-    check(model, normalise(evidence), pseudo_priors=saved)
+@pytest.mark.parametrize(
+    ("name", "build"),
+    [
+        ("v1", lambda: funnel_model(8, True)),
+        ("v1_dense", correlated_funnel_model),
+        ("v2", correlated_funnel_model),
+    ],
+)
+def test_files_of_every_format_version_still_open(name, build, tmp_path):
+    (model, evidence), path = build(), DATA / f"pseudo_priors_{name}.json"
+    saved = cc.PseudoPriors.load(path)
+    written = [
+        float(entry["quality"]["share"]) for entry in json.loads(path.read_text())["entries"]
+    ]
+    assert saved.quality()["effective_share"].tolist() == written
+    saved.save(tmp_path / "again.json")
+    again = cc.PseudoPriors.load(tmp_path / "again.json")
+    assert again.summary().equals(saved.summary())
+    result = check(model, normalise(evidence), pseudo_priors=again)
+    shares = cc.diagnose(result, "m").weights["effective_share"]
+    assert (shares > 0.8 * np.array(written)).all()
 
 
 def test_files_that_cannot_be_used(tmp_path):

@@ -9,7 +9,11 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
+import pymc as pm
 import pytest
+from harness import assert_posterior, run
+from models import normalise
 from nbclient import NotebookClient
 
 import pymc_cc as cc
@@ -24,19 +28,46 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+RUN = [
+    "tutorial",
+    "steps",
+    "pseudo-priors",
+    "from-bugs",
+    "hierarchical",
+    "from-a-fit",
+    "priors",
+    "latent",
+    "selection",
+]
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("page", ["tutorial", "steps", "pseudo-priors", "from-bugs"])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:bambi")
+# PyMC asks ArviZ for the R-hat of indicators that never change.
+@pytest.mark.filterwarnings("ignore:invalid value encountered in scalar divide:RuntimeWarning")
+@pytest.mark.parametrize("page", RUN)
 def test_pages(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.close("all")
     namespace = {}
     exec("\n".join(blocks(ROOT / "docs" / f"{page}.md")), namespace)
-    assert (
-        cc.diagnose(namespace["idata"], "m").ok if "idata" in namespace else namespace["step"].vars
-    )
+    assert namespace.keys() & {"idata", "comparison", "step"}
+    assert "idata" not in namespace or cc.diagnose(namespace["idata"], "m").ok
+    assert "comparison" not in namespace or not namespace["comparison"].table.attrs["problems"]
     for number in plt.get_fignums() if os.environ.get("SAVE_FIGURES") else []:
         plt.figure(number).savefig(ROOT / "docs" / "figures" / f"{page}_{number}.png", dpi=80)
     plt.close("all")
+
+
+def test_the_new_kind_of_index_in_the_contributors_page(monkeypatch):
+    namespace = {}
+    exec(*blocks(ROOT / "docs" / "contributing.md"), namespace)
+    monkeypatch.setattr("pymc_cc._sampler.plan.KINDS", [namespace["PlainScalar"]])
+    with pm.Model() as model:
+        pm.Normal("y", pm.Categorical("m", [0.2, 0.3, 0.5]), observed=1.0)
+    step = cc.FrozenCCStep(["m"], model=model)
+    assert step.strategy == "plain"
+    assert_posterior(run(step, model), normalise(np.log([0.2, 0.3, 0.5]) - [0.5, 0, 0.5]))
 
 
 def test_chains_on_a_dask_cluster(tmp_path):
