@@ -184,7 +184,8 @@ def test_draws_given_a_value(fitted):
     [
         (lambda idata: cc.model_probabilities(idata, "n"), "'n' is not in the posterior"),
         (lambda idata: cc.model_probabilities(idata, "a"), "'a' is not discrete"),
-        (lambda idata: cc.bayes_factor(idata, "m", 1, 0), "Pass model="),
+        # Our steps record a fixed prior, and other samplers do not.
+        (lambda idata: cc.bayes_factor(posterior_only(values(idata, "m")), "m", 1, 0), "model="),
         (lambda idata: cc.bayes_factor(idata, "m", 2, 0, prior_odds=1), "not 2"),
         (lambda idata: cc.draws_given(idata, "m", 2), "never visited m = 2"),
     ],
