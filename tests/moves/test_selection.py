@@ -376,3 +376,16 @@ def test_chances_that_the_true_density_has_not_checked_fail(monkeypatch):
     name = "a prior unknown to the tables"
     with pytest.raises(AssertionError, match="exact"):
         assert_chances(sample_problem(name, 600)[1], special.softmax(exact_answer(name)) @ MASKS)
+
+
+def test_a_hopeless_surrogate_draws_a_warning(monkeypatch):
+    def misplaced(self, values):
+        found = expansion(self, values)
+        return found._replace(response=found.response + 1000 * X[:, 0])
+
+    expansion = hubs.ExpansionPoint.expansion
+    monkeypatch.setattr(hubs.ExpansionPoint, "expansion", misplaced)
+    monkeypatch.setattr(transitions.Pace, "renewal", 1.0)
+    with pytest.warns(cc.PseudoPriorWarning, match="'m' selects is far from normal"):
+        _, result = sample_problem("groups", draws=5)
+    assert result["sample_stats"]["cc_m_poor_fit"].values.all()
