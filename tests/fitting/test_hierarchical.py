@@ -16,7 +16,7 @@ N = 300
 STEPS = np.arange(N)
 LAGS = abs(STEPS[:, None] - STEPS)
 SECOND_FACTOR = np.random.default_rng(0).integers(40, size=N)
-NEIGHBOURS = (LAGS == 1) * 1
+NEIGHBOURS = (LAGS == 1) * 1.0
 
 
 def same(labels):
@@ -250,6 +250,7 @@ def test_annealing_that_loses_mass_is_caught_from_the_other_side(monkeypatch):
         assert evidence(ridges(16, 16)[0], precision=0.3, max_draws=2000).problems
 
 
+@pytest.mark.long
 def test_effects_with_a_mirror_mode_are_not_passed_over():
     y = np.random.default_rng(0).normal(3, 0.3, 250)
     with pm.Model() as model:

@@ -46,6 +46,7 @@ def test_unbuilt_models_are_compared_and_left_unbuilt(pymc_log):
     assert abs(row["log_bayes_factor"] - exact) <= 4.5 * row["mcse"]
 
 
+@pytest.mark.long
 def test_a_mixed_model_with_its_fit():
     """Its draws have the intercept uncentred, and the offsets dropped."""
     model = bmb.Model("y ~ x + c + (1|g)", DATA, priors=PRIORS)
@@ -56,6 +57,7 @@ def test_a_mixed_model_with_its_fit():
     assert found.method == "bridge sampling"
 
 
+@pytest.mark.long
 def test_a_categorical_model_with_automatic_priors(pymc_log):
     model = bmb.Model("c ~ x + y", DATA, family="categorical")
     models = {"fitted": (model, fit(model)), "alone": model}

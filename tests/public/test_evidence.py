@@ -120,6 +120,7 @@ def test_chains_that_disagree_or_diverge_draw_a_warning_and_are_not_bridged():
         assert found.method == "importance weights"
 
 
+@pytest.mark.long
 def test_draws_that_miss_a_mode_or_show_one():
     rng = np.random.default_rng(0)
 

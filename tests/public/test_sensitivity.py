@@ -24,9 +24,11 @@ def exact(effect_sizes):
     """Average the likelihood ratio of the t statistic over equally likely effect sizes."""
     t, n = stats.ttest_1samp(Y, 0).statistic, len(Y)
     near = effect_sizes[abs(effect_sizes) < 3]
-    # The noncentral t density, by quadrature over the sample's deviation.
-    s = np.sqrt(stats.chi2.ppf((np.arange(300) + 0.5) / 300, n) / (n - 1 + t**2))
-    given = special.logsumexp(np.outer(near * n**0.5, t * s), 1) - np.log(300) - n * near**2 / 2
+    # The noncentral t density, by quadrature over a chi variable.
+    chi = np.linspace(0.5, 20, 200)
+    log_masses = special.log_softmax(stats.chi.logpdf(chi, n))
+    tilts = np.outer(near * n**0.5, t * chi / np.sqrt(n - 1 + t**2))
+    given = special.logsumexp(tilts + log_masses, 1) - n * near**2 / 2
     return special.logsumexp(given) - np.log(len(effect_sizes))
 
 
@@ -79,6 +81,7 @@ def test_priors_far_away_or_with_another_support(comparison):
     assert [rv.name for rv in models["effect"].free_RVs] == ["log_sigma", "delta"]
 
 
+@pytest.mark.long
 def test_a_hyperparameter_and_a_prior_that_is_given_one():
     model = t_test(1, lambda: pm.Normal("delta", 0, pm.InverseGamma("g", 0.5, 0.25) ** 0.5))
     found = cc.compare({"null": t_test(0), "effect": model}, random_seed=1, progressbar=False)
