@@ -23,6 +23,7 @@ _ALWAYS_AFFORDABLE = 400  # effects, with a dense Hessian
 _SEARCH_WORK = 5e8  # operations on one element, for climbs from further starts
 _EVALUATIONS_PER_HUB = 150  # of the effects' curvature, in a typical climb
 _NEGLIGIBLE = 10.0  # log mass below the best mode's
+_STALLED = 1000.0  # a climb that ends this far below the first is lost, and shows no mode
 _DF = 8.0  # the hubs' posterior is skew, and not yet measured
 
 
@@ -112,7 +113,8 @@ class _Search:
         self._add_summits(found, np.vstack([more_starts, _mirrors(self.posterior, x)]))
         n_expected = len(found)
         self._add_summits(found, random)
-        self.is_rugged = len(found) >= n_expected + 3
+        n_new = sum(new.log_mass > first.log_mass - _STALLED for new in found[n_expected:])
+        self.is_rugged = n_new == 3
         found.sort(key=lambda summit: -summit.log_mass)
         return [summit for summit in found if summit.log_mass > found[0].log_mass - _NEGLIGIBLE]
 
