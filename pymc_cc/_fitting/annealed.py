@@ -11,7 +11,7 @@ from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.nested.effects import Layout
 from pymc_cc._fitting.nested.refine import with_long_tails
 from pymc_cc._fitting.nested.trend import Trend
-from pymc_cc._fitting.trial import FAIR, Bench, Trial
+from pymc_cc._fitting.trial import PASSABLE, Bench, Trial
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, bridge, fit_student, robust_spread
 
@@ -39,15 +39,28 @@ def gaussian_through(draws: Array, posterior: Conditional) -> Fit:
     return Fit(NO_HUBS, nested.bound_to(posterior))
 
 
+@np.errstate(all="ignore")
+def _log_ratios(bench: Bench, fit: Fit, hubs: Array, n_draws: int) -> Array:
+    assert fit.nested is not None
+    found = []
+    for _, frame in fit.nested.frames(hubs, n_draws):
+        noise = bench.rng.standard_normal((len(frame.hubs), n_draws, fit.nested.layout.size))
+        found.append(frame.log_ratio(noise))
+    return np.concatenate(found)
+
+
 def spread_given_hubs(bench: Bench, fit: Fit) -> float:
     """Return the spread of the log weights that annealing would have to remove."""
-    assert fit.nested is not None
-    hubs, found = fit.mixture.sample(bench.rng, _N_ROWS), []
-    for _, frame in fit.nested.frames(hubs, _N_DRAWS):
-        noise = bench.rng.standard_normal((len(frame.hubs), _N_DRAWS, fit.nested.layout.size))
-        with np.errstate(all="ignore"):
-            found.append(frame.log_ratio(noise))
-    return robust_spread(np.concatenate(found))
+    return robust_spread(_log_ratios(bench, fit, fit.mixture.sample(bench.rng, _N_ROWS), _N_DRAWS))
+
+
+def _hardest_hubs(bench: Bench, fit: Fit) -> Array:
+    """Return plausible hubs at which the effects are least Gaussian, to plan the temperatures."""
+    if not fit.mixture.dim or fit.nested is None:
+        return fit.mixture.centre
+    hubs = bench.measure(fit).resample(_N_ROWS // 2, bench.rng)[:, fit.nested.layout.hubs]
+    spreads = [robust_spread(row[None]) for row in _log_ratios(bench, fit, hubs, _N_ROWS)]
+    return hubs[np.argsort(spreads)[-2]]
 
 
 def _with_schedule(fit: Fit, schedule: Schedule) -> Fit:
@@ -57,9 +70,14 @@ def _with_schedule(fit: Fit, schedule: Schedule) -> Fit:
 
 def _with_hubs_refitted(bench: Bench, fit: Fit) -> Fit:
     """The hubs were placed by wild weights, which may have put them several deviations off."""
-    for _ in range(3):
-        trial = bench.measure(fit, _N_MEASURED)
-        if not 0 < trial.share < FAIR or fit.nested is None or fit.mixture.warp is not None:
+    for attempt in range(3):
+        trial = bench.measure(fit, 2 * _N_MEASURED)
+        if (
+            not trial.share
+            or (attempt and trial.share > PASSABLE)
+            or fit.nested is None
+            or fit.mixture.warp is not None
+        ):
             break
         hubs = fit_student(trial.x[:, fit.nested.layout.hubs], trial.weights())
         fit = replace(fit, mixture=with_long_tails(hubs))
@@ -94,7 +112,7 @@ def _checked_from_the_other_side(bench: Bench, trial: Trial, draws: Array | None
 def anneal(bench: Bench, fit: Fit, draws: Array | None) -> Trial:
     """Add as many temperatures as make the weights even, or as the work allowed for one permits."""
     assert fit.nested is not None
-    _, frame = next(fit.nested.frames(fit.mixture.centre[None]))
+    _, frame = next(fit.nested.frames(_hardest_hubs(bench, fit)[None]))
     shape = explore(frame, _N_EXPLORING, bench.rng, bench.report)
     n_explored = len(shape.heats) - 1
     work_per_stage = _with_schedule(fit, shape).cost(bench.posterior) / n_explored

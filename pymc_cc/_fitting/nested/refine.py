@@ -116,7 +116,7 @@ class _Round:
         hubs, weights = self.hubs[kept], np.sqrt(weights[kept]) / np.sqrt(weights[kept]).sum()
         nested = replace(nested, mode=Trend.fit(hubs, self.modes[kept], weights, 2))
         if self.skews is not None:
-            nested = replace(nested, skew=Trend.fit(hubs, self.skews[kept], weights, 1))
+            nested = replace(nested, skew=Trend.fit(hubs, self.skews[kept], weights, 2))
         return core, nested
 
 
