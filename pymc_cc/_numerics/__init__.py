@@ -9,7 +9,7 @@ from pymc_cc._numerics.arrays import (
     zero_where_undefined,
 )
 from pymc_cc._numerics.arrow import Arrow, ArrowFactor
-from pymc_cc._numerics.bridge import bridge
+from pymc_cc._numerics.bridge_sampling import bridge
 from pymc_cc._numerics.curves import Curves, fit_curves
 from pymc_cc._numerics.messages import PseudoPriorWarning, UnreliableEstimateWarning, logger, warn
 from pymc_cc._numerics.monte_carlo import Summary, block_means, column_chunks, mean_error

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from pymc_cc._numerics.bridge import bridge
+from pymc_cc._numerics.bridge_sampling import bridge
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9])
