@@ -9,11 +9,13 @@ from pymc_cc._fitting.chart import Chart, Charted
 from pymc_cc._fitting.mode_search import MAX_MODES
 from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
+from pymc_cc._fitting.rounding import discard_rounding_errors
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator, StudentMixture, WeightQuality, zero_where_undefined
 
 POOR_SHARE = 0.05  # the most candidates that a step takes leave such a chain slow
 _UNMEASURED = WeightQuality(0.0, 1.0, np.nan, np.inf, 0.0)
+_ENOUGH_FOR_A_MEDIAN = 30  # candidates; fewer are compared with the fit's own mean weight
 _N_TYPICAL = 3  # index values; the referee must stay cheap beside the fit
 
 
@@ -51,6 +53,16 @@ class Fit(PseudoPrior):
         return log_density if self.chart is None else log_density - self.chart.to_model(y)[1]
 
     def candidates(self, posterior: Conditional, rng: Generator, n: int) -> tuple[Array, Array]:
+        x, log_weights = self._unchecked_candidates(posterior, rng, n)
+        if n >= _ENOUGH_FOR_A_MEDIAN:
+            discard_rounding_errors(posterior, x, log_weights, float(np.median(log_weights)))
+        elif n and not posterior.target.context:
+            discard_rounding_errors(posterior, x, log_weights, self.quality.log_mean)
+        return x, log_weights
+
+    def _unchecked_candidates(
+        self, posterior: Conditional, rng: Generator, n: int
+    ) -> tuple[Array, Array]:
         if self.nested is None:
             return super().candidates(posterior, rng, n)
         hubs = self.mixture.sample(rng, n)

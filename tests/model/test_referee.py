@@ -92,3 +92,18 @@ def test_your_own_pseudo_prior_for_an_angle():
     assert_mean(values(result, "m"), 0.5)
     centred = values(result, model.rvs_to_values[angle].name) - 3.0 * values(result, "m")
     assert_mean(np.cos(centred), 0.44639)
+
+
+def test_rounding_error_in_a_far_tail_is_not_taken_for_mass(monkeypatch):
+    with pm.Model() as model:
+        concentration = 1 + pm.HalfNormal("spread", 0.3) ** -2
+        pm.Binomial("y", 1, pm.Beta("p", 0.3 * concentration, 0.7 * concentration), observed=1)
+
+    def is_right():
+        found = cc.evidence(model, random_seed=1, progressbar=False, precision=0.001)
+        return abs(found.log - np.log(0.3)) < 4.5 * found.log_mcse < 0.005
+
+    assert is_right()
+    monkeypatch.setattr("pymc_cc._fitting.rounding._is_rounding_error", lambda *_: False)
+    with pytest.warns(UserWarning, match="uneven"):
+        assert not is_right()
