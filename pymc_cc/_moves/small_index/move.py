@@ -22,6 +22,7 @@ _MAX_CANDIDATES, _WORK_PER_VALUE = 64, 2e6  # keep a draw to a few milliseconds
 _NEGLIGIBLE = 10.0  # log evidence below the best value's
 _BATCH_WORK = 2e9  # of costly candidates, all wasted if the chain ends
 _WORTH_REPLAYING, _SHORTEST_REPLAYED = 5e4, 32  # work for a candidate; draws
+_EVEN = 0.75  # an effective share; below it, the mean of two weights is too uneven to be trusted
 _MOST_ALONE = 4  # draws under one context, after which a batch is likely to repay itself
 
 
@@ -31,7 +32,7 @@ def choose_candidates(fits: Sequence[Fit], posteriors: Sequence[Conditional]) ->
     share = min(fit.quality.share for fit in fits if fit.quality.log_mean >= best - _NEGLIGIBLE)
     cost = max(fit.cost(posterior) for fit, posterior in zip(fits, posteriors))
     fewest = 4
-    if cost > _COSTLY:
+    if cost > _COSTLY and share > _EVEN:
         # With one, the parameters would stand still for as long as the index does.
         fewest = 2
     elif target.context and cost < 20_000:
