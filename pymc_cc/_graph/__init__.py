@@ -7,9 +7,10 @@ from pymc_cc._graph.branches import specialised
 from pymc_cc._graph.compiling import restart_work_counts
 from pymc_cc._graph.dependence import NO_LABEL, Dependence
 from pymc_cc._graph.function import BatchFunction, evaluate_all
+from pymc_cc._graph.gates import with_gates_written_out
 from pymc_cc._graph.gradient import gradients
 from pymc_cc._graph.local_checks import with_local_checks
-from pymc_cc._graph.op_types import PUT_OPS, TAKE_OPS, VIEW_OPS, is_op, is_scalar_op
+from pymc_cc._graph.op_types import PUT_OPS, SOFTMAX_OPS, TAKE_OPS, VIEW_OPS, is_op, is_scalar_op
 from pymc_cc._graph.reference import ReferenceFunction, black_box, reference_values
 from pymc_cc._graph.rewriting import (
     as_plain,
@@ -22,19 +23,25 @@ from pymc_cc._graph.rewriting import (
     without_dims,
 )
 from pymc_cc._graph.rows import as_row, generator_rows
+from pymc_cc._graph.shapes import changing_shapes
 from pymc_cc._graph.simplifying import simplify
+from pymc_cc._graph.trimming import trimmed
+from pymc_cc._graph.vector_function import VectorFunction
 
 __all__ = [
     "NO_LABEL",
     "PUT_OPS",
+    "SOFTMAX_OPS",
     "TAKE_OPS",
     "VIEW_OPS",
     "BatchFunction",
     "Dependence",
     "ReferenceFunction",
+    "VectorFunction",
     "as_plain",
     "as_row",
     "black_box",
+    "changing_shapes",
     "data_variables",
     "evaluate_all",
     "flatten_graph",
@@ -50,6 +57,8 @@ __all__ = [
     "restart_work_counts",
     "simplify",
     "specialised",
+    "trimmed",
+    "with_gates_written_out",
     "with_local_checks",
     "without_dims",
 ]

@@ -13,10 +13,9 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
 
 from pymc_cc._graph.branches import specialised
-from pymc_cc._graph.gates import gate_positions
+from pymc_cc._graph.gates import with_gates_written_out
 from pymc_cc._graph.program import Parts, Program
 from pymc_cc._graph.rewriting import rebuild
 from pymc_cc._numerics import Array, logger
@@ -56,17 +55,11 @@ def saving_of(program: Program, parts: Parts, n_rows: int) -> int:
     return saving if 4 * saving > interpreted else 0
 
 
-def _with_gates_written_out(outputs: Sequence[Variable], gates: Sequence[Variable]) -> list:
-    nodes = list(toposort(outputs))
-    gated = gate_positions(nodes, gates)
-    copies: dict[Variable, Variable] = {}
-    for node in nodes:
-        copy = node.clone_with_new_inputs([copies.get(x, x) for x in node.inputs], strict=False)
-        copies.update(zip(node.outputs, copy.outputs))
-        for position in gated.get(node, ()):
-            product, is_off = copies[node.outputs[0]], pt.eq(copy.inputs[position], 0)
-            copies[node.outputs[0]] = pt.switch(is_off, np.zeros((), product.dtype), product)
-    return [copies.get(x, x) for x in outputs]
+def numba_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable:
+    """Return PyTensor's function for a graph. Numba compiles it on its first call."""
+    # The graph has been stabilised, and more algebra could change where it gives NaN.
+    mode = get_mode("NUMBA").excluding("canonicalize", "stabilize", "specialize", "scan_pushout")
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore", trust_input=True)
 
 
 def _compile(
@@ -77,7 +70,7 @@ def _compile(
     arrays: Sequence[Array],
 ) -> Callable:
     """Compile a loop over the rows of a batch, which serves whichever inputs have a single row."""
-    outputs = specialised(_with_gates_written_out(outputs, gates), bound)
+    outputs = specialised(with_gates_written_out(outputs, gates), bound)
     batches = [
         pt.tensor(dtype=x.type.dtype, shape=(None, *array.shape[1:]))
         for x, array in zip(inputs, arrays)
@@ -89,15 +82,7 @@ def _compile(
         return rebuild(outputs, {x: x.type.filter_variable(v) for x, v in zip(inputs, values)})
 
     results = pytensor.scan(one_row, pt.arange(pt.max(lengths)), return_updates=False)
-    # The graph has been stabilised, and more algebra could change where it gives NaN.
-    mode = get_mode("NUMBA").excluding("canonicalize", "stabilize", "specialize", "scan_pushout")
-    return pytensor.function(
-        batches,
-        results if isinstance(results, list) else [results],
-        mode=mode,
-        on_unused_input="ignore",
-        trust_input=True,
-    )
+    return numba_function(batches, results if isinstance(results, list) else [results])
 
 
 def _agree(found: Array, right: Array) -> bool:

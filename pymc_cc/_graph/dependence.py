@@ -8,7 +8,7 @@ A variable whose shape can change has no lasting elements, and may have none at 
 traced as a single element, which stands for all of its values and for its shape.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 
 import numpy as np
@@ -61,6 +61,8 @@ class Dependence:
         A non-negative integer label for each element of the inputs of interest.
     prune : bool
         Whether all other inputs keep their values, so that a branch they switch off is ignored.
+    held : collection of Variable
+        Inputs that are taken not to change any shape.
 
     Attributes
     ----------
@@ -76,10 +78,12 @@ class Dependence:
         values: Mapping[Variable, Array],
         sources: Mapping[Variable, Array],
         prune: bool,
+        held: Collection[Variable] = (),
     ):
         self.values, self.prune = values, prune
         self._nodes = list(toposort(outputs))
-        self.changing = changing_shapes(self._nodes, sources if prune else free_inputs(self._nodes))
+        moving = sources if prune else free_inputs(self._nodes).difference(held)
+        self.changing = changing_shapes(self._nodes, moving)
         self.labels: Arrays = _Labels(self.shape_of)
         self.labels.update(sources)
         self._labelled = set(sources)

@@ -7,7 +7,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cc._graph.op_types import TAKE_OPS, is_op, is_scalar_op
@@ -49,3 +51,17 @@ def zero_where_off(product: Array, *gates: Array) -> Array:
         for gate in gates:
             product = np.where(gate == 0, 0.0, product)
     return product
+
+
+def with_gates_written_out(outputs: Sequence[Variable], gates: Sequence[Variable]) -> list:
+    """Copy a graph into one that means the same to PyTensor's own linkers."""
+    nodes = list(toposort(outputs))
+    gated = gate_positions(nodes, gates)
+    copies: dict[Variable, Variable] = {}
+    for node in nodes:
+        copy = node.clone_with_new_inputs([copies.get(x, x) for x in node.inputs], strict=False)
+        copies.update(zip(node.outputs, copy.outputs))
+        for position in gated.get(node, ()):
+            product, is_off = copies[node.outputs[0]], pt.eq(copy.inputs[position], 0)
+            copies[node.outputs[0]] = pt.switch(is_off, np.zeros((), product.dtype), product)
+    return [copies.get(x, x) for x in outputs]

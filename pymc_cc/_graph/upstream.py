@@ -88,3 +88,8 @@ def own_implementation(node: Apply, storage: dict[Variable, list]) -> Callable[[
         return node.op.make_thunk(node, storage, computed, [])
     with pytensor.config.change_flags(cxx=""):
         return node.op.make_thunk(node, storage, computed, [], impl="py")
+
+
+def numba_code(function: Any) -> Any:
+    """Return what a PyTensor function in Numba's mode runs, for other compiled code to call."""
+    return function.vm.jit_fn

@@ -1,0 +1,67 @@
+"""Compile a function of one vector at once, for a loop that will call it millions of times."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.graph.basic import Variable
+
+from pymc_cc._graph.compiling import numba_function
+from pymc_cc._graph.upstream import numba_code
+from pymc_cc._numerics import Array, Shared, logger
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """An op that Numba lacks still works, though PyTensor warns that it is slow."""
+    with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
+        warnings.simplefilter("ignore")
+        yield
+
+
+class VectorFunction(Shared):
+    """A graph of one input, compiled on first use. Where it would raise an error it gives NaN."""
+
+    def __init__(self, vector: Variable, output: Variable):
+        self._vector, self._output = vector, output.astype("float64")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_vector": self._vector, "_output": self._output}
+
+    @cached_property
+    def compiled(self) -> Any:
+        """For a scalar, a callback that compiled code can call too."""
+        from numba import cfunc, njit
+
+        with _quietly():
+            code = numba_code(numba_function([self._vector], [self._output]))
+
+            def scalar(x: Array) -> float:
+                try:
+                    return code(x)[0].item()
+                except Exception:
+                    return math.nan
+
+            def vector(x: Array) -> Array:
+                try:
+                    return code(x)[0]
+                except Exception:
+                    return np.full(1, math.nan)
+
+            if self._output.ndim:
+                return njit("float64[:](float64[::1])")(vector)
+            return cfunc("float64(float64[::1])")(scalar)
+
+    def gives(self, expected: Array, examples: Array) -> bool:
+        """Tell whether it can be compiled, and has the expected results at some rows."""
+        try:
+            found = [self.compiled(np.ascontiguousarray(x)) for x in examples]
+            return np.allclose(found, expected, rtol=1e-5, atol=1e-5)
+        except Exception as error:
+            logger.debug("A function cannot be compiled: %r", error)
+            return False
