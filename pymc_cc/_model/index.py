@@ -8,7 +8,13 @@ import numpy as np
 
 from pymc_cc._model.functions import PointFunction
 from pymc_cc._model.graph import ModelGraph
-from pymc_cc._model.supports import Supports, has_fixed_total, has_moving_bounds, is_elementwise
+from pymc_cc._model.supports import (
+    Supports,
+    has_fixed_total,
+    has_moving_bounds,
+    is_elementwise,
+    total_of,
+)
 from pymc_cc._model.variables import Parameter, Values, slices_of
 from pymc_cc._numerics import Array, Shared
 
@@ -24,7 +30,9 @@ class Index(Shared):
     lower, upper : ndarray
         Each element's bounds, whatever values the other variables take.
     sharing_a_total : list of ndarray
-        Sets of elements whose sum is fixed, as in a multinomial.
+        Sets of elements whose sum is fixed, as in a multinomial, once each is given its sign.
+    signs : ndarray
+        Minus one for an element that is the total of some others, and else one.
     has_tied_supports : bool
         Whether a total or another variable rules out some values within the bounds.
     """
@@ -36,6 +44,7 @@ class Index(Shared):
         self.size = sum(p.size for p in parameters)
         self.initial, self.lower, self.upper = np.zeros((3, self.size), np.int64)
         self.sharing_a_total: list[Array] = []
+        self.signs = np.ones(self.size, np.int64)
         self._gaps: list[tuple[slice, float, float]] = []
         supports = Supports(graph)
         for p in parameters:
@@ -45,12 +54,29 @@ class Index(Shared):
                 bounds[place] = np.broadcast_to(np.minimum(found, UNBOUNDED), p.shape).ravel()
             self._gaps += [(place, *gap) for gap in supports.gaps(p.rv)]
             if has_fixed_total(p.rv):
-                self.sharing_a_total += list(np.arange(self.size)[place].reshape(-1, p.shape[-1]))
+                self.sharing_a_total += list(self._parts_and_totals(p))
         self.has_tied_supports = any(
             has_fixed_total(p.rv) or has_moving_bounds(p.rv) for p in parameters
         )
         self.counts = self.upper - self.lower + 1
         self._allowed = self._tabulate(graph)
+
+    def _parts_and_totals(self, parameter: Parameter) -> Array:
+        """Return a row for each multinomial: its elements and, if that is unknown, its total."""
+        elements = np.arange(self.size)
+        parts = elements[self.slices[parameter.name]].reshape(-1, parameter.shape[-1])
+        if not has_moving_bounds(parameter.rv):
+            return parts
+        name = next((p.name for p in self.parameters if p.rv is total_of(parameter.rv)), None)
+        totals = elements[self.slices[name]] if name else elements[:0]
+        if len(totals) != len(parts) or (self.signs[totals] < 0).any():
+            raise ValueError(
+                f"The total of the index '{parameter.name}' is unknown, so the two must move "
+                "together. Give each multinomial a discrete variable of its own as its total, and "
+                "pass that in vars too."
+            )
+        self.signs[totals] = -1
+        return np.column_stack([parts, totals])
 
     def _tabulate(self, graph: ModelGraph) -> Array | None:
         """Mark the values that a fixed prior allows, by offset and element."""
@@ -83,9 +109,7 @@ class Index(Shared):
 
     def sharing_a_total_with(self, element: int) -> Array:
         """List the other elements whose sum with this one is fixed."""
-        found = next(
-            (x for x in self.sharing_a_total if x[0] <= element <= x[-1]), np.zeros(0, int)
-        )
+        found = next((x for x in self.sharing_a_total if element in x), np.zeros(0, int))
         return found[found != element]
 
     @property
@@ -98,7 +122,7 @@ class Index(Shared):
         ranges = map(range, self.lower, self.upper + 1)
         every = np.array(list(product(*ranges)), np.int64).reshape(self.n_settings, self.size)
         for elements in self.sharing_a_total:
-            every = every[every[:, elements].sum(1) == self.upper[elements[0]]]
+            every = every[(every - self.initial)[:, elements] @ self.signs[elements] == 0]
         return every[self.allows(every).all(1)]
 
     def extreme_settings(self) -> Array:

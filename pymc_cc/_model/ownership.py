@@ -86,14 +86,17 @@ def choose_block(graph: ModelGraph, index: Index, settings: Array, dependent: bo
     """Take what `tied_block` does, less large shared blocks, which go to NUTS.
 
     For a ``dependent`` index, NUTS also gets the parents of those variables, or all of them if the
-    index switches none. Only a few change points with a few parameters keep them all.
+    index switches none. Only a few change points with a few parameters keep them all, unless the
+    index's own prior has a vector of them.
     """
     usage = usage_table(graph, index, settings)
     switched = _switched(graph, index, usage)
     names = _tied(graph, index, switched)
     n_parameters = sum(graph.parameters[name].size for name in names)
     is_few_change_points = max(index.size, n_parameters) <= _FEW and index.counts.max() > _FEW
-    leaves_more = dependent and not is_few_change_points
+    in_its_prior = names & set().union(*map(graph.parents, index.names))
+    has_long_prior = any(graph.parameters[name].size > 1 for name in in_its_prior)
+    leaves_more = dependent and (has_long_prior or not is_few_change_points)
     if leaves_more:
         parents = set().union(*map(graph.parents, [*names, *index.names]))
         names = names - (parents - switched) if names & switched else set()

@@ -9,19 +9,23 @@ import pytensor.tensor as pt
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Alloc, AllocEmpty, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.type import RandomGeneratorType
 from pytensor.tensor.shape import Reshape
+from pytensor.tensor.subtensor import Subtensor
 
 from pymc_cc._graph import (
     PUT_OPS,
+    SOFTMAX_OPS,
     TAKE_OPS,
     VIEW_OPS,
     BatchFunction,
+    changing_shapes,
     generator_rows,
     inner_graph,
     is_op,
@@ -81,6 +85,14 @@ def has_fixed_total(rv: Variable) -> bool:
     return _distribution(rv) in ("multinomial", "dirichlet_multinomial")
 
 
+def total_of(rv: Variable) -> Variable:
+    """Return the number of trials that such a variable shares out, less any cast or new axis."""
+    total = rv.owner.op.dist_params(rv.owner)[0]
+    while is_op(total.owner, DimShuffle, *VIEW_OPS) or is_scalar_op(total.owner, ps.Cast):
+        total = total.owner.inputs[0]
+    return total
+
+
 def is_elementwise(rv: Variable) -> bool:
     """Tell whether each element is known to have a log density of its own."""
     return _stated_bounds(rv) is not None and not has_fixed_total(rv)
@@ -128,10 +140,18 @@ def _is_random(x: Variable) -> bool:
     return any(isinstance(y.type, RandomGeneratorType) for y in graph_inputs([x]))
 
 
+def _is_draw(x: Variable) -> bool:
+    """Tell whether a variable comes straight from a distribution."""
+    inputs = x.owner.inputs if x.owner and hasattr(x.type, "dtype") else ()
+    return any(isinstance(y.type, RandomGeneratorType) for y in inputs)
+
+
 def has_moving_bounds(rv: Variable) -> bool:
     """Tell whether a variable's bounds depend on other variables."""
     if _distribution(rv) == "categorical":
-        return False
+        chances = rv.owner.op.dist_params(rv.owner)[0]
+        counts = [x for x in ancestors([chances]) if _is_draw(x) and "int" in x.dtype]
+        return chances in changing_shapes(list(toposort([chances])), counts)
     return any(isinstance(x, Variable) and _is_random(x) for x in _stated_bounds(rv) or ())
 
 
@@ -151,12 +171,29 @@ class Supports:
         rng = generator_rows(np.random.default_rng(0), 1)
         return function(*graph.initial_values().values(), rng)[0][0].astype(float)
 
+    def _longest(self, x: Variable) -> float:
+        """Bound the length of a last axis that changes, as that of ``w[:m] / w[:m].sum()`` does."""
+        node = x.owner
+        if x.type.shape[-1] is not None:
+            return x.type.shape[-1]
+        if is_op(node, Alloc):
+            return np.max(self.of(node.inputs[-1]).upper)
+        if is_op(node, Elemwise):
+            return min(self._longest(y) for y in node.inputs if not y.type.broadcastable[-1])
+        if is_op(node, DimShuffle) and node.op.new_order[-1] != node.inputs[0].ndim - 1:
+            return np.inf
+        if is_op(node, DimShuffle, Subtensor, CheckAndRaise, *SOFTMAX_OPS, *VIEW_OPS):
+            return self._longest(node.inputs[0]) if node.inputs[0].ndim <= x.ndim else np.inf
+        return np.inf
+
     def _of_distribution(self, rv: Variable) -> Range | None:
         if components := _components(rv):
             return _hull([self.of(x) for x in components])
         if (stated := _stated_bounds(rv)) is None:
             return None
         if _distribution(rv) == "categorical":
+            if has_moving_bounds(rv):
+                return Range(0, self._longest(rv.owner.op.dist_params(rv.owner)[0]) - 1)
             return Range(0, self._evaluate(stated.upper))
         return Range(self.of(stated.lower).lower, self.of(stated.upper).upper)
 
@@ -259,10 +296,6 @@ class Supports:
                 "its distribution is a custom one, state the bounds in its logp, as in "
                 "pt.switch((value >= 0) & (value <= 9), logp, -np.inf)."
             )
-        if has_fixed_total(parameter.rv) and has_moving_bounds(parameter.rv):
-            raise ValueError(
-                f"The total of the index '{name}' is itself unknown, which is not supported."
-            )
         return Range(np.ceil(lower), np.floor(upper))
 
     def gaps(self, rv: Variable) -> list[Range]:
@@ -278,14 +311,16 @@ def _inside_support(graph: "ModelGraph", parameter: Parameter) -> Variable | Non
     rv, value = parameter.rv, parameter.value
     if not parameter.discrete or (stated := _stated_bounds(rv)) is None:
         return None
-    # Either tie alone can be guarded. An index with both is refused.
-    if (moves := has_moving_bounds(rv)) == has_fixed_total(rv):
+    moves, has_total = has_moving_bounds(rv), has_fixed_total(rv)
+    if not (moves or has_total):
         return None
     lower, upper = graph.flatten(graph.in_values([pt.as_tensor(x) for x in stated]))
-    if moves:
-        inside = pt.maximum(pt.minimum(value, pt.floor(upper)), pt.ceil(lower))
+    if has_total:
+        initial = parameter.initial
+        possible = upper * (np.arange(initial.shape[-1]) == 0) if moves else initial
+        inside = pt.switch(pt.eq(value.sum(-1, keepdims=True), upper), value, possible)
     else:
-        inside = pt.switch(pt.eq(value.sum(-1, keepdims=True), upper), value, parameter.initial)
+        inside = pt.maximum(pt.minimum(value, pt.floor(upper)), pt.ceil(lower))
     return inside.astype(value.dtype)
 
 

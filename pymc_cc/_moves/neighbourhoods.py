@@ -48,7 +48,7 @@ def window(index: Index, m: Array, element: int, rng: Generator, width: int | No
     members[:, element] = values
     if len(others := index.sharing_a_total_with(element)):
         changed.append(partner := rng.choice(others))
-        members[:, partner] -= values - m[element]
+        members[:, partner] -= index.signs[changed].prod() * (values - m[element])
     return members[index.allows(members)[:, changed].all(1)]
 
 

@@ -23,6 +23,11 @@ def ruled_out(value):
     return pt.switch((value < -3) | (value > 1), -np.inf, -np.log(5))
 
 
+def first_few():
+    weights = pm.Exponential("w", 1, shape=6)[: pm.DiscreteUniform("k", 1, 6)]
+    return weights / weights.sum()
+
+
 SUPPORTS = {
     "after another": (
         lambda: pm.DiscreteUniform("m", pm.DiscreteUniform("k", 2, 5) + 1, 9),
@@ -30,6 +35,7 @@ SUPPORTS = {
     ),
     "what is left": (lambda: pm.Binomial("m", 10 - pm.Binomial("k", 4, 0.5), 0.5), (0, 10)),
     "thinned": (lambda: pm.Binomial("m", pm.Poisson("k", 3), 0.5), (0, UNBOUNDED)),
+    "among the first few": (lambda: pm.Categorical("m", first_few()), (0, 5)),
     "inflated": (lambda: pm.ZeroInflatedBinomial("m", 0.5, 6, 0.5), (0, 6)),
     "hurdle": (lambda: pm.HurdlePoisson("m", 0.5, 3), (0, UNBOUNDED)),
     "one distribution mixed": (
@@ -106,11 +112,16 @@ def assert_ordered_breaks(kind=cc.FrozenCCStep, min_ess=800, **options):
     )
     assert step.strategy == "listed"
     assert_distribution(13 * values(result, "first") + values(result, "second"), exact, min_ess)
+    return result, exact
 
 
 @pytest.mark.parametrize("kind", [cc.FrozenCCStep, cc.CarlinChibStep])
 def test_ordered_change_points(kind):
-    assert_ordered_breaks(kind)
+    result, by_pair = assert_ordered_breaks(kind)
+    table = cc.model_probabilities(result, "second")
+    exact = np.bincount(np.array(list(by_pair)) % 13, list(by_pair.values()))[table.index]
+    assert table.attrs["method"] == "Rao-Blackwellised"
+    assert (abs(table["probability"] - exact) <= 4.5 * table["mcse"]).all()
 
 
 @pytest.mark.long
@@ -145,6 +156,21 @@ def test_lengths_that_share_a_total(kind, min_ess):
     log_joint += [log_evidence(row.cumsum()[:2]) for row in every]
     exact = normalise(log_joint, every @ [13, 1, 0])
     assert_distribution(values(result, "m") @ [13, 1, 0], exact, min_ess)
+
+
+@pytest.mark.parametrize(("kind", "min_ess"), [(cc.FrozenCCStep, 500), (cc.IndexGibbsStep, 200)])
+def test_a_multinomial_with_an_unknown_total(kind, min_ess):
+    with pm.Model() as model:
+        total = pm.Poisson("total", 12)
+        m = pm.Multinomial("m", total, [0.25, 0.75])
+        pm.Binomial("y", m, 0.5, observed=[1, 3])
+        pm.Potential("watch", only_at(lambda m, total: m.sum() == total, m, total))
+        with pytest.raises(ValueError, match="total of the index 'm' is unknown.*in vars too"):
+            kind([m])
+        result = run(kind([total, m]), model, 1500)
+    # The unseen are Poisson variables with half the prior means.
+    assert_mean(values(result, "m")[..., 0], 1 + 1.5, min_ess)
+    assert_mean(values(result, "total"), 4 + 6, min_ess)
 
 
 @pytest.mark.parametrize("apart", [False, True])

@@ -1,15 +1,13 @@
 """The index move for one scalar index with many values, or infinitely many."""
 
-import math
-
 import numpy as np
 
+from pymc_cc._moves.distant import DistantJumps
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, pick, subset_move
 from pymc_cc._moves.large_index.anchors import build_table
 from pymc_cc._moves.large_index.table import IndexProposal, ValueTable
 from pymc_cc._moves.neighbourhoods import Neighbours, user_subset, window
-from pymc_cc._moves.slate import Slate, batch_length
-from pymc_cc._numerics import Array, Generator, log_sum_exp
+from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import CHANCE
 
 _N_DISTANT = 12  # candidates on each draw; the chain then stays put about once in ten draws
@@ -42,16 +40,15 @@ class LargeIndexMove(Move):
         self.description = (
             f"subsets of its values, with pseudo-priors fitted at {len(table.values)}"
         )
-        self._length = self._draw = 0
-        index = self.target.index
-        self._n_recorded = 0
+        index, n_recorded = self.target.index, 0
         self._recorded: tuple[Array, ...] = ()
         if neighbourhood is None and not self.target.context and index.counts[0] <= _MAX_RECORDED:
-            self._n_recorded, name = int(index.counts[0]), f"{CHANCE}from_{index.lower[0]}"
-            self.statistics, self.statistic_lengths = ("renewed", name), {name: self._n_recorded}
+            n_recorded, name = int(index.counts[0]), f"{CHANCE}from_{index.lower[0]}"
+            self.statistics, self.statistic_lengths = ("renewed", name), {name: n_recorded}
+        self._jumps = DistantJumps(_N_DISTANT * self.n_candidates, index.lower, n_recorded)
 
     def context_changed(self) -> None:
-        self._length = self._draw = 0
+        self._jumps.forget()
 
     def _distant(self, n: int, state: State, rng: Generator) -> tuple[Array, Array, Array, Array]:
         assert self.proposal is not None
@@ -61,46 +58,14 @@ class LargeIndexMove(Move):
         z, log_weights = self.proposer.propose(m, n, state.z, rng)
         return m, z, log_weights, np.where(allowed, log_weights - log_chance, -np.inf)
 
-    def _prepare(self, state: State, rng: Generator) -> None:
-        table, n = self.proposer, _N_DISTANT * self.n_candidates
-        width = n * (self.space.dim + table.width**2 + 4) + self._n_recorded
-        self._length, self._draw = batch_length(self._length, width, n * table.target.cost), 0
-        m, z, log_weights, corrected = self._distant(self._length * n, state, rng)
-        self._slate = Slate(corrected.reshape(self._length, 1, n), rng)
-        rows = (np.arange(self._length)[:, None] * n + self._slate.replica).ravel()
-        self._finalists = m[rows], z[rows], log_weights[rows]
-        if self._n_recorded:
-            # The state takes the place of each draw's first candidate.
-            self._tally(m.reshape(-1, n)[:, 1:], corrected.reshape(-1, n)[:, 1:])
-
-    def _tally(self, m: Array, log_weights: Array) -> None:
-        """Add up each draw's fresh weights, and share them out by value."""
-        log_totals = np.maximum(log_sum_exp(log_weights), -1e300)
-        self._log_totals = log_totals.tolist()
-        self._shares = np.zeros((len(m), self._n_recorded), np.float32)
-        cells = np.arange(len(m))[:, None], m - self.target.index.lower[0]
-        np.add.at(self._shares, cells, np.exp(log_weights - log_totals[:, None]).astype(np.float32))
-
-    def _chances(self, state: State, log_weight: float) -> Array:
-        """Return each value's chance of winning this draw."""
-        stays = 0.5 + 0.5 * math.tanh((log_weight - self._log_totals[self._draw]) / 2)
-        chances = self._shares[self._draw] * (1 - stays)
-        chances[state.m[0] - self.target.index.lower[0]] += stays
-        return chances
-
     def _jump(self, state: State, proposal: IndexProposal, rng: Generator) -> bool:
-        if self._draw == self._length:
-            self._prepare(state, rng)
-        log_weight = state.weight_under(self.proposer, rng) - float(
-            proposal.log_density(state.m)[0]
-        )
-        self._recorded = (self._chances(state, log_weight),) if self._n_recorded else ()
-        winner = self._slate.winner(self._draw, 0, log_weight)
-        self._draw += 1
-        if winner >= 0:
-            m, z, log_weights = self._finalists
-            state.move_to(m[winner], z[winner], self.proposer, log_weights[winner])
-        return winner >= 0
+        jumps, table = self._jumps, self.proposer
+        if n := jumps.n_needed(self.space.dim + table.width**2 + 4, table.target.cost):
+            jumps.load(*self._distant(n, state, rng), rng)
+        corrected = state.weight_under(table, rng) - float(proposal.log_density(state.m)[0])
+        if self.statistic_lengths:
+            self._recorded = (jumps.chances(state, corrected)[:, 0],)
+        return jumps.jump(state, corrected, table)
 
     def advance(self, state: State, rng: Generator) -> tuple:
         index, chances, renewed = self.target.index, None, False

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pymc_cc._model import Target
+from pymc_cc._moves.chances import ChanceRecord
+from pymc_cc._moves.distant import DistantJumps
 from pymc_cc._moves.kernel import Geometry, Move, Proposer, State, pick
 from pymc_cc._moves.listed.settings import ListedSettings
 from pymc_cc._moves.neighbourhoods import window
 from pymc_cc._moves.refresh import RandomWalkRefresh
-from pymc_cc._moves.slate import Slate, batch_length
 from pymc_cc._numerics import Array, Generator
 
 _N_CANDIDATES = 8  # with Laplace fits the chain then moves on five draws in six
@@ -31,8 +32,6 @@ class _ListedProposer(Proposer):
 class ListedMove(Move):
     """``missed`` is roughly the share of the posterior that the list leaves out."""
 
-    statistics = ("renewed",)
-
     def __init__(
         self, target: Target, listed: ListedSettings, missed: float, n_candidates: int | None
     ):
@@ -41,45 +40,43 @@ class ListedMove(Move):
         self.n_candidates = max(n_candidates or _N_CANDIDATES, 2)
         self._local_chance = min(_LEAST_LOCAL_CHANCE + 10 * missed, 1.0)
         self._walk = RandomWalkRefresh(target)
-        self._length = self._draw = 0
+        self._record = record = ChanceRecord(target.index)
+        self.statistics, self.statistic_lengths = ("renewed", *record.names), record.lengths
+        n_recorded = int(target.index.counts.max()) if record.names else 0
+        self._jumps = DistantJumps(self.n_candidates, target.index.lower, n_recorded)
         self.description = f"{len(listed.m)} settings, each with its own pseudo-prior"
 
-    def _prepare(self, rng: Generator) -> None:
-        target, n = self.target, self.n_candidates
-        width = n * (target.space.dim + 1) ** 2
-        self._length, self._draw = batch_length(self._length, width, n * target.cost), 0
-        rows = self.listed.draw_rows(self._length * n, rng)
-        m, (z, log_density) = self.listed.m[rows], self.listed.draw_z(rows, rng)
-        log_weights = target.log_density(m, z) - log_density
-        self._slate = Slate((log_weights - self.listed.log_chances[rows]).reshape(-1, 1, n), rng)
-        best = (np.arange(self._length)[:, None] * n + self._slate.replica).ravel()
-        self._finalists = m[best], z[best], log_weights[best]
+    def _restock(self, rng: Generator) -> None:
+        target, listed = self.target, self.listed
+        if n := self._jumps.n_needed((target.space.dim + 1) ** 2, target.cost):
+            rows = listed.draw_rows(n, rng)
+            m, (z, log_density) = listed.m[rows], listed.draw_z(rows, rng)
+            log_weights = target.log_density(m, z) - log_density
+            self._jumps.load(m, z, log_weights, log_weights - listed.log_chances[rows], rng)
 
-    def _jump(self, state: State, log_weight: float, rng: Generator) -> bool:
-        if self._draw == self._length:
-            self._prepare(rng)
-        winner = self._slate.winner(self._draw, 0, log_weight)
-        self._draw += 1
-        if winner >= 0:
-            m, z, log_weights = self._finalists
-            state.move_to(m[winner], z[winner], self.proposer, log_weights[winner])
-        return winner >= 0
-
-    def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
+    def _move_locally(self, state: State, rng: Generator) -> None:
         target = self.target
+        for element in rng.permutation(target.index.size):
+            members = window(target.index, state.m, element, rng)
+            chosen = pick(target.log_density(members, state.z[None]), rng)
+            state.move_to(members[chosen], state.z)
+        self._walk(state, self, rng, False)
+
+    def advance(self, state: State, rng: Generator) -> tuple:
         if rng.random() < self._local_chance:
-            for element in rng.permutation(target.index.size):
-                members = window(target.index, state.m, element, rng)
-                chosen = pick(target.log_density(members, state.z[None]), rng)
-                state.move_to(members[chosen], state.z)
-            self._walk(state, self, rng, False)
-        if (row := self.listed.position.get(state.m.tobytes())) is None:
-            return (False,)
-        log_weight = state.weight_under(self.proposer, rng) - self.listed.log_chances[row]
-        return (self._jump(state, log_weight, rng),)
+            self._move_locally(state, rng)
+        self._restock(rng)
+        corrected = np.inf  # a setting that the list cannot offer stays where it is
+        if (row := self.listed.position.get(state.m.tobytes())) is not None:
+            corrected = state.weight_under(self.proposer, rng) - self.listed.log_chances[row]
+        recorded: tuple[Array, ...] = ()
+        if self._record.names:
+            recorded = self._record.statistics(self._jumps.chances(state, corrected))
+        return self._jumps.jump(state, corrected, self.proposer), *recorded
 
     def choose_start(self, state: State, rng: Generator) -> None:
-        self._jump(state, -np.inf, rng)
+        self._restock(rng)
+        self._jumps.jump(state, -np.inf, self.proposer)
 
     def geometry(self, m: Array) -> Geometry:
         factor = self.listed.factor[self.listed.row_for(m)]
