@@ -30,6 +30,7 @@ from pymc_cc._model.groups import GroupedTarget, LabelledTerm, group_labels, lab
 from pymc_cc._model.index import UNBOUNDED, Index
 from pymc_cc._model.indicator_prior import PriorTables
 from pymc_cc._model.labelled import in_terms_of
+from pymc_cc._model.one_vector import added_by_group, vector_of, with_inputs
 from pymc_cc._model.ownership import choose_block, choose_local_block, connected, tied_block
 from pymc_cc._model.potentials import Reading, check_overrides, read_potentials
 from pymc_cc._model.priors import is_improper, is_normalised
@@ -68,6 +69,7 @@ __all__ = [
     "Target",
     "TermTable",
     "Values",
+    "added_by_group",
     "as_sampled",
     "as_values",
     "bad_start_error",
@@ -102,5 +104,7 @@ __all__ = [
     "shared_improper_priors",
     "terms_for",
     "tied_block",
+    "vector_of",
+    "with_inputs",
     "with_shape",
 ]

@@ -38,7 +38,10 @@ class Reach(NamedTuple):
 class Addends:
     """Log-density terms taken apart, and what their elements depend on."""
 
-    def __init__(self, graph: ModelGraph, terms: Mapping[str, Variable]):
+    def __init__(
+        self, graph: ModelGraph, terms: Mapping[str, Variable], held: Collection[str] = ()
+    ):
+        self._held = [graph.parameters[name].value for name in held]
         found = [(name, x) for name, term in terms.items() for x in addends(term)]
         self.names, self.arrays = [name for name, _ in found], [x for _, x in found]
         point = {p.value: p.initial for p in graph.parameters.values()}
@@ -46,7 +49,7 @@ class Addends:
 
     def _trace(self, labels: Mapping[Variable, Array]) -> Dependence:
         sources = {x: label[None] for x, label in labels.items()}
-        return Dependence(self.arrays, self._values, sources, prune=False)
+        return Dependence(self.arrays, self._values, sources, prune=False, held=self._held)
 
     def reach(self, labels: Mapping[Variable, Array]) -> list[Reach] | None:
         """Trace labels of the variables' elements. `NO_LABEL` stands for none, in and out.
@@ -87,15 +90,18 @@ def group_labels(index: Index, parameter: Parameter) -> Array | None:
 
 
 def label_terms(
-    graph: ModelGraph, index: Index, names: Collection[str]
+    graph: ModelGraph, index: Index, names: Collection[str], held: Collection[str] = ()
 ) -> list[LabelledTerm] | None:
-    """Return the group of each element of each term, or None if some element joins two groups."""
+    """Return the group of each element of each term, or None if some element joins two groups.
+
+    If a ``held`` variable changes any shape, this is proven only for its initial value.
+    """
     labels = index_labels(index, np.arange(index.size))
     for name in names:
         if (found := group_labels(index, graph.parameters[name])) is None:
             return None
         labels[graph.parameters[name].value] = found
-    parts = Addends(graph, terms_for(graph, {*index.names, *names}))
+    parts = Addends(graph, terms_for(graph, {*index.names, *names}), held)
     reaches = parts.reach(labels)
     if reaches is None or not reaches_one_at_most(reaches):
         return None

@@ -13,6 +13,7 @@ from pymc_cc._numerics import Array, Shared, zero_where_undefined
 
 # Elements in one call from which code of its own for each setting beats one call for all settings.
 _WORTH_A_CALL = 2000
+_MOST_FUNCTIONS = 25  # each takes a few hundredths of a second to make
 
 
 class TermTable(Shared):
@@ -69,7 +70,7 @@ class TermTable(Shared):
 
     def __call__(self, target: Target, z: Array) -> Array:
         shape = (len(self.settings), len(z), self.n_groups)
-        if len(z) * self._size < _WORTH_A_CALL:
+        if len(z) * self._size < _WORTH_A_CALL or len(self.settings) > _MOST_FUNCTIONS:
             return self.at(target, *self._every_pairing(z)).reshape(shape)
         table, values = np.zeros(shape), target.values(self.settings[:1], z)
         with np.errstate(invalid="ignore"):

@@ -1,7 +1,7 @@
 """The target: the one definition of the density that a step leaves invariant."""
 
 import copy
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -71,11 +71,14 @@ class Target:
 
     def part(self, term_names: Collection[str]) -> "Target":
         """Return the sum of some of the terms. It follows this target's context."""
-        part = copy.copy(self)
-        part.__dict__.pop("cost", None)
-        terms = {name: term for name, term in self.terms.items() if name in term_names}
-        part.sum = TermSum(self.graph, self.space, terms)
-        return part
+        return self.with_terms({name: x for name, x in self.terms.items() if name in term_names})
+
+    def with_terms(self, terms: Mapping[str, Variable]) -> "Target":
+        """Return another density of the same variables. It follows this target's context."""
+        other = copy.copy(self)
+        other.__dict__.pop("cost", None)
+        other.sum = TermSum(self.graph, self.space, terms)
+        return other
 
     def values(self, m: Array, z: Array) -> Values:
         """Split rows of ``m`` and ``z`` into the model's variables, and add the context."""

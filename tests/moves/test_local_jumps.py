@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -11,37 +12,48 @@ from models import normalise
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._model import Index, ModelGraph, Target
+from pymc_cc._model import Conditional, Index, ModelGraph, Target
 from pymc_cc._moves import Request, Source, Unsuitable
-from pymc_cc._moves.local_jumps import move, proposals
+from pymc_cc._moves.local_jumps import move, newton, tuner, walk
 from pymc_cc._moves.local_jumps.kind import LocalJumps
 
 Y = np.array([-2.4, -2.0, 0.1, 0.6, 2.7])
 
 
-def log_evidence(k):
-    """Sum over the allocations, with the weights and the means integrated out."""
+def log_normal(y, cov):
+    """The log density under each covariance matrix, less a constant."""
+    return -0.5 * (np.linalg.slogdet(cov)[1] + np.linalg.solve(cov, y[:, None])[..., 0] @ y)
+
+
+def by_allocation(k):
+    """List the allocations and their log densities, with the weights and means integrated out."""
     labels = np.array(list(product(range(k), repeat=len(Y))))
-    cov = 4.0 * (labels[:, :, None] == labels[:, None]) + 0.25 * np.eye(len(Y))
-    log_joint = -0.5 * (np.linalg.slogdet(cov)[1] + np.linalg.solve(cov, Y[:, None])[..., 0] @ Y)
+    log_joint = log_normal(Y, 4.0 * (labels[:, :, None] == labels[:, None]) + 0.25 * np.eye(len(Y)))
     log_joint += special.gammaln(1 + (labels[..., None] == np.arange(k)).sum(1)).sum(1)
-    return special.logsumexp(log_joint) + special.gammaln(k) - special.gammaln(k + len(Y))
+    return labels, log_joint + special.gammaln(k) - special.gammaln(k + len(Y))
 
 
-def mixture(spelling):
+def log_evidence(k):
+    return special.logsumexp(by_allocation(k)[1])
+
+
+def mixture(spelling, is_allocated=False):
     with pm.Model() as model:
         m = pm.Geometric("m", 0.3) if spelling == "unbounded" else pm.DiscreteUniform("m", 1, 6)
         mu = pm.Normal("mu", 0, 2, shape=6)
         w = pm.Dirichlet("w", np.ones(6)) if spelling == "simplex" else pm.Gamma("w", 1, 1, shape=6)
         w, mu = (w[:m], mu[:m]) if spelling == "slice" else (w * (pt.arange(6) < m), mu)
-        pm.NormalMixture("y", w / w.sum(), mu, sigma=0.5, observed=Y)
+        if is_allocated:
+            pm.Normal("y", mu[pm.Categorical("own", w / w.sum(), shape=len(Y))], 0.5, observed=Y)
+        else:
+            pm.NormalMixture("y", w / w.sum(), mu, sigma=0.5, observed=Y)
     k = np.arange(1, 80 if spelling == "unbounded" else 7)
     log_joint = np.array([log_evidence(x) for x in range(1, 7)])[np.minimum(k, 6) - 1]
     return model, normalise(log_joint + (k * np.log(0.7) if spelling == "unbounded" else 0), k)
 
 
 def assert_counts(model, exact, draws, min_ess, kind=cc.FrozenCCStep, **options):
-    step = kind(["m"], model=model, **options)
+    step = kind([x for x in model.free_RVs if "int" in x.dtype], model=model, **options)
     result = run(step, model, draws, tune=100)
     assert step.strategy == "local_jumps"
     assert_distribution(values(result, "m"), exact, min_ess)
@@ -51,10 +63,32 @@ def assert_counts(model, exact, draws, min_ess, kind=cc.FrozenCCStep, **options)
 
 @pytest.mark.parametrize(
     "spelling",
-    ["mask", *(pytest.param(x, marks=pytest.mark.long) for x in ("slice", "simplex", "unbounded"))],
+    ["mask", *(pytest.param(x, marks=pytest.mark.long) for x in ("simplex", "unbounded"))],
 )
 def test_a_mixture_of_unknown_size(spelling):
-    assert_counts(*mixture(spelling), 400, 60)
+    assert_counts(*mixture(spelling), 1500, 800)
+
+
+def assert_allocations(spelling, draws, min_ess):
+    result = assert_counts(*mixture(spelling, is_allocated=True), draws, min_ess)
+    labels, log_joint = map(np.concatenate, zip(*map(by_allocation, range(1, 7))))
+    own = values(result, "own")
+    exact = special.softmax(log_joint) @ (labels[:, 2] == labels[:, 3])
+    assert_mean(own[..., 2] == own[..., 3], exact, min_ess)
+
+
+@pytest.mark.long
+def test_a_mixture_of_unknown_size_with_slices_and_allocations():
+    assert_allocations("slice", 1000, 500)
+
+
+@pytest.mark.long
+def test_allocations_whose_chances_are_forgotten_fail(monkeypatch):
+    monkeypatch.setattr(
+        "pymc_cc._moves.local_jumps.allocations.Allocations.log_chance", lambda *_: 0
+    )
+    with pytest.raises(AssertionError, match="exact"):
+        assert_allocations("slice", 1000, 50)
 
 
 TIMES = np.array([0.03, 0.06, 0.1, 0.12, 0.17, 0.2, 0.24, 0.55, 0.83, 0.9, 0.93, 0.97])
@@ -78,20 +112,21 @@ def change_points():
 
 
 def test_change_points_in_continuous_time():
-    assert_counts(*change_points(), 1000, 150, cc.CarlinChibStep)
+    assert_counts(*change_points(), 2000, 1000, cc.CarlinChibStep)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("jump", ["birth_or_death", "split_or_merge"])
-def test_a_jump_that_ignores_its_pseudo_prior_fails(jump, monkeypatch):
-    honest = getattr(proposals.Proposals, jump)
+@pytest.mark.parametrize("fit", ["for_births", "for_splits"])
+def test_a_jump_that_misreads_its_pseudo_prior_fails(fit, monkeypatch):
+    honest = getattr(tuner, fit)
 
     def careless(*arguments):
-        return (offer := honest(*arguments)) and offer._replace(log_ratio=0.0)
+        kernels = honest(*arguments)
+        return kernels._replace(peaks=kernels.peaks + np.log(2))
 
-    monkeypatch.setattr(proposals.Proposals, jump, careless)
+    monkeypatch.setattr(tuner, fit, careless)
     with pytest.raises(AssertionError, match="exact"):
-        assert_counts(*change_points(), 400, 20)
+        assert_counts(*change_points(), 2000, 200)
 
 
 def misleading():
@@ -127,19 +162,98 @@ def test_nested_regressions_keep_their_global_fits():
         LocalJumps(graph, index, request).build(Target(graph, index, ["b", "scale"]))
 
 
-@pytest.mark.long
-def test_change_points_given_by_their_places_in_any_order():
-    x, y = np.linspace(0, 1, 8), np.array([-1.0, -0.6, -1.2, 1.5, 0.9, 1.3, 0.1, -0.2])
+LEVELS = np.array([-1.0, -0.6, -1.2, 1.5, 0.9, 1.3, 0.1, -0.2])
+
+
+def steps(spelling, prior=(1, 1, 1, 1, 1)):
+    """Up to four change points, each in one of the seven gaps between the observations."""
+    time = np.arange(8)[:, None]
     with pm.Model() as model:
-        m, places = pm.DiscreteUniform("m", 0, 4), pm.Uniform("places", shape=4)
-        piece = ((x[:, None] > places) * (pt.arange(4) < m)).sum(1)
-        pm.Normal("y", pm.Normal("level", shape=5)[piece], 0.5, observed=y)
+        m = pm.Categorical("m", np.divide(prior, sum(prior)))
+        place = pm.DiscreteUniform if spelling == "discrete" else pm.Uniform
+        is_after = (time > place("places", 0, 6 + (place is pm.Uniform), shape=4)) * (
+            pt.arange(4) < m
+        )
+        level = pm.Normal("level", shape=5)
+        mean = level[0] + is_after @ level[1:] if spelling == "rises" else level[is_after.sum(1)]
+        pm.Normal("y", mean, 0.5, observed=LEVELS)
     log_joint = []
     for k in range(5):
-        # Each place falls into one of the seven gaps between the observations.
-        gaps = np.array(list(product(range(7), repeat=k))).reshape(7**k, 1, k)
-        pieces = (np.arange(8)[:, None] > gaps).sum(2)
-        cov = (pieces[:, :, None] == pieces[:, None]) + 0.25 * np.eye(8)
-        squares = np.linalg.solve(cov, y[:, None])[..., 0] @ y
-        log_joint.append(special.logsumexp(-(np.linalg.slogdet(cov)[1] + squares) / 2, b=7.0**-k))
-    assert_counts(model, normalise(log_joint), 600, 100, strategy="local_jumps")
+        is_after = time > np.array(list(product(range(7), repeat=k))).reshape(7**k, 1, k)
+        pieces = is_after.sum(2)
+        cov = pieces[:, :, None] == pieces[:, None]
+        if spelling == "rises":
+            cov = 1 + np.minimum(pieces[:, :, None], pieces[:, None])
+        log_joint.append(
+            special.logsumexp(log_normal(LEVELS, cov + np.eye(8) / 4), b=prior[k] / 7**k)
+        )
+    return model, normalise(log_joint)
+
+
+def test_change_points_at_discrete_places_in_any_order():
+    assert_counts(*steps("discrete"), 2000, 1000)
+
+
+@pytest.mark.long
+def test_a_count_crosses_a_value_that_its_prior_rules_out():
+    assert_counts(*steps("levels", (1, 1, 1, 0, 1)), 3000, 500, strategy="local_jumps")
+
+
+@pytest.mark.long
+def test_splits_alone_share_out_coefficients(monkeypatch):
+    chances = np.isin(walk.KINDS, [walk.SPLIT, walk.ONE, walk.SHIFT]).cumsum() / 3
+    monkeypatch.setattr(tuner.Tuner, "_frequencies", lambda self: chances)
+    model, exact = steps("rises", (0, 1, 1, 1, 1))
+    assert_counts(model, exact, 2000, 800, strategy="local_jumps")
+
+
+def newton_draws():
+    """Squared deviations of a Poisson rate's log, which is skew, and their exact mean."""
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=2), observed=[8, 14])
+    graph, rng = ModelGraph(model), np.random.default_rng(0)
+    target, free = Target(graph, Index(graph, []), ["rate"]), np.ones(2, bool)
+    means = special.digamma([10, 16]) - np.log(2)
+    draws = [means]
+    for _ in range(2000):
+        posterior = Conditional(target, target.index.initial, free, ~free, draws[-1])
+        new = newton.newton_move(posterior, np.full(2, 0.1), rng)
+        draws.append(draws[-1] if new is None else new)
+    return (np.array(draws) - means)[:, 0] ** 2, special.polygamma(1, 10)
+
+
+def test_newton_moves_are_exact_where_their_expansion_is_not():
+    assert_mean(*newton_draws(), 100)
+
+
+def test_newton_moves_without_their_way_back_fail(monkeypatch):
+    monkeypatch.setattr(newton._Gaussian, "log_density", lambda *_: 0.0)
+    with pytest.raises(AssertionError, match="exact"):
+        assert_mean(*newton_draws(), 100)
+
+
+@pytest.mark.long
+def test_an_unknown_number_of_factors():
+    y = np.array([[2.1, 1.7], [-1.5, -0.4], [0.3, -1.9]])
+    with pm.Model() as model:
+        m = pm.DiscreteUniform("m", 1, 5)
+        loadings = pm.Normal("loadings", shape=(2, 5)) * (pt.arange(5) < m)
+        pm.MvNormal("y", np.zeros(2), loadings @ loadings.T + np.eye(2) / 2, observed=y)
+    log_joint = []
+    for k in range(1, 6):
+        drawn = np.random.default_rng(k).normal(size=(100_000, 2, k))
+        cov = drawn @ drawn.mT + np.eye(2) / 2
+        log_joint.append(special.logsumexp(sum(log_normal(row, cov) for row in y)))
+    assert_counts(model, normalise(log_joint, range(1, 6)), 1500, 800)
+
+
+@pytest.mark.long
+def test_local_jumps_beside_another_step_and_in_another_process():
+    with pm.Model() as model:
+        m, b = pm.DiscreteUniform("m", 1, 5), pm.Normal("b", shape=5)
+        pm.Normal("y", b[:m].sum() + pm.Normal("shift", 0, 2), 0.5, observed=7.0)
+        step = cc.FrozenCCStep([m, b], strategy="local_jumps")
+        copied = cloudpickle.loads(cloudpickle.dumps(step))
+        result = run([copied, pm.Slice([model["shift"]])], model, 1500)
+    exact = normalise(stats.norm.logpdf(7, 0, np.sqrt(np.arange(1, 6) + 4.25)), range(1, 6))
+    assert_distribution(values(result, "m"), exact, 200)

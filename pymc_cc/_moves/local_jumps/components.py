@@ -11,6 +11,8 @@ import numpy as np
 from pymc_cc._model import UNBOUNDED, Index, Parameter, Target
 from pymc_cc._numerics import Array, Generator, Shared
 
+IMPLIED = -1
+
 _N_TRIALS = 4  # points at which a coordinate is tried; at one alone it may happen not to matter
 _ROUNDING = 1e-11  # relative change in a log density that counts as none
 _FEWEST = 3  # components; with fewer, each value can have a fit of its own
@@ -22,12 +24,14 @@ class Components(Shared):
 
     columns: Array
     """A row of coordinates for each component. Spare ones are drawn from their prior."""
-    carried: list[Array]
-    """Vectors with one coordinate for each component, or a simplex with one fewer, whose spare
-    elements have no prior of their own to be drawn from. They only change places."""
+    carried: Array
+    """A row for each vector whose spare elements have no prior of their own to be drawn from. They
+    only change places. A simplex has no coordinate for its last element, which is `IMPLIED`."""
     offset: int
-    spare: Array
-    """For each number of components in use, marks the coordinates that are drawn."""
+    rank: Array
+    """For each coordinate, the least count under which it is not spare."""
+    lengths: dict[int, int]
+    """For each length of an axis that the index counts along, the part in use less the index."""
 
     @property
     def capacity(self) -> int:
@@ -37,15 +41,9 @@ class Components(Shared):
         """Return the number of components in use."""
         return min(max(m + self.offset, 0), self.capacity)
 
-    def reordered(self, z: Array, order: list[int]) -> Array:
-        """Return a copy in which component i is the former ``order[i]``. This keeps volume."""
-        new = z.copy()
-        new[self.columns] = z[self.columns[order]]
-        for place in self.carried:
-            # A simplex's coordinates are all but the last of logits that add up to zero.
-            logits = np.append(z[place], -z[place].sum())
-            new[place] = logits[order[: len(place)]]
-        return new
+    def spare(self, m: int) -> Array:
+        """Mark the coordinates that one value is guessed not to use."""
+        return self.rank > self.count(m)
 
 
 class _Growing(NamedTuple):
@@ -56,6 +54,11 @@ class _Growing(NamedTuple):
     offset: int
     is_drawn: bool
     is_simplex: bool
+
+    @property
+    def elements(self) -> Array:
+        """The first coordinate of each slice on the variable's own scale."""
+        return np.append(self.slices[:, 0], np.full(int(self.is_simplex), IMPLIED))
 
 
 def counting_axes(index: Index, parameter: Parameter) -> list[int]:
@@ -123,10 +126,10 @@ def find_components(target: Target, rng: Generator) -> Components | None:
     own = [x.slices[x.offset - offset :] for x in drawn]
     if (capacity := min(int(index.upper[0]) + offset, *map(len, own))) < _FEWEST:
         return None
-    spare = np.zeros((capacity + 1, space.dim), bool)
-    for count, mask in enumerate(spare):
-        for slices in own:
-            mask[slices[count:]] = True
-    others = ((x.slices[x.offset - offset :, 0], x.is_simplex) for x in found if not x.is_drawn)
-    carried = [place[:capacity] for place, simplex in others if len(place) + simplex >= capacity]
-    return Components(np.hstack([x[:capacity] for x in own]), carried, offset, spare)
+    rank = np.zeros(space.dim, np.int64)
+    for slices in own:
+        rank[slices] = 1 + np.arange(len(slices))[:, None]
+    others = [x.elements[x.offset - offset :][:capacity] for x in found if not x.is_drawn]
+    carried = np.array([x for x in others if len(x) == capacity], np.int64).reshape(-1, capacity)
+    lengths = {len(x.elements): x.offset for x in sorted(found, key=lambda x: x.offset)}
+    return Components(np.hstack([x[:capacity] for x in own]), carried, offset, rank, lengths)

@@ -1,13 +1,16 @@
 """When an index that counts components moves by local jumps."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pymc_cc._fitting import fit_pseudo_prior
-from pymc_cc._model import Conditional, Target, choose_block, connected
+from pymc_cc._model import Conditional, Index, Target, choose_block, connected
 from pymc_cc._moves.kernel import Move
 from pymc_cc._moves.kind import Kind, Unsuitable
+from pymc_cc._moves.local_jumps.allocations import Allocations
 from pymc_cc._moves.local_jumps.components import Components, counting_axes, find_components
-from pymc_cc._moves.local_jumps.move import LocalJumpMove
+from pymc_cc._moves.local_jumps.counted import CountedTarget
 from pymc_cc._moves.local_jumps.symmetries import find_symmetries
 from pymc_cc._moves.request import Source
 
@@ -21,19 +24,28 @@ class LocalJumps(Kind):
 
     strategy = "local_jumps"
 
+    @cached_property
+    def _count(self) -> Index | None:
+        """The index's only scalar. The rest may be allocations, or belong to the components."""
+        scalars = [p for p in self.index.parameters if p.size == 1]
+        if len(scalars) != 1 or self.index.sharing_a_total:
+            return None
+        return Index(self.graph, scalars)
+
     def _long_variables(self) -> list[str]:
-        graph, names = self.graph, connected(self.graph, self.index)
-        return [name for name in names if counting_axes(self.index, graph.parameters[name])]
+        graph, names, count = self.graph, connected(self.graph, self.index), self._count
+        return [name for name in names if count and counting_axes(count, graph.parameters[name])]
 
     def suits(self) -> bool:
-        fitted, index = self.request.source is Source.FITTED, self.index
-        return fitted and index.size == 1 and index.counts[0] > 2 and bool(self._long_variables())
+        if self.request.source is not Source.FITTED or self._count is None:
+            return False
+        return self._count.counts[0] > 2 and bool(self._long_variables())
 
     def check(self) -> None:
-        if self.index.size != 1:
+        if self._count is None:
             raise ValueError(
-                f"Local jumps need a single number of components, but '{self.index.label}' has "
-                f"{self.index.size} elements. Leave strategy at None."
+                f"Local jumps need one number of components, and no multinomial, in "
+                f"'{self.index.label}'. Leave strategy at None."
             )
         super().check()
 
@@ -47,22 +59,34 @@ class LocalJumps(Kind):
         m = np.clip(count - components.offset, index.lower, index.upper)
         if not index.allows(m).all():
             return True
-        spare = components.spare[components.count(int(m[0]))]
-        posterior = Conditional(
-            target, m, components.spare[0] & ~spare, spare, target.space.initial
-        )
+        spare = components.spare(int(m[0]))
+        in_use = (components.rank > 0) & ~spare
+        posterior = Conditional(target, m, in_use, spare, target.space.initial)
         fit = fit_pseudo_prior(posterior, self.request.rng, thorough=False)
         return fit.quality.share >= _USABLE_SHARE
 
+    def _counted(self, target: Target) -> CountedTarget:
+        assert self._count is not None
+        vectors = sorted((p for p in self.index.parameters if p.size > 1), key=lambda p: -p.size)
+        allocations = next(filter(None, (Allocations.of(target, p) for p in vectors)), None)
+        return CountedTarget(target, self._count.parameters[0], allocations)
+
     def build(self, target: Target) -> Move:
-        request = self.request
-        if (components := find_components(target, request.rng)) is None:
+        request, counted = self.request, self._counted(target)
+        if (components := find_components(counted, request.rng)) is None:
             raise Unsuitable("No variable has one more element in use with each of its values.")
-        symmetries = find_symmetries(target, components, request.rng)
+        if (counted.is_integer & (components.rank == 0)).any():
+            raise Unsuitable("It has elements that are neither allocations nor in a component.")
+        symmetries = find_symmetries(counted, components, request.rng)
         many_modes = symmetries.exchangeable and components.capacity > _MAX_RELABELLED
-        if not (request.strategy or many_modes) and self._one_fit_will_do(target, components):
+        has_a_rival = self.index.size == 1 and not (request.strategy or many_modes)
+        if has_a_rival and self._one_fit_will_do(target, components):
             raise Unsuitable("A fit for each value will do better.")
-        return LocalJumpMove(target, components, symmetries, request.candidates, request.rng)
+        # Imported here because it loads Numba.
+        from pymc_cc._moves.local_jumps.move import LocalJumpMove
+
+        request.progress.activity = f"Compiling the moves of {self.index.label}"
+        return LocalJumpMove(counted, components, symmetries, request.candidates, request.rng)
 
     def default_refresh(self, move: Move) -> str:
         return "random_walk"

@@ -1,128 +1,150 @@
 """The move for an index that counts components: many local steps, then one exact correction."""
 
-from collections import deque
-
 import numpy as np
 
-from pymc_cc._model import Target
+from pymc_cc._model import Conditional
+from pymc_cc._moves.dependent.single_elements import gibbs_move, multiple_try_move
 from pymc_cc._moves.kernel import Geometry, Move, State
 from pymc_cc._moves.local_jumps.components import Components
-from pymc_cc._moves.local_jumps.proposals import Proposals
-from pymc_cc._moves.local_jumps.pseudo_priors import for_births, for_splits, spread
+from pymc_cc._moves.local_jumps.counted import CountedTarget
+from pymc_cc._moves.local_jumps.heights import Heights
+from pymc_cc._moves.local_jumps.jumps import Scratch
+from pymc_cc._moves.local_jumps.layout import Layout
+from pymc_cc._moves.local_jumps.newton import newton_move
 from pymc_cc._moves.local_jumps.symmetries import Symmetries
-from pymc_cc._moves.local_jumps.walker import Spot, Walker
+from pymc_cc._moves.local_jumps.tuner import Tuner
+from pymc_cc._moves.local_jumps.walk import ONE, walk
+from pymc_cc._moves.neighbourhoods import window
 from pymc_cc._moves.proposers import PriorProposer
+from pymc_cc._moves.refresh import accept
 from pymc_cc._numerics import Array, Generator
 
-_N_STEPS = 32  # proposals on each draw; the number of components then changes about four times
-_REFITS = (5, 15, 40, 80, 150, 300, 600)  # tuning iterations; each fit speeds up the next stretch
-_SETTLED = 80  # tuning iterations after which the scales can be believed
-_N_REMEMBERED = 150  # states
-_N_PRIOR_DRAWS = 600
+_MOST_STEPS = 400  # proposals on each draw; they then take longer than all the rest
+_FEWEST_STEPS = 100  # for a costly model
+_WORK = 15_000_000  # operations on each draw, between those limits
+_N_LISTED_VALUES = 1024  # of the index; beyond them only its own prior rules a value out
+_PLAIN_CHANCE = 0.03  # of a move without the walk, so that a wrong guess cannot hide any state
+_NEWTON_CHANCE = 0.3  # such a move takes about as long as a walk
+_MAX_COEFFICIENTS = 40  # their Hessian costs their square
+
+
+def _layout(target: CountedTarget, components: Components, symmetries: Symmetries) -> Layout:
+    index = target.index
+    values = index.lower + np.arange(min(index.counts[0], _N_LISTED_VALUES) + 1)[:, None]
+    return Layout(
+        np.ascontiguousarray(components.columns),
+        components.carried,
+        components.offset,
+        components.rank,
+        target.lower,
+        target.upper,
+        target.space.initial,
+        np.flatnonzero(components.rank == 0),
+        int(index.lower[0]),
+        index.allows(values)[:, 0].copy(),
+        symmetries,
+    )
+
+
+def _coefficients(target: CountedTarget, components: Components, symmetries: Symmetries) -> Array:
+    """Mark, in the whole target's ``z``, any additive columns and what may be tied to them."""
+    marked = (components.rank == 0) & ~target.space.transformed & symmetries.additive.any()
+    marked[components.columns[:, symmetries.additive]] = True
+    return marked[~target.is_integer]
 
 
 class LocalJumpMove(Move):
-    """The walker's steps are reversible for a density that ignores the spare components.
+    """The walk is reversible for a density that ignores the spare components and the allocations.
 
-    So their end, with fresh prior draws for the spare components, is a proposal whose weight is the
-    true density over that one. The weight is constant if the spare components are truly unused.
+    So its end, with fresh draws of those, is a proposal whose weight is the true density over that
+    one. The weight is constant if the spare components are truly unused.
     """
 
     def __init__(
         self,
-        target: Target,
+        target: CountedTarget,
         components: Components,
         symmetries: Symmetries,
         n_candidates: int | None,
         rng: Generator,
     ):
         self.target, self.components = target, components
-        self.proposer = PriorProposer(target, target.drawable)
-        self.n_candidates = n_candidates or _N_STEPS
-        self._history: deque[Spot] = deque(maxlen=_N_REMEMBERED)
-        self._known: tuple[Array, Array, Spot, float] | None = None
-        start = Spot(int(target.index.initial[0]), target.space.initial, 0.0)
-        from_prior = self._prior_components([start], rng)
-        births, splits = (
-            for_births(from_prior, from_prior[:0], rng),
-            for_splits(np.diff(from_prior, axis=0)),
-        )
-        self.proposals = Proposals(target.index, components, symmetries, births, splits)
-        self.walker = Walker(target, self.proposals)
+        self.proposer = PriorProposer(target.whole, target.whole.drawable)
+        self._layout = _layout(target, components, symmetries)
+        self._heights = Heights(target, components, rng)
+        self._coefficients = _coefficients(target, components, symmetries)
+        self._tuner = Tuner(target, components, symmetries, rng)
+        self._outcomes = self._tuner.no_outcomes()
+        self._known: tuple[Array, Array, float] | None = None
+        affordable = min(max(_WORK // target.cost, _FEWEST_STEPS), _MOST_STEPS)
+        self.n_candidates = n_candidates or affordable
         what = "exchangeable" if symmetries.exchangeable else "ordered"
         self.description = (
             f"births, deaths, splits and merges of up to {components.capacity} {what} components"
         )
 
-    def _prior_components(self, spots: list[Spot], rng: Generator) -> Array:
-        """Draw components from their prior, given the other variables of some states."""
-        chosen = [spots[i] for i in rng.integers(len(spots), size=_N_PRIOR_DRAWS)]
-        m, z = np.array([[spot.m] for spot in chosen]), np.array([spot.z for spot in chosen])
-        self.target.draw_prior(m, z, self.components.spare[0], rng)
-        which = [
-            rng.integers(min(self.components.count(x.m) + 1, self.components.capacity))
-            for x in chosen
-        ]
-        return np.take_along_axis(z, self.components.columns[which], 1)
-
     def context_changed(self) -> None:
         self._known = None
 
-    def _log_weight(self, spot: Spot, z: Array) -> float:
-        spare = self.walker.spare(spot.m)
-        return self.target.log_density(np.array([[spot.m]]), z[None], spare[None])[0] - spot.height
+    def _log_weight(self, m: Array, z: Array, x: Array) -> float:
+        spare = self.components.spare(int(x[self.target.space.dim]))
+        return self.target.true_log_density(m, z, spare) - self._heights.function(x)
 
-    def _weighed(self, state: State) -> tuple[Spot, float]:
-        if self._known is not None and self._known[0] is state.m and self._known[1] is state.z:
-            return self._known[2:]
-        m, z = int(state.m[0]), state.z[None].copy()
-        height = float(self.walker.heights([m], z)[0])
-        spot = Spot(m, z[0], height)
-        return spot, self._log_weight(spot, state.z)
+    def _walk(self, x: Array, rng: Generator) -> Array:
+        end, (capacity, width) = x.copy(), self.components.columns.shape
+        self._outcomes = self._tuner.no_outcomes()
+        scratch = Scratch(*map(np.empty, (len(x), width, width, capacity)))
+        records = self._layout, self._tuner.tuning, scratch
+        walk(self._heights.function, records, end, self.n_candidates, self._outcomes, rng)
+        return end
+
+    def _jump(self, state: State, rng: Generator) -> None:
+        target, dim = self.target, self.target.space.dim
+        start = self._heights.vector(*target.from_whole(state.m, state.z, rng))
+        if self._known is None or self._known[0] is not state.m or self._known[1] is not state.z:
+            self._known = state.m, state.z, self._log_weight(state.m, state.z, start)
+        end = self._walk(start, rng)
+        count, filled = int(end[dim]), end[None, :dim].copy()
+        target.draw_prior(np.array([[count]]), filled, self.components.spare(count), rng)
+        m, z = target.to_whole(count, filled[0], rng)
+        log_weight = self._log_weight(m, z, end)
+        if accept(log_weight - self._known[2], rng):
+            state.move_to(m, z)
+            self._known = m, z, log_weight
+
+    def _move_coefficients(self, state: State, rng: Generator) -> None:
+        shape = self.geometry(state.m)
+        block = shape.free & self._coefficients
+        if 1 < block.sum() <= _MAX_COEFFICIENTS:
+            posterior = Conditional(
+                self.target.whole, state.m, block, np.zeros_like(block), state.z
+            )
+            if (z := newton_move(posterior, shape.factor[block[shape.free]], rng)) is not None:
+                state.move_to(state.m, z)
+
+    def _move_plainly(self, state: State, rng: Generator) -> None:
+        whole = self.target.whole
+        members = window(whole.index, state.m, int(rng.integers(whole.index.size)), rng)
+        gibbs_move(state, members, whole, rng)
+        multiple_try_move(state, whole, self.geometry(state.m), rng)
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
-        walker, (spot, log_weight) = self.walker, self._weighed(state)
-        walker.forget_outcomes()
-        # The order reads the same backwards, so the whole is reversible too.
-        half = -(-self.n_candidates // 2)
-        if walker.glides:
-            end = walker.walk(walker.glide(walker.walk(spot, half, rng), rng), half, rng)
-        else:
-            end = walker.walk(spot, 3 * half, rng)
-        m, z = np.array([end.m]), end.z[None].copy()
-        self.target.draw_prior(m[None], z, walker.spare(end.m), rng)
-        new_log_weight = self._log_weight(end, z[0])
-        if new_log_weight - log_weight > -rng.standard_exponential():
-            state.move_to(m, z[0])
-            spot, log_weight = end, new_log_weight
-        self._known = state.m, state.z, spot, log_weight
+        self._jump(state, rng)
+        if self._coefficients.any() and rng.random() < _NEWTON_CHANCE:
+            self._move_coefficients(state, rng)
+        if rng.random() < _PLAIN_CHANCE:
+            self._move_plainly(state, rng)
         return ()
 
-    def _differences(self, held: list[Array], unit: Array) -> list[Array]:
-        """List each component less its neighbour: the nearest one, if their order means nothing."""
-        found = []
-        for components in (x for x in held if len(x) > 1):
-            if self.proposals.symmetries.exchangeable:
-                distances = (((components - components[:, None]) / unit) ** 2).sum(2)
-                np.fill_diagonal(distances, np.inf)
-                found.append(components - components[distances.argmin(1)])
-            else:
-                found.append(np.diff(components, axis=0))
-        return found
-
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
-        self.walker.learn()
-        self._history.append(self._weighed(state)[0])
-        if iteration not in _REFITS:
-            return
-        spots, columns = list(self._history)[-(iteration // 2) :], self.components.columns
-        held = [spot.z[columns[: self.components.count(spot.m)]] for spot in spots]
-        from_prior = self._prior_components(spots, rng)
-        self.proposals.births = for_births(from_prior, np.vstack(held), rng)
-        if differences := self._differences(held, spread(from_prior)):
-            self.proposals.splits = for_splits(np.vstack(differences))
-        self.walker.refit(spots, iteration >= _SETTLED)
+        m, z = self.target.from_whole(state.m, state.z, rng)
+        self._tuner.learn(m, z, self._outcomes, iteration, rng)
 
     def geometry(self, m: Array) -> Geometry:
-        free = ~self.walker.spare(int(m[0]))
-        return Geometry(None, free, self.walker.scale[free])
+        target, columns = self.target, self.components.columns
+        scales = self._tuner.tuning.step_sizes[ONE] / 2
+        scales[columns] = scales[columns[0]]
+        count = m[target.whole.index.slices[target.index.label]].item()
+        is_real = ~target.is_integer
+        free = ~self.components.spare(count)
+        return Geometry(None, free[is_real], scales[free & is_real])

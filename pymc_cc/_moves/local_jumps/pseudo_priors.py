@@ -1,42 +1,69 @@
 """Pseudo-priors for what differs between two neighbouring values: a component, or a split."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
+from pymc_cc._moves.compiling import inner
 from pymc_cc._numerics import Array, Generator, student_log_density
 
-_N_KERNELS = 40  # enough for the distinct components of any one posterior
+_N_KERNELS = 24  # enough for the distinct components of any one posterior
 _N_NEAREST = 12  # past components whose spread is a kernel's width
 _PRIOR_SHARE = 0.5  # of births; these find components that the chain has not yet seen
 _DF = 4.0  # a component that the chain holds must have some chance of being proposed
-_STOCK = 256  # draws made in one call
+# A coefficient that can go is smaller than most, and a pair that can merge is closer.
+_SCALES = np.array([0.25, 1.0])
 
 
-class Kernels:
-    """A mixture of Student-t distributions without correlations, made quick for single points."""
+class Kernels(NamedTuple):
+    """A mixture of Student-t distributions without correlations."""
 
-    def __init__(self, weights: Array, centres: Array, scales: Array):
-        self.weights, self.centres, self.scales = weights, centres, scales
-        dim = centres.shape[1]
-        self._peaks = (
-            np.log(weights) - np.log(scales).sum(1) + student_log_density(np.zeros(1), _DF, dim)
-        )
-        self._power = (_DF + dim) / 2
-        self._stock: list[tuple[Array, float]] = []
+    cumulative: Array
+    centres: Array
+    scales: Array
+    peaks: Array
+    """The log of each part's weight times its density at its centre."""
 
-    def log_density(self, x: Array) -> Array:
-        """Evaluate one point, or rows with an axis of length one before their last."""
-        distances = np.square((x - self.centres) / self.scales).sum(-1)
-        return np.logaddexp.reduce(self._peaks - self._power * np.log1p(distances / _DF), -1)
 
-    def draw(self, rng: Generator) -> tuple[Array, float]:
-        """Return a point and its log density."""
-        if not self._stock:
-            kernels = rng.choice(len(self.weights), _STOCK, p=self.weights)
-            noise = rng.standard_normal((_STOCK, self.centres.shape[1]))
-            noise *= np.sqrt(_DF / rng.chisquare(_DF, (_STOCK, 1)))
-            x = self.centres[kernels] + self.scales[kernels] * noise
-            self._stock = list(zip(x, self.log_density(x[:, None]).tolist()))
-        return self._stock.pop()
+def _kernels(weights: Array, centres: Array, scales: Array) -> Kernels:
+    peak = student_log_density(np.zeros(1), _DF, centres.shape[1])
+    peaks = np.log(weights) - np.log(scales).sum(1) + peak
+    # Copies are in C order, and Numba would compile again for another.
+    return Kernels(weights.cumsum(), centres.copy(), scales.copy(), peaks)
+
+
+@inner
+def log_density(kernels: Kernels, point: Array) -> float:
+    """Evaluate a mixture."""
+    top, total = -math.inf, 0.0
+    for k in range(len(kernels.peaks)):
+        distance = 0.0
+        for i in range(len(point)):
+            distance += ((point[i] - kernels.centres[k, i]) / kernels.scales[k, i]) ** 2
+        part = kernels.peaks[k] - (_DF + len(point)) / 2 * math.log(1 + distance / _DF)
+        if part > top:
+            top, total = part, 1 + total * math.exp(top - part)
+        else:
+            total += math.exp(part - top)
+    return top + math.log(total)
+
+
+@inner
+def choose(cumulative: Array, rng: Generator) -> int:
+    """Draw a position, given the running totals of the weights."""
+    level, position = rng.random() * cumulative[-1], 0
+    while position < len(cumulative) - 1 and cumulative[position] <= level:
+        position += 1
+    return position
+
+
+@inner
+def draw(kernels: Kernels, point: Array, rng: Generator) -> None:
+    """Fill ``point`` with a draw from a mixture."""
+    k, stretch = choose(kernels.cumulative, rng), math.sqrt(_DF / rng.chisquare(_DF))
+    for i in range(len(point)):
+        point[i] = kernels.centres[k, i] + kernels.scales[k, i] * stretch * rng.standard_normal()
 
 
 def spread(x: Array) -> Array:
@@ -47,19 +74,23 @@ def spread(x: Array) -> Array:
 
 def for_births(from_prior: Array, seen: Array, rng: Generator) -> Kernels:
     """Mix a fit to draws from the prior with kernels at components that the chain has held."""
-    middle, wide = np.median(from_prior, 0)[None], spread(from_prior)[None]
+    wide = np.outer(_SCALES, spread(from_prior))
+    middle, even = (
+        np.tile(np.median(from_prior, 0), (len(wide), 1)),
+        np.full(len(wide), 1 / len(wide)),
+    )
     if len(seen := np.unique(seen, axis=0)) < 2 * _N_NEAREST:
-        return Kernels(np.ones(1), middle, wide)
+        return _kernels(even, middle, wide)
     centres, unit = seen[rng.integers(len(seen), size=_N_KERNELS)], spread(seen)
     offsets = (seen - centres[:, None]) / unit
     nearest = np.argsort((offsets**2).sum(2), 1)[:, :_N_NEAREST]
     widths = np.sqrt((np.take_along_axis(offsets, nearest[..., None], 1) ** 2).mean(1))
-    weights = np.append(_PRIOR_SHARE, np.full(_N_KERNELS, (1 - _PRIOR_SHARE) / _N_KERNELS))
+    weights = np.append(_PRIOR_SHARE * even, np.full(_N_KERNELS, (1 - _PRIOR_SHARE) / _N_KERNELS))
     scales = 1.5 * unit * (widths + 1e-6)
-    return Kernels(weights, np.vstack([middle, centres]), np.vstack([wide, scales]))
+    return _kernels(weights, np.vstack([middle, centres]), np.vstack([wide, scales]))
 
 
 def for_splits(differences: Array) -> Kernels:
     """Fit a symmetric distribution to the differences between neighbouring components."""
-    scale = spread(np.vstack([differences, -differences]))
-    return Kernels(np.ones(1), np.zeros((1, len(scale))), scale[None])
+    scales = np.outer(_SCALES, spread(np.vstack([differences, -differences])))
+    return _kernels(np.full(len(scales), 1 / len(scales)), np.zeros_like(scales), scales)

@@ -4,49 +4,94 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cc._model import Target
-from pymc_cc._moves.local_jumps.components import Components, is_change, possible_points
+from pymc_cc._moves.local_jumps.components import IMPLIED, Components, is_change, possible_points
+from pymc_cc._moves.local_jumps.counted import CountedTarget
 from pymc_cc._numerics import Array, Generator
+
+NO_COLUMN = -1
 
 
 class Symmetries(NamedTuple):
     """Guesses that decide which splits are offered."""
 
     exchangeable: bool
-    size: int | None
-    """The column with the log of a weight or length, which the two halves of a split share out."""
+    additive: Array
+    """Marks the columns of which two components that are otherwise alike show only the sum, such
+    as coefficients."""
+    size: int
+    """A column with the log of such a thing, as of a weight or a length."""
     relative: bool
     """Whether only the ratios of the sizes matter."""
-    position: int | None = None
+    rotatable: bool
+    """Whether two components may be turned together, as factors may."""
+    position: int
     """A column whose order does not matter, while the others follow it from least to greatest: the
     places of change points, beside the levels of the segments."""
 
 
-def find_symmetries(target: Target, components: Components, rng: Generator) -> Symmetries:
-    """Try each change on two components."""
-    columns, m = components.columns, np.array([2 - components.offset])
-    likelihood = target.part([name for name in target.terms if name not in target.graph.parameters])
-    if not target.index.allows(np.stack([m, m + 1])).all():
-        m = target.index.lower
-    count, others = components.count(int(m[0])), list(range(2, components.capacity))
-    if count < 2 or not len(z := possible_points(target, m, rng)):
-        return Symmetries(False, None, False)
-    heights = likelihood.log_density(m[None], z)
+class _Trial:
+    """The likelihood at a few points with at least two components."""
 
-    def keeps(new_m: Array, new_z: Array) -> bool:
-        return not is_change(likelihood.log_density(new_m[None], new_z), heights).any()
+    def __init__(self, target: CountedTarget, components: Components, m: Array, z: Array):
+        priors = {*target.space.names, *target.index.names}
+        self._likelihood = target.part([name for name in target.terms if name not in priors])
+        self._m, self._z, self._columns = m, z, components.columns
+        self._carried = [x[:2] for x in components.carried if IMPLIED not in x[:2]]
+        self._twins = z.copy()
+        self._twins[:, self._columns[1]] = z[:, self._columns[0]]
 
-    exchangeable = keeps(m, np.array([components.reordered(row, [1, 0, *others]) for row in z]))
-    for size in range(columns.shape[1]):
-        halved, scaled = z.copy(), z.copy()
-        halved[:, columns[1:]] = z[:, columns[:-1]]
-        halved[:, columns[:2, size]] -= np.log(2)
-        scaled[:, columns[:, size]] += 1.0
-        if keeps(m + 1, halved):
-            return Symmetries(exchangeable, size, keeps(m, scaled))
-    for position in range(columns.shape[1]) if not exchangeable else ():
-        swapped = z.copy()
-        swapped[:, columns[:2, position]] = z[:, columns[1::-1, position]]
-        if keeps(m, swapped):
-            return Symmetries(False, None, False, position)
-    return Symmetries(exchangeable, None, False)
+    def _are_alike(self, old: Array, new: Array) -> bool:
+        heights = (self._likelihood.log_density(self._m[None], z) for z in (new, old))
+        return not is_change(*heights).any()
+
+    def _keeps_when_added(self, old: Array, places: Array, amounts: Array | float) -> bool:
+        new = old.copy()
+        new[:, places] += amounts
+        return self._are_alike(old, new)
+
+    def _keeps_when_swapped(self, pairs: list[Array]) -> bool:
+        new = self._z.copy()
+        for pair in pairs:
+            new[:, pair] = self._z[:, pair[::-1]]
+        return self._are_alike(self._z, new)
+
+    def is_exchangeable(self) -> bool:
+        return self._keeps_when_swapped([*self._columns[:2].T, *self._carried])
+
+    def is_position(self, column: int) -> bool:
+        return self._keeps_when_swapped([self._columns[:2, column]])
+
+    def is_additive(self, column: int) -> bool:
+        both = self._columns[:2, column]
+        # A column with no effect would pass for additive.
+        matters = not self._keeps_when_added(self._twins, both, 1.5)
+        return matters and self._keeps_when_added(self._twins, both, np.array([1.5, -1.5]))
+
+    def is_size(self, column: int) -> bool:
+        return self._keeps_when_added(self._twins, self._columns[:2, column], np.log([1.9, 0.1]))
+
+    def is_rotatable(self) -> bool:
+        pair = self._columns[:2]
+        turned = np.array([[0.6, -0.8], [0.8, 0.6]]) @ self._z[:, pair]
+        return self._keeps_when_added(self._z, pair, turned - self._z[:, pair])
+
+    def is_relative(self, column: int) -> bool:
+        return self._keeps_when_added(self._z, self._columns[:, column], 1.0)
+
+
+def find_symmetries(target: CountedTarget, components: Components, rng: Generator) -> Symmetries:
+    """Try each change on the first two components."""
+    columns, index = range(components.columns.shape[1]), target.index
+    m = np.maximum(3 - components.offset, index.lower)
+    if not (index.allows(m).all() and len(z := possible_points(target, m, rng))):
+        return Symmetries(False, np.zeros(len(columns), bool), NO_COLUMN, False, False, NO_COLUMN)
+    trial = _Trial(target, components, m, z)
+    exchangeable = trial.is_exchangeable()
+    additive = np.array([trial.is_additive(column) for column in columns])
+    real = [x for x in columns if np.isinf(target.upper[components.columns[0, x]])]
+    size = next(filter(trial.is_size, real), NO_COLUMN)
+    relative = size != NO_COLUMN and trial.is_relative(size)
+    position = NO_COLUMN
+    if not exchangeable and size == NO_COLUMN:
+        position = next(filter(trial.is_position, columns), NO_COLUMN)
+    return Symmetries(exchangeable, additive, size, relative, trial.is_rotatable(), position)

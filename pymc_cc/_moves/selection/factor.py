@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cc._moves.selection.compiling import inner, view
+from pymc_cc._moves.compiling import inner, view
 from pymc_cc._numerics import Array
 
 _HALF_LOG_2_PI = 0.5 * math.log(2 * math.pi)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cc._model import PriorTables
-from pymc_cc._moves.selection.compiling import by_address, entry, inner, view
+from pymc_cc._moves.compiling import by_address, entry, inner, view
 from pymc_cc._moves.selection.factor import (
     Expansion,
     Factor,

@@ -1,8 +1,8 @@
 """How the inner loops are compiled, so that they can share large records of arrays.
 
 Numba passes a named tuple field by field and counts a reference to each array in it, which takes
-far longer than a flip, and half a minute to compile. So compiled code here makes no arrays, counts
-no references, and passes records by address.
+far longer than a small move, and half a minute to compile. So compiled code here makes no arrays,
+counts no references, and passes records by address.
 """
 
 from typing import Any
@@ -38,7 +38,8 @@ def by_address(typing_context: Any, record: Any) -> tuple:
     """Return a stand-in for a named tuple, which is valid until the calling function returns."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once_value(builder, arguments[0])
+        stored = context.get_value_as_data(builder, record, arguments[0])
+        return cgutils.alloca_once_value(builder, stored)
 
     return _Address(record)(record), generate
 
@@ -56,5 +57,6 @@ class _Fields(AttributeTemplate):
 def _read_field(context: Any, builder: Any, address: _Address, pointer: Any, name: str) -> Any:
     position = address.dtype.fields.index(name)
     field = cgutils.gep_inbounds(builder, pointer, 0, position)
-    is_record = isinstance(address.dtype[position], types.BaseNamedTuple)
-    return field if is_record else builder.load(field)
+    field_type = address.dtype[position]
+    is_record = isinstance(field_type, types.BaseNamedTuple)
+    return field if is_record else context.unpack_value(builder, field_type, field)

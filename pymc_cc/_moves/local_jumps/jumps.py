@@ -1,0 +1,214 @@
+"""Proposals that add or remove one component.
+
+Each changes ``x`` in place, and returns the log chance of proposing the way back less that of this
+proposal, with the Jacobian. Minus infinity means that it does not apply.
+"""
+
+import math
+from typing import NamedTuple
+
+from pymc_cc._moves.compiling import inner
+from pymc_cc._moves.local_jumps.layout import (
+    Layout,
+    count_at,
+    move_component,
+    read,
+    trade_places,
+    write,
+)
+from pymc_cc._moves.local_jumps.pseudo_priors import Kernels, choose, draw, log_density
+from pymc_cc._moves.local_jumps.symmetries import NO_COLUMN, Symmetries
+from pymc_cc._numerics import Array, Generator
+
+
+class Scratch(NamedTuple):
+    """Room to work in, since compiled code makes no arrays."""
+
+    offer: Array
+    component: Array
+    difference: Array
+    totals: Array
+    """One for each component."""
+
+
+@inner
+def below(n: int, rng: Generator) -> int:
+    """``rng.integers(n)``, which is far slower to compile."""
+    return int(rng.random() * n)
+
+
+@inner
+def any_pair(symmetries: Symmetries, count: int, rng: Generator) -> tuple[int, int]:
+    """Choose two components: any two if they are exchangeable, or else neighbours."""
+    if not symmetries.exchangeable:
+        first = below(count - 1, rng)
+        return first, first + 1
+    first, second = below(count, rng), below(count - 1, rng)
+    return first, second + (second >= first)
+
+
+@inner
+def _step_index(layout: Layout, x: Array, rng: Generator) -> tuple[int, int]:
+    """Move the index up or down. Return the change in the count, and the smaller count."""
+    before = count_at(layout, x)
+    x[len(layout.rank)] += 1 if rng.random() < 0.5 else -1
+    after = count_at(layout, x)
+    return after - before, min(before, after)
+
+
+@inner
+def _open_place(layout: Layout, x: Array, place: int, n_others: int, rng: Generator) -> None:
+    """Put any spare component among the others."""
+    spare = n_others + below(len(layout.columns) - n_others, rng)
+    trade_places(layout, x, spare, n_others, NO_COLUMN)
+    move_component(layout, x, n_others, place, NO_COLUMN)
+
+
+@inner
+def _close_place(layout: Layout, x: Array, place: int, n_others: int, rng: Generator) -> None:
+    """Put a component anywhere among the spare ones."""
+    spare = n_others + below(len(layout.columns) - n_others, rng)
+    move_component(layout, x, place, n_others, NO_COLUMN)
+    trade_places(layout, x, spare, n_others, NO_COLUMN)
+
+
+@inner
+def _place_of_the_rest(layout: Layout, x: Array, place: int, count: int) -> int:
+    """Say where the other columns lie that go with a component's position: at its rank."""
+    columns, position = layout.columns, layout.symmetries.position
+    if position == NO_COLUMN:
+        return place
+    rank = 0
+    for other in range(count):
+        rank += x[columns[other, position]] < x[columns[place, position]]
+    return rank
+
+
+@inner
+def birth_or_death(
+    layout: Layout, births: Kernels, scratch: Scratch, x: Array, rng: Generator
+) -> float:
+    """Put a new component anywhere among the others, or take any one away."""
+    change, n_others = _step_index(layout, x, rng)
+    if not change:
+        return 0.0
+    place, position = below(n_others + 1, rng), layout.symmetries.position
+    if change > 0:
+        draw(births, scratch.component, rng)
+        _open_place(layout, x, place, n_others, rng)
+        write(layout, x, place, scratch.component)
+        move_component(
+            layout, x, place, _place_of_the_rest(layout, x, place, n_others + 1), position
+        )
+    else:
+        move_component(
+            layout, x, _place_of_the_rest(layout, x, place, n_others + 1), place, position
+        )
+        read(layout, x, place, scratch.component)
+        _close_place(layout, x, place, n_others, rng)
+    return -change * log_density(births, scratch.component)
+
+
+@inner
+def _subtract(layout: Layout, x: Array, first: int, second: int, difference: Array) -> None:
+    for i in range(len(difference)):
+        difference[i] = x[layout.columns[first, i]] - x[layout.columns[second, i]]
+
+
+@inner
+def _weigh_partners(
+    layout: Layout, splits: Kernels, scratch: Scratch, x: Array, first: int, count: int
+) -> float:
+    """Weigh the components that one could merge with, by the density of splitting into the two.
+
+    Leave the running totals of the weights in the scratch space, and return the log of their mean.
+    """
+    totals, top, exchangeable = scratch.totals, -math.inf, layout.symmetries.exchangeable
+    for other in range(count):
+        totals[other] = -math.inf
+        if other == first + 1 or (exchangeable and other != first):
+            _subtract(layout, x, first, other, scratch.difference)
+            totals[other] = log_density(splits, scratch.difference)
+            top = max(top, totals[other])
+    total = 0.0
+    for other in range(count):
+        total += math.exp(totals[other] - top)
+        totals[other] = total
+    return top + math.log(total / (count - 1 if exchangeable else 1))
+
+
+@inner
+def _first_share(symmetries: Symmetries, whole: Array, difference: Array) -> float:
+    """Return the first half's share of the size, or else of the additive columns."""
+    if symmetries.size != NO_COLUMN:
+        return 1 / (1 + math.exp(-difference[symmetries.size]))
+    along = square = 0.0
+    for i in range(len(whole)):
+        if symmetries.additive[i]:
+            along += difference[i] * whole[i]
+            square += whole[i] ** 2
+    return (1 + along / square) / 2 if square > 0 else 0.5
+
+
+@inner
+def _from_whole(symmetries: Symmetries, column: int, share: float, difference: float) -> float:
+    """Return the first half less the whole. Sizes add up, and the rest keep their weighted mean."""
+    return math.log(share) if column == symmetries.size else (1 - share) * difference
+
+
+@inner
+def _split(layout: Layout, scratch: Scratch, x: Array, first: int, second: int) -> None:
+    symmetries, whole, difference = layout.symmetries, scratch.component, scratch.difference
+    read(layout, x, first, whole)
+    share = _first_share(symmetries, whole, difference)
+    for i in range(len(whole)):
+        if symmetries.additive[i]:
+            half = (whole[i] + difference[i]) / 2
+        else:
+            half = whole[i] + _from_whole(symmetries, i, share, difference[i])
+        x[layout.columns[first, i]], x[layout.columns[second, i]] = half, half - difference[i]
+
+
+@inner
+def _merge(layout: Layout, scratch: Scratch, x: Array, first: int, second: int) -> None:
+    symmetries, whole, difference = layout.symmetries, scratch.component, scratch.difference
+    read(layout, x, first, whole)
+    _subtract(layout, x, first, second, difference)
+    for i in range(len(whole)):
+        if symmetries.additive[i]:
+            whole[i] += x[layout.columns[second, i]]
+    share = _first_share(symmetries, whole, difference)
+    for i in range(len(whole)):
+        if not symmetries.additive[i]:
+            whole[i] -= _from_whole(symmetries, i, share, difference[i])
+    write(layout, x, first, whole)
+
+
+@inner
+def split_or_merge(
+    layout: Layout, splits: Kernels, scratch: Scratch, x: Array, rng: Generator
+) -> float:
+    """Turn one component into two that do about the same work, or two near ones into one."""
+    change, n_others = _step_index(layout, x, rng)
+    if not (change and n_others):
+        return -math.inf
+    symmetries, count = layout.symmetries, n_others + 1
+    first, second = any_pair(symmetries, count, rng)
+    if change > 0:
+        draw(splits, scratch.difference, rng)
+        _open_place(layout, x, second, n_others, rng)
+        _split(layout, scratch, x, first, second)
+    log_mean = _weigh_partners(layout, splits, scratch, x, first, count)
+    if change < 0:
+        second = choose(scratch.totals[:count], rng)
+        _merge(layout, scratch, x, first, second)
+        _close_place(layout, x, second, n_others, rng)
+    if symmetries.relative:
+        # All the sizes are rescaled, so that their mean stays where the prior wants it.
+        growth = change * math.log(count / n_others)
+        for place in layout.columns[:, symmetries.size]:
+            x[place] += growth
+    log_jacobian = 0.0
+    for is_additive in symmetries.additive:
+        log_jacobian -= is_additive * math.log(2)
+    return change * (log_jacobian - log_mean)
