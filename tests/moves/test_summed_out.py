@@ -206,6 +206,33 @@ def test_jumps_that_ignore_the_pseudo_prior_fail(monkeypatch):
         assert_outliers()
 
 
+@pytest.mark.long
+def test_a_compiled_gradient_moves_the_shared_variables(monkeypatch):
+    monkeypatch.setattr(move, "_MAX_CANDIDATES", 0)
+    monkeypatch.setattr(shared.SharedMoves, "jump", lambda self, place, n, rng: place)
+    monkeypatch.setattr(shared, "gradient", None)
+    y = np.array([-0.3, 0.4, 1.9, 2.6, 1.2])
+    with pm.Model() as model:
+        m = pm.Bernoulli("m", 0.4, shape=5)
+        pm.Normal("y", pm.Normal("mu", np.array([0, 2]))[m], 1, observed=y)
+    low, high = np.meshgrid(np.linspace(-6, 6, 200), np.linspace(-4, 8, 200))
+    each = [0.6 * stats.norm.pdf(x, low) + 0.4 * stats.norm.pdf(x, high) for x in y]
+    posterior = np.prod(each, 0) * stats.norm.pdf(low) * stats.norm.pdf(high, 2)
+    result = run(cc.FrozenCCStep([m], model=model), model, 1000)
+    for i, mu in enumerate([low, high]):
+        assert_mean(values(result, "mu")[..., i], np.average(mu, weights=posterior), 400)
+
+
+def test_a_funnel_is_left_to_nuts():
+    with pm.Model():
+        m = pm.Bernoulli("m", 0.5, shape=12)
+        pm.Potential("chain", 0.5 * pt.eq(m[1:], m[:-1]))
+        effects = pm.Normal("effects", 0, pm.HalfNormal("scale"), shape=6)
+        pm.Normal("y", m + effects[np.arange(12) % 6], 3, observed=np.zeros(12))
+        step = cc.FrozenCCStep([m])
+    assert (step.strategy, [x.name for x in step.vars]) == ("summed_out", ["m"])
+
+
 def test_conditional_probabilities_reach_the_estimates():
     model, _, chances = two_explanations()
     with model:
@@ -297,6 +324,37 @@ def test_ranges_that_are_too_short_cost_only_speed(monkeypatch):
     monkeypatch.setattr("pymc_cc._moves.summed_out.kind.marginal_for", short)
     monkeypatch.setattr(move, "_STRAY_CHANCE", 1.0)
     assert_abundance(15, 12_000)
+
+
+def assert_thinned_counts(draws, min_ess):
+    """Each count is a binomial of its own Poisson, so the two are tied and both unbounded."""
+    y = np.array([1.2, 3.1, 0.4, 2.2, 4.0])
+    with pm.Model() as model:
+        n = pm.Poisson("n", pm.Gamma("rate", 8, 2), shape=5)
+        m = pm.Binomial("m", n, 0.5)
+        pm.Normal("y", m, 1, observed=y)
+    rate, kept = np.linspace(0.1, 15, 300), np.arange(30)
+    each = stats.poisson.pmf(kept, rate[:, None] / 2) @ stats.norm.pdf(kept[:, None], y)
+    mean_rate = np.average(rate, weights=each.prod(1) * stats.gamma.pdf(rate, 8, scale=0.5))
+    step = cc.FrozenCCStep([n, m], model=model)
+    result = run(step, model, draws)
+    assert step.strategy == "summed_out"
+    assert_mean(np.exp(values(result, "rate_log__")), mean_rate, min_ess)
+    assert_mean(values(result, "n").sum(-1), 7 * mean_rate - 8, min_ess)
+
+
+def test_counts_that_bound_each_other():
+    assert_thinned_counts(1000, 400)
+
+
+@pytest.mark.long
+def test_tied_ranges_that_are_too_short_cost_only_speed(monkeypatch):
+    def short(target, forest, rng):
+        return marginal.Marginal(target, forest, target.index.lower, 7)
+
+    monkeypatch.setattr("pymc_cc._moves.summed_out.kind.marginal_for", short)
+    monkeypatch.setattr(move, "_STRAY_CHANCE", 1.0)
+    assert_thinned_counts(6000, 100)
 
 
 @pytest.mark.long

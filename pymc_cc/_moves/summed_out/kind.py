@@ -16,7 +16,6 @@ from pymc_cc._moves.summed_out.ranges import marginal_for
 from pymc_cc._numerics import logger
 
 _MAX_SHARED = 50  # coordinates; more are left to PyMC's compiled NUTS, given the index
-_MAX_STATES = 32  # of a chain; its table has their square
 _LONG_CHAIN = 200  # elements; a sweep that visits them one by one costs their square
 _N_CHECKED = 4  # points; a wrong table is wrong nearly everywhere
 _NO_FUNNEL = 0.5  # effective share of a fit that shows the data to have filled in any funnel
@@ -34,10 +33,7 @@ class SummedOut(Kind):
 
     @cached_property
     def _forest(self) -> Forest | None:
-        forest = find_forest(self.graph, self.index)
-        if forest is not None and forest.pair_terms and self.index.counts.max() > _MAX_STATES:
-            return None
-        return forest
+        return find_forest(self.graph, self.index)
 
     def suits(self) -> bool:
         # Any two elements form a chain, but their sum would be a mixture of whole models.
@@ -59,7 +55,7 @@ class SummedOut(Kind):
         if self._forest is None:
             raise ValueError(
                 f"The elements of '{self.index.label}' cannot be shown to be independent, or to "
-                f"form chains of at most {_MAX_STATES} states. Leave strategy at None."
+                "form chains or trees. Leave strategy at None."
             )
         super().check()
 

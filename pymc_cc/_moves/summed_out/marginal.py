@@ -35,13 +35,13 @@ class Marginal(Conditional):
         allowed = index.allows(values)
         # The model never sees a value outside the support: a possible one stands in for it.
         values = np.where(allowed, values, index.initial)
-        self._ruled_out = None if allowed.all() else np.where(allowed, 0.0, -np.inf)[:, None]
+        self.ruled_out, self._allows_all = np.where(allowed, 0.0, -np.inf), allowed.all()
         self.single = TermTable(target, forest.single_terms, values)
         self._pair = None
         if forest.pair_terms:
             settings = np.where(forest.is_odd, values[None], values[:, None])
             self._pair = TermTable(target, forest.pair_terms, settings.reshape(-1, index.size))
-        self._rest = TermTable(target, self._terms_without_index(), index.initial[None], 1)
+        self.rest = TermTable(target, self._terms_without_index(), index.initial[None], 1)
         self.rows_at_once = max(
             1, _TABLE_MEMORY // (index.size * width ** (2 if self._pair else 1))
         )
@@ -58,11 +58,20 @@ class Marginal(Conditional):
         """Tell whether a value of the index is among those that are summed."""
         return bool(((m >= self.start) & (m < self.start + self.width)).all())
 
+    def by_element(self, m: Array, z: Array) -> Array:
+        """Add up, under some rows of ``m``, all the terms that read each element."""
+        table = self.single.at(self.target, m, z)
+        if self._pair is not None:
+            ties, parent = self._pair.at(self.target, m, z), self.forest.parent
+            table += ties
+            np.add.at(table.T, parent[parent >= 0], ties.T[parent >= 0])
+        return table
+
     def summed(self, z: Array) -> Summed:
         """Sum the index out under each of at most `rows_at_once` rows."""
-        single, rest = self.single(self.target, z), self._rest(self.target, z)[0, :, 0]
-        if self._ruled_out is not None:
-            single += self._ruled_out
+        single, rest = self.single(self.target, z), self.rest(self.target, z)[0, :, 0]
+        if not self._allows_all:
+            single += self.ruled_out[:, None]
         if self._pair is None:
             log_density = rest + IndependentGiven.log_sums(single)
             return Summed(log_density, lambda row: IndependentGiven(single[:, row].copy()))
@@ -80,7 +89,7 @@ class Marginal(Conditional):
 
     @property
     def _tables(self) -> list[TermTable]:
-        return [table for table in (self._rest, self.single, self._pair) if table is not None]
+        return [table for table in (self.rest, self.single, self._pair) if table is not None]
 
     @cached_property
     def cost(self) -> int:
@@ -99,7 +108,7 @@ class Marginal(Conditional):
     def _gradient(self, z: Array) -> Array:
         """Fisher's identity: the mean gradient of the joint log density, given ``z``."""
         target, given = self.target, list(map(self.summed(z).given, range(len(z))))
-        gradient = self._rest.gradient(target, z, np.ones((1, len(z), 1)))
+        gradient = self.rest.gradient(target, z, np.ones((1, len(z), 1)))
         gradient += self.single.gradient(target, z, np.stack([x.chances for x in given], 1))
         if self._pair is not None:
             weights = [x.pair_chances for x in given if isinstance(x, TiedGiven)]

@@ -13,10 +13,12 @@ from pymc_cc._moves.summed_out.fit import fit_marginal
 from pymc_cc._moves.summed_out.marginal import Marginal
 from pymc_cc._moves.summed_out.ranges import marginal_for
 from pymc_cc._moves.summed_out.shared import Place, SharedMoves
+from pymc_cc._moves.summed_out.slope import compiled_slope
 from pymc_cc._numerics import Array, Generator
 
 _FAIR_SHARE = 0.3  # effective share of a fit's draws below which its tails need help
 _HELPING_CHANCE = 0.2  # of a Hamiltonian move, where jumps still do most of the work
+_N_COMPILED_GLIDES = 3  # together they take about as long as a draw of PyMC's NUTS
 _MAX_CANDIDATES = 24  # one Hamiltonian move costs about as much
 _FREE_WORK = 20_000  # operations that take less time than PyMC's own work on a draw
 _STRAY_CHANCE = 0.1  # of offering values beyond the ranges, which hold all but 0.1% of the mass
@@ -39,6 +41,8 @@ class SummedOutMove(Move):
         if not self._is_cut:
             self.statistics, self.statistic_lengths = self._record.names, self._record.lengths
         self._use(marginal, fit)
+        if self._glide_chance == 1 and marginal.is_differentiable():
+            self.shared.slope = compiled_slope(marginal, fit.mixture.location[:2])
         what = "in chains or trees" if marginal.forest.pair_terms else "independent"
         how = (
             "by gradients" if self._glide_chance == 1 else f"with {self.n_candidates} candidate(s)"
@@ -74,12 +78,17 @@ class SummedOutMove(Move):
         state.move_to(self.marginal.start + place.given.draw(rng), place.z)
 
     def _stray(self, state: State, rng: Generator) -> None:
-        """Make a symmetric Metropolis move of each element, which can reach any value."""
-        index = self.target.index
+        """Make a symmetric Metropolis move of each element, which can reach any value.
+
+        Of tied elements only every other one moves.
+        """
+        index, forest = self.target.index, self.marginal.forest
         strides = (_LONGEST_STRAY ** (rng.random(index.size) ** 2)).astype(np.int64)
+        if forest.pair_terms:
+            strides *= forest.is_odd == (rng.random() < 0.5)
         offered = state.m + strides * rng.choice([-1, 1], index.size)
         both = np.stack([state.m, np.where(index.allows(offered), offered, state.m)])
-        old, new = self.marginal.single.at(self.target, both, state.z[None])
+        old, new = self.marginal.by_element(both, state.z[None])
         accepted = new - old > -rng.standard_exponential(index.size)
         state.move_to(np.where(accepted, both[1], state.m), state.z)
 
@@ -94,7 +103,8 @@ class SummedOutMove(Move):
         if self.marginal.dim:
             place = self.shared.jump(place, self.n_candidates, rng)
         if self._glide_chance and rng.random() < self._glide_chance:
-            place = self.shared.glide(place, rng)
+            for _ in range(1 if self.shared.slope is None else _N_COMPILED_GLIDES):
+                place = self.shared.glide(place, rng)
         self._draw_back(state, place, rng)
         return self._record.statistics(place.given.chances) if self.statistics else ()
 

@@ -11,17 +11,24 @@ from pymc_cc._numerics import Generator, StudentMixture
 
 _FIRST_WIDTH = 32  # an element with no more values than this is summed in full
 _MAX_WIDTH, _MAX_TABLE = 1024, 2e7  # values for each element, and for all
+_MAX_PAIR_TABLE = 1e6  # for tied elements, whose table has the square of the width
 _N_DRAWS = 200
 _NEGLIGIBLE = 1e-4  # chance that some element is at an end of its range
 _N_ROUNDS = 12  # ranges grow by half in each, so these reach the widest
+
+
+def _is_affordable(width: int, forest: Forest) -> bool:
+    if forest.pair_terms:
+        return width**2 * len(forest.parent) <= _MAX_PAIR_TABLE
+    return width <= _MAX_WIDTH and width * len(forest.parent) <= _MAX_TABLE
 
 
 def _around_likely_values(target: Target, forest: Forest) -> Marginal:
     index = target.index
     values = np.vstack([index.initial, ever_farther(index.initial)])
     values = np.where(index.allows(values), values, index.initial)
-    table = Marginal(target, forest, index.lower, 1).single
-    best = table.at(target, values, target.space.initial[None]).argmax(0)
+    table = Marginal(target, forest, index.lower, 1).by_element(values, target.space.initial[None])
+    best = table.argmax(0)
     start = values[best, np.arange(index.size)] - _FIRST_WIDTH // 2
     start = np.maximum(np.minimum(start, index.upper + 1 - _FIRST_WIDTH), index.lower)
     return Marginal(target, forest, start, _FIRST_WIDTH)
@@ -49,6 +56,8 @@ def marginal_for(target: Target, forest: Forest, rng: Generator) -> Marginal | N
     index, z = target.index, target.space.initial[None]
     if (most := int(index.counts.max())) <= _FIRST_WIDTH:
         return Marginal(target, forest, index.lower, most)
+    if not _is_affordable(_FIRST_WIDTH, forest):
+        return None
     marginal = _around_likely_values(target, forest)
     for _ in range(_N_ROUNDS):
         mode = maximise(marginal, z)
@@ -63,7 +72,7 @@ def marginal_for(target: Target, forest: Forest, rng: Generator) -> Marginal | N
         first = np.maximum(first - np.where(cut_below, marginal.width // 2, 1), index.lower)
         last = np.minimum(last + np.where(cut_above, marginal.width // 2, 1), index.upper)
         width = int((last - first).max()) + 1
-        if width > _MAX_WIDTH or width * index.size > _MAX_TABLE:
+        if not _is_affordable(width, forest):
             return None
         marginal = Marginal(target, forest, first, width)
         if not (cut_below.any() or cut_above.any()):

@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cc._fitting import Fit, gradient
+from pymc_cc._graph import VectorFunction
 from pymc_cc._moves.hamiltonian import trajectory
 from pymc_cc._moves.refresh import StepSizes
 from pymc_cc._moves.summed_out.marginal import Given, Marginal
+from pymc_cc._moves.summed_out.slope import with_context
 from pymc_cc._numerics import Array, Generator, StudentMixture, log_sum_exp
 
 _PATH_LENGTH = 1.8  # posterior deviations; a quarter turn of a Gaussian orbit is 1.57
 _MAX_LEAPFROGS = 24  # bounds the cost of a draw where the shape is far off
+_FARTHER = 6  # times, at most, with a compiled gradient; a poor fit has long tails to explore
+_HEAT = 0.4  # power of the components' shares, so that a trajectory may leave its component
 _ACCEPTANCE = 0.75  # near the best for Hamiltonian moves, erring towards short steps
 _RESHAPINGS = (90, 300)  # tuning iterations; early enough for the step size to settle after
 _MAX_WASTED_WORK = 2**26  # operations on candidates that the chain may end without using
@@ -32,6 +36,7 @@ class SharedMoves:
 
     def __init__(self, marginal: Marginal, fit: Fit):
         self.marginal, self.fit = marginal, fit
+        self.slope: VectorFunction | None = None
         self._accepted: bool | None = None
         self._history: list[Array] = []
         self._take_shapes(fit.mixture)
@@ -78,7 +83,12 @@ class SharedMoves:
         distances = (np.einsum("cij,cj->ci", self._inverses, z - self._centres) ** 2).sum(1)
         # Tails as heavy as these let the shares change slowly along a trajectory.
         nearness = self._log_shares - (len(z) + 4) / 2 * np.log1p(distances / 4)
-        return nearness - log_sum_exp(nearness)
+        return _HEAT * nearness - log_sum_exp(_HEAT * nearness)
+
+    def _gradient(self, z: Array, unit: Array) -> Array:
+        if self.slope is None:
+            return gradient(self.marginal, z[None], unit)[0]
+        return self.slope.compiled(with_context(self.marginal, z))
 
     def glide(self, place: Place, rng: Generator) -> Place:
         """Make a Hamiltonian move in the shape of a component that is drawn given ``z``."""
@@ -87,21 +97,24 @@ class SharedMoves:
         factor = self.factors[component]
         unit = np.abs(np.diag(factor))
         step = self._sizes.get(None, len(unit)) / 2
-        n_steps = min(math.ceil(_PATH_LENGTH / step), _MAX_LEAPFROGS)
+        reach = 1 if self.slope is None else _FARTHER ** rng.random()
+        n_steps = math.ceil(reach * min(_PATH_LENGTH / step, _MAX_LEAPFROGS))
         z, log_ratio = trajectory(
             place.z,
-            lambda x: gradient(self.marginal, x[None], unit)[0],
+            lambda x: self._gradient(x, unit),
             factor,
-            step * rng.uniform(0.5, 1.2),
+            step * rng.uniform(0.3, 1.2),
             n_steps,
             rng,
         )
         with np.errstate(all="ignore"):
             end = self.place(z)
             log_ratio += end.log_density - place.log_density
-            log_ratio += self._log_nearness(z)[component] - nearness[component]
-        self._accepted = bool(log_ratio > -rng.standard_exponential())
-        return end if self._accepted else place
+            change_of_shape = self._log_nearness(z)[component] - nearness[component]
+        threshold = -rng.standard_exponential()
+        # Shorter steps would do nothing for a change of shape, so it has no part in their tuning.
+        self._accepted = bool(log_ratio > threshold)
+        return end if log_ratio + change_of_shape > threshold else place
 
     def learn(self, z: Array, iteration: int) -> None:
         """Tune the step size by the last trajectory, and now and then the shapes by the draws."""

@@ -1,0 +1,43 @@
+"""A compiled gradient of the summed-out density, for runs that live on Hamiltonian moves.
+
+On a small model NumPy's cost for each call is nearly all of a gradient's. A wrong gradient could
+cost only acceptance.
+"""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_cc._graph import VectorFunction, gradients
+from pymc_cc._model import added_by_group, vector_of, with_inputs
+from pymc_cc._moves.summed_out.marginal import Marginal
+from pymc_cc._numerics import Array
+
+_MAX_VALUES = 10  # each adds a copy of the model to what is compiled
+_MAX_COST = 400_000  # operations; beyond this NumPy's loops are about as fast
+
+
+def with_context(marginal: Marginal, z: Array) -> Array:
+    """Return the compiled gradient's argument."""
+    return np.concatenate([z, *(x.ravel() for x in marginal.target.context.values())])
+
+
+def compiled_slope(marginal: Marginal, examples: Array) -> VectorFunction | None:
+    """Return None if it would not pay, or does not agree with the marginal's own at some rows."""
+    target, graph, index = marginal.target, marginal.target.graph, marginal.target.index
+    if marginal.forest.pair_terms or marginal.width > _MAX_VALUES or marginal.cost > _MAX_COST:
+        return None
+    rows = []
+    for m, start in zip(marginal.single.settings, marginal.ruled_out):
+        values = index.values(m[None])
+        setting = {p.value: pt.constant(values[p.name][0]) for p in index.parameters}
+        rows.append(added_by_group(graph, marginal.single.terms, setting, pt.constant(start)))
+    rest = with_inputs(graph, [x.term for x in marginal.rest.terms], setting)
+    total = pt.add(0.0, pt.logsumexp(pt.stack(rows), 0).sum(), *rest)
+    if not (parts := gradients(total, [p.value for p in target.space.parameters])):
+        return None
+    vector, inputs = vector_of(graph, [*target.space.names, *target.context])
+    slope = VectorFunction(
+        vector, *with_inputs(graph, [pt.concatenate([x.ravel() for x in parts])], inputs)
+    )
+    arguments = np.array([with_context(marginal, z) for z in examples])
+    return slope if slope.gives(marginal.exact_gradient(examples), arguments) else None
