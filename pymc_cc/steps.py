@@ -28,9 +28,12 @@ class _IndexStep(StepAdapter):
 
     @property
     def pseudo_priors(self) -> PseudoPriors:
-        """The fitted pseudo-priors, to inspect or save."""
+        """The fitted pseudo-priors, to inspect or save.
+
+        A step that takes local jumps among up to 24 values fits them when they are first asked for.
+        """
         self._follow_model()
-        move = self._chain.move
+        move = self._move_by_value or self._chain.move
         if not isinstance(move, FittedValuesMove):
             raise AttributeError(
                 "Only a step that fits one pseudo-prior for each index value (strategy 'all') has "

@@ -25,6 +25,7 @@ from pymc_cc._model.density import terms_for
 from pymc_cc._model.draws import REMEDY, Draws, read_draws
 from pymc_cc._model.forest import Forest, find_forest
 from pymc_cc._model.functions import PointFunction
+from pymc_cc._model.gammas import GammaGraph, as_simplex
 from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.groups import GroupedTarget, LabelledTerm, group_labels, label_terms
 from pymc_cc._model.index import UNBOUNDED, Index
@@ -52,6 +53,7 @@ __all__ = [
     "Conditional",
     "Draws",
     "Forest",
+    "GammaGraph",
     "GroupedTarget",
     "Index",
     "LabelledTerm",
@@ -71,6 +73,7 @@ __all__ = [
     "Values",
     "added_by_group",
     "as_sampled",
+    "as_simplex",
     "as_values",
     "bad_start_error",
     "check_data_defined",

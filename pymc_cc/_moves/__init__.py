@@ -9,10 +9,12 @@ from pymc_cc._moves.kinds import KINDS
 from pymc_cc._moves.neighbourhoods import ever_farther
 from pymc_cc._moves.refresh import Refresh
 from pymc_cc._moves.request import Request, Source
+from pymc_cc._moves.small_index.kind import FEW_VALUES
 from pymc_cc._moves.small_index.move import AllValuesMove, FittedValuesMove
 from pymc_cc._moves.user_refresh import ExactConditional, Proposal, UserRefresh
 
 __all__ = [
+    "FEW_VALUES",
     "KINDS",
     "AllValuesMove",
     "ExactConditional",

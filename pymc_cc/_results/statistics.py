@@ -13,6 +13,7 @@ from pymc_cc._numerics import Array, log_sum_exp
 
 COMMON = ("switched", "switch_rate", "moved")
 OTHER_CHANGED = "other_changed_"  # followed by the name of a discrete variable of another step
+RESIZED = "resized"  # 1 on draws that changed the number of components, for local jumps
 POOR_FIT = "poor_fit"  # 1 on draws made with a fit that drew a PseudoPriorWarning; absent means 0
 # The index's own log prior, recorded only when it is fixed: that of the current value, or, followed
 # by "_<value>", that of each value of a small scalar index.

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from pymc_cc._numerics import Array, WeightQuality
 from pymc_cc._results.problem import MIN_SWITCHES, OWN_MORE, Problem
-from pymc_cc._results.statistics import OTHER_CHANGED, WeightRecord, fit_was_poor
+from pymc_cc._results.statistics import OTHER_CHANGED, RESIZED, WeightRecord, fit_was_poor
 
 MIN_MOVE_RATE = 0.02  # a move in 50 draws leaves 20 distinct points in a chain of 1,000
 _NEGLIGIBLE = 25.0  # log odds that no error in a tolerable estimate could undo
@@ -131,6 +131,18 @@ def _never_switched(label: str, statistics: Mapping[str, Array]) -> list[Problem
     return [Problem(text, stuck=True)]
 
 
+def _seldom_resized(label: str, statistics: Mapping[str, Array]) -> list[Problem]:
+    """A few short visits to a neighbouring number do not show that its main mode is in reach."""
+    if (n_changes := np.count_nonzero(statistics[RESIZED])) >= MIN_SWITCHES:
+        return []
+    text = (
+        f"The number of components in '{label}' changed {n_changes} times: the chain is stuck, "
+        "unless one value truly dominates. Take more draws or raise candidates; or use compare() "
+        "on models with fixed numbers of components."
+    )
+    return [Problem(text, stuck=True)]
+
+
 def _parameters_stand_still(label: str, statistics: Mapping[str, Array]) -> list[Problem]:
     move_rate = statistics["moved"].mean()
     if move_rate >= MIN_MOVE_RATE:
@@ -151,7 +163,9 @@ def run_problems(
     describe_value = describe_value or (lambda value: f"{label} = {value}")
     record = WeightRecord.read(statistics)
     n_switches = int(np.count_nonzero(statistics["switched"]))
-    if record is None:
+    if RESIZED in statistics:
+        problems = _seldom_resized(label, statistics)
+    elif record is None:
         problems = _never_switched(label, statistics)
     elif record.exact:
         problems = _exact_weight_problems(label, record, n_switches, describe_value)

@@ -1,6 +1,8 @@
 """PyMC's contract for a step, in both its versions, met by handing the work to a chain."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from rich.table import Column
 
 from pymc_cc._graph import restart_work_counts
 from pymc_cc._model import StepWithProgress
+from pymc_cc._moves import FEW_VALUES, Move
 from pymc_cc._numerics import Point, logger
 from pymc_cc._results import prefix
 from pymc_cc._sampler.chain import Chain
@@ -63,7 +66,17 @@ class StepAdapter(StepWithProgress):
         self.var_names = tuple(variable.name for variable in self._vars)
         self._data_cells = plan.graph.data_cells
         self._chain = Chain(plan)
+        self.__dict__.pop("_move_by_value", None)
         self._declare_statistics()
+
+    @cached_property
+    def _move_by_value(self) -> Move | None:
+        """The move that weighs every value, if local jumps were merely preferred to it."""
+        plan, options = self._plan, self._options
+        is_small = plan.target.index.n_settings <= FEW_VALUES
+        if plan.strategy != "local_jumps" or options.strategy or not is_small:
+            return None
+        return checked_plan(plan.graph.source, replace(options, strategy="all")).move
 
     def _declare_statistics(self) -> None:
         """PyMC's default trace reads the first declaration, and its Zarr trace the second."""

@@ -6,13 +6,14 @@ import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
-from harness import assert_posterior, check, run
+from harness import assert_mean, assert_posterior, check, run
 from models import normalise
 from pytensor.compile.mode import Mode
 from pytensor.graph import Apply, Op
 from scipy import sparse, special, stats
 
 import pymc_cc as cc
+from pymc_cc._model import GammaGraph, Index, ModelGraph, Target, as_simplex
 from pymc_cc._model.graph import ModelGraph
 from pymc_cc._model.index import Index
 from pymc_cc._model.target import Target
@@ -121,3 +122,20 @@ def test_a_forward_algorithm_whose_likelihood_underflows():
     for emitted in emissions:
         exact = special.logsumexp(exact[:, :, None] + transitions, 1) + emitted
     assert_posterior(result, normalise(special.logsumexp(exact, 1)))
+
+
+def test_a_dirichlet_seen_as_gammas_keeps_its_prior_and_its_effect():
+    shapes, rng = np.array([0.5, 2.0, 3.0]), np.random.default_rng(0)
+    with pm.Model() as model:
+        pm.Multinomial("y", 4, pm.Dirichlet("w", shapes), observed=[1, 0, 3])
+    graph = GammaGraph(ModelGraph(model), ["w"])
+    target, m = Target(graph, Index(graph, []), ["w"]), np.zeros((1, 0), int)
+    z = rng.normal(size=(4, 3))
+    np.testing.assert_allclose(target.to_natural(m, z, ["w"])["w"], np.exp(z))
+    exact = stats.loggamma.logpdf(z, shapes).sum(1)
+    exact += stats.multinomial.logpmf([1, 0, 3], 4, special.softmax(z, 1))
+    np.testing.assert_allclose(target.log_density(m, z), exact)
+    point = {"w": as_simplex(z[0])[None]}
+    drawn = np.vstack([graph.with_gammas(point, rng)["w"] for _ in range(400)])
+    np.testing.assert_allclose(as_simplex(drawn[0]), point["w"][0])
+    assert_mean(np.exp(drawn).sum(1), shapes.sum())

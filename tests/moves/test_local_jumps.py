@@ -14,7 +14,7 @@ from scipy import special, stats
 import pymc_cc as cc
 from pymc_cc._model import Conditional, Index, ModelGraph, Target
 from pymc_cc._moves import Request, Source, Unsuitable
-from pymc_cc._moves.local_jumps import move, newton, tuner, walk
+from pymc_cc._moves.local_jumps import components, move, newton, tuner, walk
 from pymc_cc._moves.local_jumps.kind import LocalJumps
 
 Y = np.array([-2.4, -2.0, 0.1, 0.6, 2.7])
@@ -40,7 +40,10 @@ def log_evidence(k):
 def mixture(spelling, is_allocated=False):
     with pm.Model() as model:
         m = pm.Geometric("m", 0.3) if spelling == "unbounded" else pm.DiscreteUniform("m", 1, 6)
-        mu = pm.Normal("mu", 0, 2, shape=6)
+        if spelling == "undrawable":
+            mu = pm.CustomDist("mu", logp=lambda value: -(value**2) / 8, shape=6)
+        else:
+            mu = pm.Normal("mu", 0, 2, shape=6)
         w = pm.Dirichlet("w", np.ones(6)) if spelling == "simplex" else pm.Gamma("w", 1, 1, shape=6)
         w, mu = (w[:m], mu[:m]) if spelling == "slice" else (w * (pt.arange(6) < m), mu)
         if is_allocated:
@@ -63,7 +66,10 @@ def assert_counts(model, exact, draws, min_ess, kind=cc.FrozenCCStep, **options)
 
 @pytest.mark.parametrize(
     "spelling",
-    ["mask", *(pytest.param(x, marks=pytest.mark.long) for x in ("simplex", "unbounded"))],
+    [
+        "mask",
+        *(pytest.param(x, marks=pytest.mark.long) for x in ("simplex", "unbounded", "undrawable")),
+    ],
 )
 def test_a_mixture_of_unknown_size(spelling):
     assert_counts(*mixture(spelling), 1500, 800)
@@ -94,11 +100,12 @@ def test_allocations_whose_chances_are_forgotten_fail(monkeypatch):
 TIMES = np.array([0.03, 0.06, 0.1, 0.12, 0.17, 0.2, 0.24, 0.55, 0.83, 0.9, 0.93, 0.97])
 
 
-def change_points():
+def change_points(is_dirichlet=False):
     """Events in continuous time, so that the density jumps as a change point passes one."""
     with pm.Model() as model:
         m = pm.DiscreteUniform("m", 0, 4)
-        gap = pm.Gamma("gap", 2, 1, shape=5) * (pt.arange(5) <= m)
+        gap = pm.Dirichlet("gap", np.full(5, 2)) if is_dirichlet else pm.Gamma("gap", 2, 1, shape=5)
+        gap = gap * (pt.arange(5) <= m)
         length, rate = gap / gap.sum(), pm.Gamma("rate", 1, 0.1, shape=5)
         piece = pt.minimum((TIMES[:, None] > length.cumsum()).sum(1), m)
         pm.Potential("y", pt.log(rate)[piece].sum() - rate @ length)
@@ -113,6 +120,15 @@ def change_points():
 
 def test_change_points_in_continuous_time():
     assert_counts(*change_points(), 2000, 1000, cc.CarlinChibStep)
+
+
+@pytest.mark.long
+def test_dirichlet_lengths_are_split_as_gammas_are():
+    result = assert_counts(*change_points(is_dirichlet=True), 2000, 1000)
+    # The last length is spare unless m = 4, and then keeps its prior: each is a fifth.
+    logits = values(result, "gap_simplex__")[values(result, "m") < 4]
+    last = special.softmax(np.c_[logits, -logits.sum(1)], 1)[:, -1]
+    assert_mean(last, 0.2, 500)
 
 
 @pytest.mark.long
@@ -145,9 +161,20 @@ def test_a_wrong_guess_of_what_is_spare_costs_only_speed():
 
 @pytest.mark.long
 def test_that_guess_without_its_correction_fails(monkeypatch):
-    monkeypatch.setattr(move.LocalJumpMove, "_log_weight", lambda *_: 0.0)
+    monkeypatch.setattr(move, "accept", lambda *_: True)
     with pytest.raises(AssertionError, match="exact"):
         assert_counts(*misleading(), 1000, 20, candidates=8)
+
+
+def test_a_lone_weight_that_cancels_does_not_hide_the_weights():
+    with pm.Model() as model:
+        m = pm.Categorical("m", np.append(0, np.full(6, 1 / 6)))
+        w = pm.Gamma("w", 1, 1, shape=6) * (pt.arange(6) < m)
+        pm.NormalMixture("y", w / w.sum(), pm.Normal("mu", 0, 2, shape=6), sigma=0.5, observed=Y)
+    graph = ModelGraph(model)
+    target = Target(graph, Index(graph, [graph.parameters["m"]]), ["w", "mu"])
+    found = components.find_components(target, np.random.default_rng(0))
+    np.testing.assert_array_equal(found.columns, np.arange(12).reshape(2, 6).T)
 
 
 def test_nested_regressions_keep_their_global_fits():
@@ -196,7 +223,7 @@ def test_change_points_at_discrete_places_in_any_order():
 
 @pytest.mark.long
 def test_a_count_crosses_a_value_that_its_prior_rules_out():
-    assert_counts(*steps("levels", (1, 1, 1, 0, 1)), 3000, 500, strategy="local_jumps")
+    assert_counts(*steps("levels", (1, 1, 1, 0, 1)), 3000, 500)
 
 
 @pytest.mark.long
@@ -257,3 +284,13 @@ def test_local_jumps_beside_another_step_and_in_another_process():
         result = run([copied, pm.Slice([model["shift"]])], model, 1500)
     exact = normalise(stats.norm.logpdf(7, 0, np.sqrt(np.arange(1, 6) + 4.25)), range(1, 6))
     assert_distribution(values(result, "m"), exact, 200)
+
+
+@pytest.mark.long
+def test_pseudo_priors_by_value_can_still_be_had():
+    with pm.Model():
+        m, b = pm.DiscreteUniform("m", 1, 5), pm.Normal("b", shape=5)
+        pm.Normal("y", b[:m].sum(), 0.5, observed=3.0)
+        step = cc.FrozenCCStep([m])
+        again = cc.FrozenCCStep([m], pseudo_priors=step.pseudo_priors)
+    assert (step.strategy, again.strategy) == ("local_jumps", "all")

@@ -161,3 +161,12 @@ def test_indicators_that_gibbs_cannot_turn_on():
 @pytest.mark.parametrize("shape", [(1, 99), (30, 5), (2, 1)])
 def test_runs_too_short_to_judge(rng, shape):
     assert_flagged(result(indicators([0.5] * 3, rng, chains=shape[0], draws=shape[1])), "too few")
+
+
+@pytest.mark.parametrize(("chance", "is_ok"), [(0.002, False), (0.2, True)])
+def test_a_few_changes_in_the_number_of_components_prove_no_dominance(rng, chance, is_ok):
+    m = 1 + indicators(chance, rng)
+    # Allocations in the same step switch on every draw.
+    statistics = {"resized": m != np.roll(m, 1, 1), "switched": np.full(m.shape, 0.3)}
+    diagnosis = cc.diagnose(result(m, statistics=statistics), "m")
+    assert diagnosis.ok == is_ok == ("number of components" not in diagnosis.verdict)

@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 from pymc_cc._model import (
     Index,
     LabelledTerm,
+    ModelGraph,
     Parameter,
     Target,
     TermTable,
@@ -24,7 +25,7 @@ class Allocations(Shared):
     """A variable of an index whose elements are independent given all else."""
 
     def __init__(self, whole: Target, own: Index, terms: list[LabelledTerm]):
-        self.graph, self.parameter, self._terms = whole.graph, own.parameters[0], terms
+        self.parameter, self._terms = own.parameters[0], terms
         self._place, self._lower = whole.index.slices[own.label], own.lower
         values = own.lower + np.arange(own.counts.max())[:, None]
         # The model never sees a value outside the support: a possible one stands in for it.
@@ -41,16 +42,18 @@ class Allocations(Shared):
         terms = label_terms(whole.graph, own, [], held=whole.index.names)
         return cls(whole, own, terms) if terms else None
 
-    def _by_element(self, values: Variable, start: Variable) -> Variable:
-        inputs = {self.parameter.value: values.reshape(self.parameter.shape)}
-        return added_by_group(self.graph, self._terms, inputs, start)
-
-    def summed(self, terms: dict[str, Variable]) -> dict[str, Variable]:
+    def summed(self, graph: ModelGraph, terms: dict[str, Variable]) -> dict[str, Variable]:
         """Replace the terms that read the allocations by their sum over them."""
-        name, rows = self.parameter.name, [self._values, self._ruled_out]
-        table = pytensor.scan(self._by_element, list(map(pt.constant, rows)), return_updates=False)
-        kept = {key: term for key, term in terms.items() if name not in self.graph.reads[key]}
-        return kept | {f"sum over {name}": pt.logsumexp(table, 0)}
+        p, flat = self.parameter, graph.flatten([x.term for x in self._terms])
+        own = [x._replace(term=term) for x, term in zip(self._terms, flat)]
+
+        def by_element(values: Variable, start: Variable) -> Variable:
+            return added_by_group(graph, own, {p.value: values.reshape(p.shape)}, start)
+
+        rows = [pt.constant(self._values), pt.constant(self._ruled_out)]
+        table = pytensor.scan(by_element, rows, return_updates=False)
+        kept = {name: term for name, term in terms.items() if p.name not in graph.reads[name]}
+        return kept | {f"sum over {p.name}": pt.logsumexp(table, 0)}
 
     def _given(self, whole: Target, m: Array, z: Array) -> IndependentGiven:
         rows = np.tile(m, (len(self._values), 1))

@@ -11,10 +11,10 @@ import numpy as np
 from pymc_cc._model import UNBOUNDED, Index, Parameter, Target
 from pymc_cc._numerics import Array, Generator, Shared
 
-IMPLIED = -1
-
 _N_TRIALS = 4  # points at which a coordinate is tried; at one alone it may happen not to matter
+_N_LOWEST = 8  # values of the index, among which the prior should allow a few
 _ROUNDING = 1e-11  # relative change in a log density that counts as none
+_MOST = 200  # components; the trial costs an evaluation for each
 _FEWEST = 3  # components; with fewer, each value can have a fit of its own
 
 
@@ -26,7 +26,7 @@ class Components(Shared):
     """A row of coordinates for each component. Spare ones are drawn from their prior."""
     carried: Array
     """A row for each vector whose spare elements have no prior of their own to be drawn from. They
-    only change places. A simplex has no coordinate for its last element, which is `IMPLIED`."""
+    only change places."""
     offset: int
     rank: Array
     """For each coordinate, the least count under which it is not spare."""
@@ -45,6 +45,12 @@ class Components(Shared):
         """Mark the coordinates that one value is guessed not to use."""
         return self.rank > self.count(m)
 
+    def moving_with(self, m: int) -> Array:
+        """Mark the coordinates of the components in use, and all that are carried."""
+        marked = (self.rank > 0) & ~self.spare(m)
+        marked[self.carried] = True
+        return marked
+
 
 class _Growing(NamedTuple):
     """A variable of which ``m + offset`` slices are in use."""
@@ -53,18 +59,12 @@ class _Growing(NamedTuple):
     """The coordinates of each slice."""
     offset: int
     is_drawn: bool
-    is_simplex: bool
-
-    @property
-    def elements(self) -> Array:
-        """The first coordinate of each slice on the variable's own scale."""
-        return np.append(self.slices[:, 0], np.full(int(self.is_simplex), IMPLIED))
 
 
 def counting_axes(index: Index, parameter: Parameter) -> list[int]:
-    """List a variable's axes that are long enough for the index to count along."""
+    """List a variable's axes that have a length which the index could count."""
     needed = index.counts[0] - 2 if index.upper[0] < UNBOUNDED else _FEWEST
-    return [axis for axis, length in enumerate(parameter.shape) if length >= max(needed, 2)]
+    return [axis for axis, n in enumerate(parameter.shape) if max(needed, 2) <= n <= _MOST]
 
 
 def is_change(new: Array, old: Array) -> Array:
@@ -105,20 +105,30 @@ def _growing(
         )
         is_drawn = bool(target.drawable[slices].all()) and axis < target.graph.terms[name].ndim
         if n_high - n_low == high - low and (is_drawn or len(parameter.shape) == 1):
-            return _Growing(slices, n_low - low, is_drawn, parameter.transform_name == "simplex")
+            return _Growing(slices, n_low - low, is_drawn)
     return None
+
+
+def _all_growing(target: Target, values: Array, rng: Generator) -> list[_Growing]:
+    """List the variables that grow between two values of the index."""
+    points = {int(m[0]): possible_points(target, m, rng) for m in values}
+    if len(points) < 2 or not all(map(len, points.values())):
+        return []
+    candidates = (p for p in target.space.parameters if counting_axes(target.index, p))
+    return [x for p in candidates if (x := _growing(target, p, points, rng)) is not None]
+
+
+def lowest_values(index: Index, n: int) -> Array:
+    """List, one to a row, the values that the prior allows among the lowest ``n``."""
+    values = index.lower + np.arange(n)[:, None]
+    return values[index.allows(values)[:, 0]]
 
 
 def find_components(target: Target, rng: Generator) -> Components | None:
     """Return the components, or None if no variable grows by one slice with each value."""
-    index, space = target.index, target.space
-    # Under the lowest value a lone weight may cancel, so the next two are tried.
-    values = [m for m in index.lower + np.array([[1], [2]]) if index.allows(m).all()]
-    points = {int(m[0]): possible_points(target, m, rng) for m in values}
-    if len(points) < 2 or not all(map(len, points.values())):
-        return None
-    candidates = (p for p in space.parameters if counting_axes(index, p))
-    found = [x for p in candidates if (x := _growing(target, p, points, rng)) is not None]
+    index, space, values = target.index, target.space, lowest_values(target.index, _N_LOWEST)
+    # Under a low value a lone weight may cancel, and under a high one a short variable is used up.
+    found = max((_all_growing(target, values[i : i + 2], rng) for i in (1, 2)), key=len)
     if not (drawn := [x for x in found if x.is_drawn]):
         return None
     # With m change points and m + 1 levels, the first level belongs to no component.
@@ -129,7 +139,7 @@ def find_components(target: Target, rng: Generator) -> Components | None:
     rank = np.zeros(space.dim, np.int64)
     for slices in own:
         rank[slices] = 1 + np.arange(len(slices))[:, None]
-    others = [x.elements[x.offset - offset :][:capacity] for x in found if not x.is_drawn]
+    others = [x.slices[x.offset - offset :, 0][:capacity] for x in found if not x.is_drawn]
     carried = np.array([x for x in others if len(x) == capacity], np.int64).reshape(-1, capacity)
-    lengths = {len(x.elements): x.offset for x in sorted(found, key=lambda x: x.offset)}
+    lengths = {len(x.slices): x.offset for x in sorted(found, key=lambda x: x.offset)}
     return Components(np.hstack([x[:capacity] for x in own]), carried, offset, rank, lengths)

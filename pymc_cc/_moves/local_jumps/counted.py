@@ -1,12 +1,12 @@
 """See a target as one count and one real vector, whatever else its index holds.
 
 Allocations are summed out. Any other discrete variable, such as the places of change points, is the
-whole part of a real one whose fraction is uniform.
+whole part of a real one whose fraction is uniform. Dirichlet weights are Gamma variables.
 """
 
 import numpy as np
 
-from pymc_cc._model import Index, Parameter, Target, Values
+from pymc_cc._model import GammaGraph, Index, Parameter, Target, Values, as_simplex
 from pymc_cc._moves.local_jumps.allocations import Allocations
 from pymc_cc._numerics import Array, Generator, zero_where_undefined
 
@@ -16,12 +16,15 @@ class CountedTarget(Target):
 
     Attributes
     ----------
+    in_whole : ndarray
+        Marks one coordinate for each of the whole target's.
     lower, upper : ndarray
         Bounds on the coordinates, which lie below the upper ones.
     """
 
     def __init__(self, whole: Target, count: Parameter, allocations: Allocations | None):
-        graph, summed = whole.graph, [allocations.parameter] if allocations else []
+        self.gammas = graph = GammaGraph(whole.graph, whole.space.names)
+        summed = [allocations.parameter] if allocations else []
         self.whole, self.allocations = whole, allocations
         others = [p for p in whole.index.parameters if p is not count]
         self.integers = Index(graph, [p for p in others if p not in summed])
@@ -30,11 +33,13 @@ class CountedTarget(Target):
         self.context, self._joint = whole.context, self.sum
         self.index = Index(graph, [count])
         if allocations:
-            self.sum = self.with_terms(allocations.summed(self.terms)).sum
+            self.sum = self.with_terms(allocations.summed(graph, self.terms)).sum
         # A prior that reads one of those others cannot be drawn from before it.
         free = (x for x in names if graph.parents(x).isdisjoint(p.name for p in others))
         self.drawable = self.space.mask_of((graph.normalised - graph.imputed).intersection(free))
         self.is_integer = self.space.mask_of(self.integers.names)
+        self.in_whole = ~self.is_integer
+        self.in_whole[[self.space.slices[name].stop - 1 for name in graph.replaced]] = False
         self.lower, self.upper = np.full(self.space.dim, -np.inf), np.full(self.space.dim, np.inf)
         for name, place in self.integers.slices.items():
             self.lower[self.space.slices[name]] = self.integers.lower[place]
@@ -56,29 +61,35 @@ class CountedTarget(Target):
         if self.integers.size:
             z += (marked & self.is_integer) * rng.random(z.shape)
 
-    def from_whole(self, m: Array, z: Array, rng: Generator) -> tuple[int, Array]:
-        """Translate a state of the whole target."""
-        values = self.whole.values(m[None], z[None])
+    def count_in(self, m: Array) -> int:
+        """Read this target's index from the whole one."""
+        return m[self.whole.index.slices[self.index.label]].item()
+
+    def from_whole(self, m: Array, z: Array, rng: Generator) -> Array:
+        """Translate a state of the whole target into this one's ``z``."""
+        values = self.gammas.with_gammas(self.whole.values(m[None], z[None]), rng)
         own = self.space.flatten({name: values[name][0] for name in self.space.names}, float)
         self._add_fractions(own, self.is_integer, rng)
-        return values[self.index.label].item(), own
+        return own
 
     def to_whole(self, m: int, z: Array, rng: Generator) -> tuple[Array, Array]:
         """Translate a state back, with allocations drawn given it."""
         whole, values = self.whole, self.graph.initial_values()
         values |= self.values(np.array([[m]]), z[None])
         new_m = np.concatenate([values[name].ravel() for name in whole.index.names])
-        new_z = z[~self.is_integer]
+        reals = {name: values[name][0] for name in whole.space.names}
+        reals |= {name: as_simplex(reals[name]) for name in self.gammas.replaced}
+        new_z = whole.space.flatten(reals, float)
         if self.allocations:
             self.allocations.draw(whole, new_m, new_z, rng)
         return new_m, new_z
 
-    def true_log_density(self, m: Array, z: Array, drawn: Array) -> float:
+    def true_log_density(self, m: Array, z: Array, own: Array, drawn: Array) -> float:
         """Evaluate a state of the whole target, less the log chances of all that is drawn.
 
-        That is the allocations, and the coordinates of this target that are marked.
+        That is the allocations, and the marked coordinates of the state's translation ``own``.
         """
-        values = self.whole.values(m[None], z[None])
+        values = self.context | self.space.values(own[None]) | self.whole.index.values(m[None])
         (total,) = self._joint.function(values, *self._joint.flag_values(drawn[None]))
         log_density = float(zero_where_undefined(total)[0])
         if self.allocations and log_density > -np.inf:

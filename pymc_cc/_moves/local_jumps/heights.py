@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pymc_cc._graph import VectorFunction, evaluate_all, trimmed
 from pymc_cc._model import vector_of, with_inputs
 from pymc_cc._moves.kind import Unsuitable
-from pymc_cc._moves.local_jumps.components import Components, possible_points
+from pymc_cc._moves.local_jumps.components import Components, lowest_values, possible_points
 from pymc_cc._moves.local_jumps.counted import CountedTarget
 from pymc_cc._numerics import Array, Generator
 
@@ -49,11 +49,10 @@ class Heights:
         return vector, *with_inputs(target.graph, [target.sum.total], inputs)
 
     def _examples(self, rng: Generator) -> list[Array]:
-        index = self.target.index
-        values = index.lower + np.array([[0], [1], [2], [self.components.capacity // 2]])
+        values = lowest_values(self.target.index, self.components.capacity + 1)
         return [
             self.vector(m[0], z.clip(self.target.lower, self.target.upper - 1))
-            for m in values[index.allows(values)[:, 0]]
+            for m in (*values[:3], values[len(values) // 2])
             for z in possible_points(self.target, m, rng)
         ]
 

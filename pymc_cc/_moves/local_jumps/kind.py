@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_cc._fitting import fit_pseudo_prior
-from pymc_cc._model import Conditional, Index, Target, choose_block, connected
+from pymc_cc._model import Conditional, Index, Parameter, Target, choose_block, connected
 from pymc_cc._moves.kernel import Move
 from pymc_cc._moves.kind import Kind, Unsuitable
 from pymc_cc._moves.local_jumps.allocations import Allocations
@@ -14,7 +14,8 @@ from pymc_cc._moves.local_jumps.counted import CountedTarget
 from pymc_cc._moves.local_jumps.symmetries import find_symmetries
 from pymc_cc._moves.request import Source
 
-_MAX_RELABELLED = 4  # exchangeable components; five have 120 modes, and a fit must cover them all
+_MAX_FITTED = 4  # components that can stand in for each other; five have up to 120 modes
+_MAX_OTHERS = 3  # discrete elements outside the components, which only take random walks
 _N_TRIED = 6  # components in the trial fit; enough to show what is not Gaussian, and quick
 _USABLE_SHARE = 0.1  # of a quick fit's draws; a thorough one then does well enough
 
@@ -26,11 +27,14 @@ class LocalJumps(Kind):
 
     @cached_property
     def _count(self) -> Index | None:
-        """The index's only scalar. The rest may be allocations, or belong to the components."""
+        """The scalar with most values. The rest may be allocations, or parts of components."""
         scalars = [p for p in self.index.parameters if p.size == 1]
-        if len(scalars) != 1 or self.index.sharing_a_total:
+        if not scalars or self.index.sharing_a_total:
             return None
-        return Index(self.graph, scalars)
+        return Index(self.graph, [max(scalars, key=self._n_values)])
+
+    def _n_values(self, scalar: Parameter) -> int:
+        return self.index.counts[self.index.slices[scalar.name]].item()
 
     def _long_variables(self) -> list[str]:
         graph, names, count = self.graph, connected(self.graph, self.index), self._count
@@ -44,7 +48,7 @@ class LocalJumps(Kind):
     def check(self) -> None:
         if self._count is None:
             raise ValueError(
-                f"Local jumps need one number of components, and no multinomial, in "
+                f"Local jumps need a number of components, and no multinomial, in "
                 f"'{self.index.label}'. Leave strategy at None."
             )
         super().check()
@@ -55,13 +59,12 @@ class LocalJumps(Kind):
 
     def _one_fit_will_do(self, target: Target, components: Components) -> bool:
         """Try a quick fit of some components, given the rest: a thorough fit handles funnels."""
-        index, count = self.index, min(components.capacity, _N_TRIED)
+        index, count = target.index, min(components.capacity, _N_TRIED)
         m = np.clip(count - components.offset, index.lower, index.upper)
         if not index.allows(m).all():
             return True
-        spare = components.spare(int(m[0]))
-        in_use = (components.rank > 0) & ~spare
-        posterior = Conditional(target, m, in_use, spare, target.space.initial)
+        free, spare = components.moving_with(m[0]), components.spare(m[0])
+        posterior = Conditional(target, m, free, spare, target.space.initial)
         fit = fit_pseudo_prior(posterior, self.request.rng, thorough=False)
         return fit.quality.share >= _USABLE_SHARE
 
@@ -75,12 +78,15 @@ class LocalJumps(Kind):
         request, counted = self.request, self._counted(target)
         if (components := find_components(counted, request.rng)) is None:
             raise Unsuitable("No variable has one more element in use with each of its values.")
-        if (counted.is_integer & (components.rank == 0)).any():
-            raise Unsuitable("It has elements that are neither allocations nor in a component.")
+        if np.count_nonzero(counted.is_integer & (components.rank == 0)) > _MAX_OTHERS:
+            raise Unsuitable(
+                "It has many elements that are neither allocations nor in a component."
+            )
         symmetries = find_symmetries(counted, components, request.rng)
-        many_modes = symmetries.exchangeable and components.capacity > _MAX_RELABELLED
-        has_a_rival = self.index.size == 1 and not (request.strategy or many_modes)
-        if has_a_rival and self._one_fit_will_do(target, components):
+        many_modes = symmetries.can_stand_in and components.capacity > _MAX_FITTED
+        only_scalars = self.index.size == len(self.index.parameters)
+        may_be_fitted = only_scalars and not (request.strategy or many_modes)
+        if may_be_fitted and self._one_fit_will_do(counted, components):
             raise Unsuitable("A fit for each value will do better.")
         # Imported here because it loads Numba.
         from pymc_cc._moves.local_jumps.move import LocalJumpMove

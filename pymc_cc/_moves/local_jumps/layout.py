@@ -6,7 +6,6 @@ A state is one vector ``x``: the target's ``z``, then the index, then the contex
 from typing import NamedTuple
 
 from pymc_cc._moves.compiling import inner
-from pymc_cc._moves.local_jumps.components import IMPLIED
 from pymc_cc._moves.local_jumps.symmetries import Symmetries
 from pymc_cc._numerics import Array
 
@@ -76,15 +75,8 @@ def trade_places(layout: Layout, x: Array, first: int, second: int, fixed: int) 
             a, b = layout.columns[first, column], layout.columns[second, column]
             x[a], x[b] = x[b], x[a]
     for elements in layout.carried:
-        a, b = elements[min(first, second)], elements[max(first, second)]
-        if b != IMPLIED:
-            x[a], x[b] = x[b], x[a]
-        elif a != IMPLIED:
-            # A simplex's coordinates are all but the last of logits that add up to zero.
-            total = 0.0
-            for i in elements[:-1]:
-                total += x[i]
-            x[a] = -total
+        a, b = elements[first], elements[second]
+        x[a], x[b] = x[b], x[a]
 
 
 @inner

@@ -1,11 +1,13 @@
 """The move for an index that counts components: many local steps, then one exact correction."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_cc._model import Conditional
 from pymc_cc._moves.dependent.single_elements import gibbs_move, multiple_try_move
 from pymc_cc._moves.kernel import Geometry, Move, State
-from pymc_cc._moves.local_jumps.components import Components
+from pymc_cc._moves.local_jumps.components import Components, lowest_values
 from pymc_cc._moves.local_jumps.counted import CountedTarget
 from pymc_cc._moves.local_jumps.heights import Heights
 from pymc_cc._moves.local_jumps.jumps import Scratch
@@ -18,6 +20,7 @@ from pymc_cc._moves.neighbourhoods import window
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.refresh import accept
 from pymc_cc._numerics import Array, Generator
+from pymc_cc._results import RESIZED
 
 _MOST_STEPS = 400  # proposals on each draw; they then take longer than all the rest
 _FEWEST_STEPS = 100  # for a costly model
@@ -50,7 +53,16 @@ def _coefficients(target: CountedTarget, components: Components, symmetries: Sym
     """Mark, in the whole target's ``z``, any additive columns and what may be tied to them."""
     marked = (components.rank == 0) & ~target.space.transformed & symmetries.additive.any()
     marked[components.columns[:, symmetries.additive]] = True
-    return marked[~target.is_integer]
+    return marked[target.in_whole]
+
+
+class _Weighed(NamedTuple):
+    """A state of the whole target, with its translation for the walk and its log weight."""
+
+    m: Array
+    z: Array
+    x: Array
+    log_weight: float
 
 
 class LocalJumpMove(Move):
@@ -59,6 +71,8 @@ class LocalJumpMove(Move):
     So its end, with fresh draws of those, is a proposal whose weight is the true density over that
     one. The weight is constant if the spare components are truly unused.
     """
+
+    statistics = (RESIZED,)
 
     def __init__(
         self,
@@ -75,7 +89,7 @@ class LocalJumpMove(Move):
         self._coefficients = _coefficients(target, components, symmetries)
         self._tuner = Tuner(target, components, symmetries, rng)
         self._outcomes = self._tuner.no_outcomes()
-        self._known: tuple[Array, Array, float] | None = None
+        self._held: _Weighed | None = None
         affordable = min(max(_WORK // target.cost, _FEWEST_STEPS), _MOST_STEPS)
         self.n_candidates = n_candidates or affordable
         what = "exchangeable" if symmetries.exchangeable else "ordered"
@@ -84,11 +98,13 @@ class LocalJumpMove(Move):
         )
 
     def context_changed(self) -> None:
-        self._known = None
+        self._held = None
 
-    def _log_weight(self, m: Array, z: Array, x: Array) -> float:
-        spare = self.components.spare(int(x[self.target.space.dim]))
-        return self.target.true_log_density(m, z, spare) - self._heights.function(x)
+    def _weighed(self, m: Array, z: Array, own: Array) -> _Weighed:
+        count = self.target.count_in(m)
+        x, spare = self._heights.vector(count, own), self.components.spare(count)
+        log_weight = self.target.true_log_density(m, z, own, spare) - self._heights.function(x)
+        return _Weighed(m, z, x, log_weight)
 
     def _walk(self, x: Array, rng: Generator) -> Array:
         end, (capacity, width) = x.copy(), self.components.columns.shape
@@ -99,18 +115,15 @@ class LocalJumpMove(Move):
         return end
 
     def _jump(self, state: State, rng: Generator) -> None:
-        target, dim = self.target, self.target.space.dim
-        start = self._heights.vector(*target.from_whole(state.m, state.z, rng))
-        if self._known is None or self._known[0] is not state.m or self._known[1] is not state.z:
-            self._known = state.m, state.z, self._log_weight(state.m, state.z, start)
-        end = self._walk(start, rng)
-        count, filled = int(end[dim]), end[None, :dim].copy()
-        target.draw_prior(np.array([[count]]), filled, self.components.spare(count), rng)
-        m, z = target.to_whole(count, filled[0], rng)
-        log_weight = self._log_weight(m, z, end)
-        if accept(log_weight - self._known[2], rng):
-            state.move_to(m, z)
-            self._known = m, z, log_weight
+        target, held, dim = self.target, self._held, self.target.space.dim
+        if held is None or held.m is not state.m or held.z is not state.z:
+            held = self._weighed(state.m, state.z, target.from_whole(state.m, state.z, rng))
+        end = self._walk(held.x, rng)
+        count, own = int(end[dim]), end[:dim]
+        target.draw_prior(np.array([[count]]), own[None], self.components.spare(count), rng)
+        offer = self._weighed(*target.to_whole(count, own, rng), own)
+        self._held = offer if accept(offer.log_weight - held.log_weight, rng) else held
+        state.move_to(self._held.m, self._held.z)
 
     def _move_coefficients(self, state: State, rng: Generator) -> None:
         shape = self.geometry(state.m)
@@ -129,22 +142,30 @@ class LocalJumpMove(Move):
         multiple_try_move(state, whole, self.geometry(state.m), rng)
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
+        count = self.target.count_in(state.m)
         self._jump(state, rng)
         if self._coefficients.any() and rng.random() < _NEWTON_CHANCE:
             self._move_coefficients(state, rng)
         if rng.random() < _PLAIN_CHANCE:
             self._move_plainly(state, rng)
-        return ()
+        return (self.target.count_in(state.m) != count,)
+
+    def choose_start(self, state: State, rng: Generator) -> None:
+        """Start the chains with few components or with many, so that they can disagree."""
+        target, components = self.target, self.components
+        count = rng.choice(lowest_values(target.index, components.capacity + 1))
+        z = target.from_whole(state.m, state.z, rng)
+        target.draw_prior(count[None], z[None], components.rank > 0, rng)
+        if target.log_density(count[None], z[None])[0] > -np.inf:
+            state.move_to(*target.to_whole(int(count[0]), z, rng))
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
-        m, z = self.target.from_whole(state.m, state.z, rng)
+        m, z = self.target.count_in(state.m), self.target.from_whole(state.m, state.z, rng)
         self._tuner.learn(m, z, self._outcomes, iteration, rng)
 
     def geometry(self, m: Array) -> Geometry:
         target, columns = self.target, self.components.columns
         scales = self._tuner.tuning.step_sizes[ONE] / 2
         scales[columns] = scales[columns[0]]
-        count = m[target.whole.index.slices[target.index.label]].item()
-        is_real = ~target.is_integer
-        free = ~self.components.spare(count)
-        return Geometry(None, free[is_real], scales[free & is_real])
+        free = ~self.components.spare(target.count_in(m))
+        return Geometry(None, free[target.in_whole], scales[free & target.in_whole])

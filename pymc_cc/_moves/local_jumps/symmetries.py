@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cc._moves.local_jumps.components import IMPLIED, Components, is_change, possible_points
+from pymc_cc._moves.local_jumps.components import (
+    Components,
+    is_change,
+    lowest_values,
+    possible_points,
+)
 from pymc_cc._moves.local_jumps.counted import CountedTarget
 from pymc_cc._numerics import Array, Generator
 
@@ -28,15 +33,20 @@ class Symmetries(NamedTuple):
     """A column whose order does not matter, while the others follow it from least to greatest: the
     places of change points, beside the levels of the segments."""
 
+    @property
+    def can_stand_in(self) -> bool:
+        """Whether one component can do another's work, unlike the terms of a regression."""
+        return self.exchangeable or max(self.size, self.position) != NO_COLUMN
+
 
 class _Trial:
-    """The likelihood at a few points with at least two components."""
+    """The likelihood at a few points with at least three components."""
 
     def __init__(self, target: CountedTarget, components: Components, m: Array, z: Array):
         priors = {*target.space.names, *target.index.names}
         self._likelihood = target.part([name for name in target.terms if name not in priors])
         self._m, self._z, self._columns = m, z, components.columns
-        self._carried = [x[:2] for x in components.carried if IMPLIED not in x[:2]]
+        self._carried = components.carried[:, :2]
         self._twins = z.copy()
         self._twins[:, self._columns[1]] = z[:, self._columns[0]]
 
@@ -82,8 +92,9 @@ class _Trial:
 def find_symmetries(target: CountedTarget, components: Components, rng: Generator) -> Symmetries:
     """Try each change on the first two components."""
     columns, index = range(components.columns.shape[1]), target.index
-    m = np.maximum(3 - components.offset, index.lower)
-    if not (index.allows(m).all() and len(z := possible_points(target, m, rng))):
+    values = lowest_values(index, components.capacity + 1)
+    m = next((m for m in values if components.count(m[0]) >= 3), None)
+    if m is None or not len(z := possible_points(target, m, rng)):
         return Symmetries(False, np.zeros(len(columns), bool), NO_COLUMN, False, False, NO_COLUMN)
     trial = _Trial(target, components, m, z)
     exchangeable = trial.is_exchangeable()

@@ -54,12 +54,14 @@ class Tuner:
     ):
         self.target, self.components, self.symmetries = target, components, symmetries
         self._history: deque[tuple[int, Array]] = deque(maxlen=_N_REMEMBERED)
+        starts = [place.start for place in target.space.slices.values()]
+        self._variables = np.searchsorted(starts, components.columns[0], "right")
         self._outcomes = self.no_outcomes()
         from_prior = self._prior_components([(target.index.initial[0], target.space.initial)], rng)
         step_sizes = np.ones(self._outcomes.shape[1:])
         step_sizes[:, components.columns[0]] = spread(from_prior) / 4
         self.tuning = Tuning(
-            for_births(from_prior, from_prior[:0], rng),
+            for_births(from_prior, from_prior[:0], self._variables, rng),
             for_splits(np.diff(from_prior, axis=0)),
             self._frequencies(),
             step_sizes,
@@ -105,7 +107,7 @@ class Tuner:
             splits = for_splits(np.vstack(differences))
         if self.symmetries.rotatable:
             held += [_weakest_factor(loadings) for loadings in held if len(loadings)]
-        births = for_births(from_prior, np.vstack(held), rng)
+        births = for_births(from_prior, np.vstack(held), self._variables, rng)
         self.tuning = Tuning(births, splits, self._frequencies(), self.tuning.step_sizes)
 
     def learn(self, m: int, z: Array, outcomes: Array, iteration: int, rng: Generator) -> None:

@@ -15,7 +15,7 @@ from pymc_cc._moves.small_index.move import AllValuesMove, FittedValuesMove
 from pymc_cc._numerics import Array
 
 # Each value costs a fit of its own; beyond these numbers, subsets of the values are faster.
-_FEW_VALUES, _FEW_SETTINGS = 24, 16
+FEW_VALUES, _FEW_SETTINGS = 24, 16
 _MAX_VALUES = 1024  # every value is a sampler statistic
 _WORTH_TAKING = 2e8  # work for a candidate, in operations on one element; NUTS is cheaper beyond
 
@@ -31,7 +31,7 @@ class SmallIndex(Kind):
         if source is Source.SAVED:
             return True
         if index.size == 1:
-            return index.n_settings <= _FEW_VALUES or source is Source.USER
+            return index.n_settings <= FEW_VALUES or source is Source.USER
         return index.n_settings <= _FEW_SETTINGS and not self._priors_are_by_element()
 
     def _priors_are_by_element(self) -> bool:
