@@ -119,10 +119,13 @@ def _exact_weight_problems(
     return []
 
 
+def is_roaming(statistics: Mapping[str, Array]) -> bool:
+    """A chain that keeps taking candidates drawn from the whole support is not stuck."""
+    return "renewed" in statistics and statistics["renewed"].mean() > _ROAMING
+
+
 def _never_switched(label: str, statistics: Mapping[str, Array]) -> list[Problem]:
-    # A chain that keeps taking candidates drawn from the whole support is not stuck.
-    is_roaming = "renewed" in statistics and statistics["renewed"].mean() > _ROAMING
-    if statistics["switched"].any() or is_roaming:
+    if statistics["switched"].any() or is_roaming(statistics):
         return []
     text = (
         f"'{label}' never switched: the chain is stuck, unless one value truly dominates. "

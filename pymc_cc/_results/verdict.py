@@ -8,10 +8,10 @@ import numpy as np
 
 from pymc_cc._results.frozen import Frozen
 from pymc_cc._results.labels import labels_switch, pairs_run
-from pymc_cc._results.problem import MIN_SWITCHES, USE_OUR_STEP, Problem, describe
+from pymc_cc._results.problem import MIN_SWITCHES, OWN_MORE, USE_OUR_STEP, Problem, describe
 from pymc_cc._results.quantities import Parameters, Quantity, index_quantities, parameter_quantities
 from pymc_cc._results.run import IndexRun
-from pymc_cc._results.step_checks import poor_fit, run_problems, stuck_neighbours
+from pymc_cc._results.step_checks import is_roaming, poor_fit, run_problems, stuck_neighbours
 
 _MIN_DRAWS = 100
 # Beyond this many numbers, autocorrelations are taken between blocks of draws, to save time.
@@ -32,14 +32,14 @@ def repeated_chains(run: IndexRun) -> list[Problem]:
     return [Problem("Some chains are copies of each other. Give each its own random_seed.")]
 
 
-def _too_few_switches(run: IndexRun) -> list[Problem]:
+def _too_few_switches(run: IndexRun, remedy: str) -> list[Problem]:
     """Without weights, only the switches show that the other values are within reach."""
     n_switches = run.switches.sum()
     if n_switches >= MIN_SWITCHES:
         return []
     text = (
         f"'{run.name}' switched {n_switches} times: the chain is stuck, unless one value truly "
-        f"dominates, and visit counts cannot tell which. {USE_OUR_STEP}"
+        f"dominates, and visit counts cannot tell which. {remedy}"
     )
     return [Problem(text, stuck=True)]
 
@@ -141,10 +141,13 @@ class Verdict:
 
         if run.statistics:
             problems = run_problems(run.name, run.statistics, run.describe)
+            is_measured = run.is_rao_blackwellised or is_roaming(run.statistics)
+            if run.is_scalar and not (problems or is_measured):
+                problems += _too_few_switches(run, OWN_MORE)
             problems += poor_fit(run.name, run.statistics)
             problems += stuck_neighbours(run.name, run.statistics)
         else:
-            problems = _too_few_switches(run)
+            problems = _too_few_switches(run, USE_OUR_STEP)
         problems += repeated_chains(run)
         if run.switches.any():  # otherwise it has been said of the whole index
             problems += self.frozen.problems()

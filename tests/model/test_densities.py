@@ -14,9 +14,6 @@ from scipy import sparse, special, stats
 
 import pymc_cc as cc
 from pymc_cc._model import GammaGraph, Index, ModelGraph, Target, as_simplex
-from pymc_cc._model.graph import ModelGraph
-from pymc_cc._model.index import Index
-from pymc_cc._model.target import Target
 
 TABLE = np.random.default_rng(0).normal(size=(5, 3))
 REAL, POSITIVE, COUNTS = TABLE[:, 0], np.abs(TABLE[:, 1]) + 0.1, np.array([0, 1, 2, 1, 3])

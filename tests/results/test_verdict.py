@@ -170,3 +170,7 @@ def test_a_few_changes_in_the_number_of_components_prove_no_dominance(rng, chanc
     statistics = {"resized": m != np.roll(m, 1, 1), "switched": np.full(m.shape, 0.3)}
     diagnosis = cc.diagnose(result(m, statistics=statistics), "m")
     assert diagnosis.ok == is_ok == ("number of components" not in diagnosis.verdict)
+
+
+def test_a_few_switches_without_weights_prove_no_dominance(rng):
+    assert cc.diagnose(result(indicators(0.002, rng)), "m").status == "stuck"
