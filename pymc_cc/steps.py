@@ -64,7 +64,7 @@ class FrozenCCStep(_IndexStep):
     candidates : int, optional
         Candidates for each index value. With more than one, the parameters also move while the
         index stays. The default is 1 with your own pseudo-priors, which is the paper's algorithm;
-        with fitted ones the step chooses.
+        with fitted ones the step chooses. For local jumps, the proposals on each draw.
     strategy : str, optional
         ``"all"`` weighs every index value, ``"neighbourhood"`` subsets of a large scalar index,
         ``"dependent"`` a vector such as the indicators of a regression, and ``"independent"`` all

@@ -228,7 +228,7 @@ def test_a_count_crosses_a_value_that_its_prior_rules_out():
 
 @pytest.mark.long
 def test_splits_alone_share_out_coefficients(monkeypatch):
-    chances = np.isin(walk.KINDS, [walk.SPLIT, walk.ONE, walk.SHIFT]).cumsum() / 3
+    chances = np.isin(walk.PROPOSALS, [walk.SPLIT, walk.ONE, walk.SHIFT]).cumsum() / 3
     monkeypatch.setattr(tuner.Tuner, "_frequencies", lambda self: chances)
     model, exact = steps("rises", (0, 1, 1, 1, 1))
     assert_counts(model, exact, 2000, 800, strategy="local_jumps")

@@ -310,6 +310,14 @@ def assert_abundance(min_ess, draws=3000):
     assert_mean(values(result, "m").sum(-1), 4.2 * mean_rate - 2, min_ess)
 
 
+def cut_ranges_short(monkeypatch, width):
+    def short(target, forest, rng):
+        return marginal.Marginal(target, forest, target.index.lower, width)
+
+    monkeypatch.setattr("pymc_cc._moves.summed_out.kind.marginal_for", short)
+    monkeypatch.setattr(move, "_STRAY_CHANCE", 1.0)
+
+
 def test_unbounded_counts_on_a_ridge():
     assert_abundance(800)
 
@@ -317,12 +325,7 @@ def test_unbounded_counts_on_a_ridge():
 @pytest.mark.long
 def test_ranges_that_are_too_short_cost_only_speed(monkeypatch):
     """They end at 15, and a third of the posterior lies beyond."""
-
-    def short(target, forest, rng):
-        return marginal.Marginal(target, forest, target.index.lower, 16)
-
-    monkeypatch.setattr("pymc_cc._moves.summed_out.kind.marginal_for", short)
-    monkeypatch.setattr(move, "_STRAY_CHANCE", 1.0)
+    cut_ranges_short(monkeypatch, 16)
     assert_abundance(15, 12_000)
 
 
@@ -349,11 +352,7 @@ def test_counts_that_bound_each_other():
 
 @pytest.mark.long
 def test_tied_ranges_that_are_too_short_cost_only_speed(monkeypatch):
-    def short(target, forest, rng):
-        return marginal.Marginal(target, forest, target.index.lower, 7)
-
-    monkeypatch.setattr("pymc_cc._moves.summed_out.kind.marginal_for", short)
-    monkeypatch.setattr(move, "_STRAY_CHANCE", 1.0)
+    cut_ranges_short(monkeypatch, 7)
     assert_thinned_counts(6000, 100)
 
 

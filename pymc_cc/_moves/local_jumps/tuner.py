@@ -11,9 +11,9 @@ from pymc_cc._moves.local_jumps.symmetries import Symmetries
 from pymc_cc._moves.local_jumps.walk import (
     ALL,
     BIRTH,
-    KINDS,
     LEAP,
     ONE,
+    PROPOSALS,
     REPLACE,
     SHIFT,
     SPLIT,
@@ -69,13 +69,13 @@ class Tuner:
 
     def no_outcomes(self) -> Array:
         """Return an empty record for a walk to fill."""
-        return np.zeros((2, len(KINDS), self.target.space.dim))
+        return np.zeros((2, len(PROPOSALS), self.target.space.dim))
 
     def _frequencies(self) -> Array:
         """Share the jumps between births and splits by how well each has done."""
         rejected, accepted = self._outcomes[:, _JUMPS].sum(2)
         rates = (accepted + 1) / (accepted + rejected + 10)
-        chances = np.array([_FREQUENCIES.get(kind, 0.0) for kind in KINDS])
+        chances = np.array([_FREQUENCIES.get(kind, 0.0) for kind in PROPOSALS])
         chances[_JUMPS] = (1 - chances.sum()) * (0.15 + 0.7 * rates / rates.sum())
         return chances.cumsum()
 

@@ -25,7 +25,15 @@ from pymc_cc._moves.local_jumps.pseudo_priors import Kernels, choose, draw, log_
 from pymc_cc._moves.local_jumps.symmetries import NO_COLUMN
 from pymc_cc._numerics import Array, Generator
 
-BIRTH, SPLIT, LEAP, REPLACE, SWAP, ONE, ALL, SHIFT = KINDS = range(8)
+PROPOSALS = range(8)
+BIRTH = 0  # or death
+SPLIT = 1  # or merge
+LEAP = 2  # several of those at once
+REPLACE = 3  # one component is drawn afresh
+SWAP = 4  # two trade places
+ONE = 5  # a random walk of one coordinate
+ALL = 6  # the same, of one column in all the components
+SHIFT = 7  # one component gives to another; factors are rotated
 
 _JITTER = 0.9  # deviation of the log step size; one component may be far narrower than another
 _LONGER_LEAP = 0.3  # chance of one more jump
@@ -121,13 +129,8 @@ def _change(
         elif layout.symmetries.rotatable:
             _rotate(x, columns[first], columns[second], 2 * math.pi * rng.random())
         else:
-            _shift(
-                x,
-                columns[first, column],
-                columns[second, column],
-                step,
-                column == layout.symmetries.size,
-            )
+            is_size = column == layout.symmetries.size
+            _shift(x, columns[first, column], columns[second, column], step, is_size)
     return 0.0, key
 
 

@@ -113,7 +113,9 @@ class SummedOutMove(Move):
         if self.target.context and self.marginal.dim and iteration in REFIT_ITERATIONS:
             marginal = marginal_for(self.target, self.marginal.forest, rng) or self.marginal
             thorough = iteration > REFIT_ITERATIONS[0]
+            slope = self.shared.slope
             self._use(marginal, fit_marginal(marginal, rng, thorough, lambda: None))
+            self.shared.slope = slope
 
     def warm_start(self, state: State, rng: Generator) -> None:
         nowhere = self._place_of(state)._replace(log_weight=-math.inf)

@@ -6,6 +6,7 @@ cost only acceptance.
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
 from pymc_cc._graph import VectorFunction, gradients
 from pymc_cc._model import added_by_group, vector_of, with_inputs
@@ -21,23 +22,30 @@ def with_context(marginal: Marginal, z: Array) -> Array:
     return np.concatenate([z, *(x.ravel() for x in marginal.target.context.values())])
 
 
+def _summed_out(marginal: Marginal) -> Variable:
+    """Write the marginal density of independent elements as one graph."""
+    graph, index, settings = marginal.target.graph, marginal.target.index, []
+    for m in marginal.single.settings:
+        values = index.values(m[None])
+        settings.append({p.value: pt.constant(values[p.name][0]) for p in index.parameters})
+    rows = [
+        added_by_group(graph, marginal.single.terms, setting, pt.constant(start))
+        for setting, start in zip(settings, marginal.ruled_out)
+    ]
+    rest = with_inputs(graph, [x.term for x in marginal.rest.terms], settings[0])
+    return pt.add(0.0, pt.logsumexp(pt.stack(rows), 0).sum(), *rest)
+
+
 def compiled_slope(marginal: Marginal, examples: Array) -> VectorFunction | None:
     """Return None if it would not pay, or does not agree with the marginal's own at some rows."""
-    target, graph, index = marginal.target, marginal.target.graph, marginal.target.index
+    target, graph = marginal.target, marginal.target.graph
     if marginal.forest.pair_terms or marginal.width > _MAX_VALUES or marginal.cost > _MAX_COST:
         return None
-    rows = []
-    for m, start in zip(marginal.single.settings, marginal.ruled_out):
-        values = index.values(m[None])
-        setting = {p.value: pt.constant(values[p.name][0]) for p in index.parameters}
-        rows.append(added_by_group(graph, marginal.single.terms, setting, pt.constant(start)))
-    rest = with_inputs(graph, [x.term for x in marginal.rest.terms], setting)
-    total = pt.add(0.0, pt.logsumexp(pt.stack(rows), 0).sum(), *rest)
+    total = _summed_out(marginal)
     if not (parts := gradients(total, [p.value for p in target.space.parameters])):
         return None
     vector, inputs = vector_of(graph, [*target.space.names, *target.context])
-    slope = VectorFunction(
-        vector, *with_inputs(graph, [pt.concatenate([x.ravel() for x in parts])], inputs)
-    )
+    joined = pt.concatenate([x.ravel() for x in parts])
+    slope = VectorFunction(vector, *with_inputs(graph, [joined], inputs))
     arguments = np.array([with_context(marginal, z) for z in examples])
     return slope if slope.gives(marginal.exact_gradient(examples), arguments) else None
