@@ -146,12 +146,17 @@ def _is_draw(x: Variable) -> bool:
     return any(isinstance(y.type, RandomGeneratorType) for y in inputs)
 
 
+def _changes_shape(x: Variable) -> bool:
+    """Tell whether an expression's shape may depend on the draws in it."""
+    draws = [y for y in ancestors([x]) if _is_draw(y)]
+    counts = [y for y in draws if "int" in y.dtype]
+    return x in changing_shapes(list(toposort([x], blockers=draws)), counts)
+
+
 def has_moving_bounds(rv: Variable) -> bool:
     """Tell whether a variable's bounds depend on other variables."""
     if _distribution(rv) == "categorical":
-        chances = rv.owner.op.dist_params(rv.owner)[0]
-        counts = [x for x in ancestors([chances]) if _is_draw(x) and "int" in x.dtype]
-        return chances in changing_shapes(list(toposort([chances])), counts)
+        return _changes_shape(rv.owner.op.dist_params(rv.owner)[0])
     return any(isinstance(x, Variable) and _is_random(x) for x in _stated_bounds(rv) or ())
 
 
@@ -172,10 +177,10 @@ class Supports:
         return function(*graph.initial_values().values(), rng)[0][0].astype(float)
 
     def _longest(self, x: Variable) -> float:
-        """Bound the length of a last axis that changes, as that of ``w[:m] / w[:m].sum()`` does."""
+        """Bound the length of the last axis, which may change as that of ``w[:m]`` does."""
         node = x.owner
-        if x.type.shape[-1] is not None:
-            return x.type.shape[-1]
+        if x.type.shape[-1] is not None or not _changes_shape(x):
+            return self._evaluate(x.shape[-1]).item()
         if is_op(node, Alloc):
             return np.max(self.of(node.inputs[-1]).upper)
         if is_op(node, Elemwise):
@@ -192,9 +197,7 @@ class Supports:
         if (stated := _stated_bounds(rv)) is None:
             return None
         if _distribution(rv) == "categorical":
-            if has_moving_bounds(rv):
-                return Range(0, self._longest(rv.owner.op.dist_params(rv.owner)[0]) - 1)
-            return Range(0, self._evaluate(stated.upper))
+            return Range(0, self._longest(rv.owner.op.dist_params(rv.owner)[0]) - 1)
         return Range(self.of(stated.lower).lower, self.of(stated.upper).upper)
 
     def _of_elementwise(self, node: Apply) -> Range:

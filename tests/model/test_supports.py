@@ -24,7 +24,8 @@ def ruled_out(value):
 
 
 def first_few():
-    weights = pm.Exponential("w", 1, shape=6)[: pm.DiscreteUniform("k", 1, 6)]
+    pm.modelcontext(None).add_coord("component", range(6))
+    weights = pm.Exponential("w", 1, dims="component")[: pm.DiscreteUniform("k", 1, 6)]
     return weights / weights.sum()
 
 
