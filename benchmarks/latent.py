@@ -13,8 +13,9 @@ import resource
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from shutil import which
 
@@ -32,6 +33,7 @@ from speed import show
 import pymc_cc as cc
 
 TUNE = 500
+STRETCH = 50  # draws
 JAGS_THINNING = 10  # its iterations are cheap, so it gets ten for each of ours
 
 
@@ -220,22 +222,24 @@ def race(problem: Problem, draws: int) -> dict[str, float]:
     return speeds
 
 
-def milliseconds_for_a_draw(problem: Problem) -> float:
-    """Time the step alone, once it has warmed up."""
+def seconds_by_stretch(problem: Problem) -> Iterator[float]:
+    """Time the step alone, for one stretch of draws after another."""
     with pm.Model() as model:
         problem.build(False)
         step, point = cc.FrozenCCStep(["m"], progressbar=False, rng=1), model.initial_point()
-    for n_draws in (50, 200):
+    while True:
         start = time.process_time()
-        for _ in range(n_draws):
+        for _ in range(STRETCH):
             point = step.step(point)[0]
-    return 1000 * (time.process_time() - start) / n_draws
+        yield time.process_time() - start
 
 
 def scaling() -> pd.DataFrame:
     rows = {}
     for make, n in ((capture, 10_000), (abundance, 200), (regimes, 10_000)):
-        small, large = (milliseconds_for_a_draw(make(size)) for size in (n, 10 * n))
+        # The sizes take turns, since the machine's speed drifts. The first stretch warms up.
+        in_turns = zip(*(seconds_by_stretch(make(size)) for size in (n, 10 * n)))
+        small, large = 1000 * np.mean(list(islice(in_turns, 1, 13)), 0) / STRETCH
         rows[f"{make.__name__}, {n:,}"] = {"ms": small, "ten times": large, "ratio": large / small}
     return pd.DataFrame(rows).T
 
