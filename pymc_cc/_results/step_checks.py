@@ -121,7 +121,7 @@ def _exact_weight_problems(
 
 def is_roaming(statistics: Mapping[str, Array]) -> bool:
     """A chain that keeps taking candidates drawn from the whole support is not stuck."""
-    return "renewed" in statistics and statistics["renewed"].mean() > _ROAMING
+    return "renewed" in statistics and bool(statistics["renewed"].mean() > _ROAMING)
 
 
 def _never_switched(label: str, statistics: Mapping[str, Array]) -> list[Problem]:
