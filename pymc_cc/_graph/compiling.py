@@ -6,7 +6,8 @@ counted, not timed, so that a seed repeats.
 """
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import pytensor
@@ -53,6 +54,14 @@ def saving_of(program: Program, parts: Parts, n_rows: int) -> int:
     saving = int(interpreted - _COMPILED_CALL - n_rows * each_row)
     # The estimates are rough, so only a clear gain counts.
     return saving if 4 * saving > interpreted else 0
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """An op that Numba lacks still works, though PyTensor warns that it is slow."""
+    with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
+        warnings.simplefilter("ignore")
+        yield
 
 
 def numba_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable:
@@ -144,8 +153,7 @@ class Compiler:
     def _check(self, arrays: Sequence[Array], right: Sequence[Array]) -> None:
         self._n_checked += 1
         try:
-            with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
-                warnings.simplefilter("ignore")
+            with quietly():
                 found = self._call(arrays)
             problem = None if all(map(_agree, found, right)) else "its results differ"
         except Exception as error:

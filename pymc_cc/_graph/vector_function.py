@@ -1,27 +1,15 @@
 """Compile a function of one vector at once, for a loop that will call it millions of times."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
 from pytensor.graph.basic import Variable
 
-from pymc_cc._graph.compiling import numba_function
+from pymc_cc._graph.compiling import numba_function, quietly
 from pymc_cc._graph.upstream import numba_code
 from pymc_cc._numerics import Array, Shared, logger
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """An op that Numba lacks still works, though PyTensor warns that it is slow."""
-    with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
-        warnings.simplefilter("ignore")
-        yield
 
 
 class VectorFunction(Shared):
@@ -38,7 +26,7 @@ class VectorFunction(Shared):
         """For a scalar, a callback that compiled code can call too."""
         from numba import cfunc, njit
 
-        with _quietly():
+        with quietly():
             code = numba_code(numba_function([self._vector], [self._output]))
 
             def scalar(x: Array) -> float:

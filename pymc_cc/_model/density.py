@@ -61,7 +61,7 @@ class TermSum(LogDensity):
         self._flag_columns: list[Array] = []
         terms = dict(terms)
         for p in space.parameters:
-            if p.name in graph.normalised - graph.imputed and p.name in terms:
+            if p.name in graph.cancellable and p.name in terms:
                 term = terms[p.name]
                 flag = pt.tensor(dtype="bool", shape=p.shape[: term.ndim])
                 terms[p.name] = pt.switch(flag, np.zeros((), term.dtype), term)

@@ -93,9 +93,14 @@ class ModelGraph(Shared):
         return self._kept([*model.free_RVs, *model.observed_RVs, *model.potentials])
 
     @property
+    def cancellable(self) -> set[str]:
+        """The variables whose prior may be drawn from, and so cancels from a weight."""
+        return self.normalised - self.imputed
+
+    @property
     def drawable(self) -> set[str]:
-        """The continuous variables whose prior may be drawn from, and so cancels from a weight."""
-        return {x for x in self.normalised - self.imputed if not self.parameters[x].discrete}
+        """The continuous ones among those."""
+        return {x for x in self.cancellable if not self.parameters[x].discrete}
 
     @property
     def has_grown(self) -> bool:

@@ -107,6 +107,15 @@ class Index(Shared):
             return inside
         return inside & self._allowed[np.where(inside, m - self.lower, 0), np.arange(self.size)]
 
+    def values_from(self, start: Array, width: int) -> tuple[Array, Array]:
+        """List ``width`` values of each element, and give those ruled out a log weight of -inf.
+
+        The model never sees a value outside the support: a possible one stands in for it.
+        """
+        values = start + np.arange(width)[:, None]
+        allowed = self.allows(values)
+        return np.where(allowed, values, self.initial), np.where(allowed, 0.0, -np.inf)
+
     def sharing_a_total_with(self, element: int) -> Array:
         """List the other elements whose sum with this one is fixed."""
         found = next((x for x in self.sharing_a_total if element in x), np.zeros(0, int))

@@ -84,6 +84,10 @@ class Target:
         """Split rows of ``m`` and ``z`` into the model's variables, and add the context."""
         return self.fixed | self.context | self.index.values(m) | self.space.values(z)
 
+    def with_context(self, x: Array) -> Array:
+        """Append the context to a vector, as compiled functions take it."""
+        return np.concatenate([x, *(value.ravel() for value in self.context.values())])
+
     def log_density(self, m: Array, z: Array, drawn: Array | None = None) -> Array:
         """Return the log density, less the priors of the coordinates marked ``drawn``.
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_cc._model import Target
 from pymc_cc._numerics import Array, Generator
 from pymc_cc._numerics import pick_columns as pick_columns
 
@@ -133,6 +134,11 @@ class Move(ABC):
 def pick(log_weights: Array, rng: Generator) -> int:
     """Draw a position in proportion to the weights."""
     return int((log_weights - np.log(rng.standard_exponential(len(log_weights)))).argmax())
+
+
+def gibbs_move(state: State, members: Array, target: Target, rng: Generator) -> None:
+    """Gibbs's move: draw the index among ``members``, given ``z``."""
+    state.move_to(members[pick(target.log_density(members, state.z[None]), rng)], state.z)
 
 
 def subset_move(

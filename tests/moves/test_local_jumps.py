@@ -68,7 +68,10 @@ def assert_counts(model, exact, draws, min_ess, kind=cc.FrozenCCStep, **options)
     "spelling",
     [
         "mask",
-        *(pytest.param(x, marks=pytest.mark.long) for x in ("simplex", "unbounded", "undrawable")),
+        *(
+            pytest.param(x, marks=pytest.mark.long)
+            for x in ("slice", "simplex", "unbounded", "undrawable")
+        ),
     ],
 )
 def test_a_mixture_of_unknown_size(spelling):

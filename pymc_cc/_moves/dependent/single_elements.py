@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_cc._fitting import fit_pseudo_prior
 from pymc_cc._model import Conditional, Target
-from pymc_cc._moves.kernel import Geometry, State, pick, subset_move
+from pymc_cc._moves.kernel import Geometry, State, gibbs_move, pick, subset_move
 from pymc_cc._moves.neighbourhoods import window
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._numerics import Array, Generator
@@ -46,11 +46,6 @@ class ElementMove:
             subset_move(state, members, self._from_fits, n_candidates, rng)
         else:
             subset_move(state, members, self._from_prior, n_candidates, rng)
-
-
-def gibbs_move(state: State, members: Array, target: Target, rng: Generator) -> None:
-    """Gibbs's move: draw the index among ``members``, given ``z``."""
-    state.move_to(members[pick(target.log_density(members, state.z[None]), rng)], state.z)
 
 
 def multiple_try_move(state: State, target: Target, shape: Geometry, rng: Generator) -> None:

@@ -6,8 +6,8 @@ from pymc_cc._fitting import local_factor
 from pymc_cc._model import Conditional, Target
 from pymc_cc._moves.dependent.index_modes import find_modes, random_setting
 from pymc_cc._moves.dependent.mode_jumps import ModeJumps
-from pymc_cc._moves.dependent.single_elements import gibbs_move, swap_move
-from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, subset_move
+from pymc_cc._moves.dependent.single_elements import swap_move
+from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, gibbs_move, subset_move
 from pymc_cc._moves.neighbourhoods import WINDOW, Neighbours, user_subset, window
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._numerics import Array, Generator

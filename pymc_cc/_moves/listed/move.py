@@ -5,7 +5,7 @@ import numpy as np
 from pymc_cc._model import Target
 from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.distant import DistantJumps
-from pymc_cc._moves.kernel import Geometry, Move, Proposer, State, pick
+from pymc_cc._moves.kernel import Geometry, Move, Proposer, State, gibbs_move
 from pymc_cc._moves.listed.settings import ListedSettings
 from pymc_cc._moves.neighbourhoods import window
 from pymc_cc._moves.refresh import RandomWalkRefresh
@@ -57,9 +57,7 @@ class ListedMove(Move):
     def _move_locally(self, state: State, rng: Generator) -> None:
         target = self.target
         for element in rng.permutation(target.index.size):
-            members = window(target.index, state.m, element, rng)
-            chosen = pick(target.log_density(members, state.z[None]), rng)
-            state.move_to(members[chosen], state.z)
+            gibbs_move(state, window(target.index, state.m, element, rng), target, rng)
         self._walk(state, self, rng, False)
 
     def advance(self, state: State, rng: Generator) -> tuple:

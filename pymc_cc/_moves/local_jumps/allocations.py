@@ -27,10 +27,7 @@ class Allocations(Shared):
     def __init__(self, whole: Target, own: Index, terms: list[LabelledTerm]):
         self.parameter, self._terms = own.parameters[0], terms
         self._place, self._lower = whole.index.slices[own.label], own.lower
-        values = own.lower + np.arange(own.counts.max())[:, None]
-        # The model never sees a value outside the support: a possible one stands in for it.
-        self._values = np.where(own.allows(values), values, own.initial)
-        self._ruled_out = np.where(own.allows(values), 0.0, -np.inf)
+        self._values, self._ruled_out = own.values_from(own.lower, own.counts.max())
         self._table = TermTable(whole, terms, whole.index.initial[None], own.size)
 
     @classmethod

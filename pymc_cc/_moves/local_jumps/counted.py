@@ -36,7 +36,7 @@ class CountedTarget(Target):
             self.sum = self.with_terms(allocations.summed(graph, self.terms)).sum
         # A prior that reads one of those others cannot be drawn from before it.
         free = (x for x in names if graph.parents(x).isdisjoint(p.name for p in others))
-        self.drawable = self.space.mask_of((graph.normalised - graph.imputed).intersection(free))
+        self.drawable = self.space.mask_of(graph.cancellable.intersection(free))
         self.is_integer = self.space.mask_of(self.integers.names)
         self.in_whole = ~self.is_integer
         self.in_whole[[self.space.slices[name].stop - 1 for name in graph.replaced]] = False

@@ -37,7 +37,7 @@ class Heights:
     def vector(self, m: int, z: Array) -> Array:
         """Join a state with the context, and put its spare components at their initial values."""
         z = np.where(self.components.spare(m), self.target.space.initial, z)
-        return np.concatenate([z, [m], *(x.ravel() for x in self.target.context.values())])
+        return self.target.with_context(np.append(z, m))
 
     def _graph(self) -> tuple[Variable, Variable]:
         target, components = self.target, self.components

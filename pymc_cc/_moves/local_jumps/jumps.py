@@ -97,13 +97,11 @@ def birth_or_death(
         draw(births, scratch.component, rng)
         _open_place(layout, x, place, n_others, rng)
         write(layout, x, place, scratch.component)
-        move_component(
-            layout, x, place, _place_of_the_rest(layout, x, place, n_others + 1), position
-        )
+        rank = _place_of_the_rest(layout, x, place, n_others + 1)
+        move_component(layout, x, place, rank, position)
     else:
-        move_component(
-            layout, x, _place_of_the_rest(layout, x, place, n_others + 1), place, position
-        )
+        rank = _place_of_the_rest(layout, x, place, n_others + 1)
+        move_component(layout, x, rank, place, position)
         read(layout, x, place, scratch.component)
         _close_place(layout, x, place, n_others, rng)
     return -change * log_density(births, scratch.component)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cc._model import Conditional
-from pymc_cc._moves.dependent.single_elements import gibbs_move, multiple_try_move
-from pymc_cc._moves.kernel import Geometry, Move, State
+from pymc_cc._moves.dependent.single_elements import multiple_try_move
+from pymc_cc._moves.kernel import Geometry, Move, State, gibbs_move
 from pymc_cc._moves.local_jumps.components import Components, lowest_values
 from pymc_cc._moves.local_jumps.counted import CountedTarget
 from pymc_cc._moves.local_jumps.heights import Heights

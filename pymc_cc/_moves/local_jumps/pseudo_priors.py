@@ -80,9 +80,8 @@ def for_births(from_prior: Array, seen: Array, variables: Array, rng: Generator)
 
     Some of the fits are narrower, in all the columns or in those of one of the ``variables``.
     """
-    is_narrow = np.vstack(
-        [variables < 0, variables >= 0, variables == np.unique(variables)[:, None]]
-    )
+    everywhere = np.ones(len(variables), bool)
+    is_narrow = np.vstack([~everywhere, everywhere, variables == np.unique(variables)[:, None]])
     wide = np.where(is_narrow, _NARROW, 1.0) * spread(from_prior)
     middle = np.tile(np.median(from_prior, 0), (len(wide), 1))
     shares = np.append(0.5, np.full(len(wide) - 1, 0.5 / (len(wide) - 1)))

@@ -6,8 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_cc._model import Regression, Target
-from pymc_cc._moves.dependent.single_elements import gibbs_move
-from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State
+from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, gibbs_move
 from pymc_cc._moves.kind import Unsuitable
 from pymc_cc._moves.neighbourhoods import window
 from pymc_cc._moves.refresh import Refresh

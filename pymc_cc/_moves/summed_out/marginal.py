@@ -31,11 +31,8 @@ class Marginal(Conditional):
         index, everything = target.index, np.ones(target.space.dim, bool)
         super().__init__(target, index.initial, everything, ~everything, target.space.initial)
         self.forest, self.start, self.width = forest, start, width
-        values = start + np.arange(width)[:, None]
-        allowed = index.allows(values)
-        # The model never sees a value outside the support: a possible one stands in for it.
-        values = np.where(allowed, values, index.initial)
-        self.ruled_out, self._allows_all = np.where(allowed, 0.0, -np.inf), allowed.all()
+        values, self.ruled_out = index.values_from(start, width)
+        self._allows_all = not self.ruled_out.any()
         self.single = TermTable(target, forest.single_terms, values)
         self._pair = None
         if forest.pair_terms:

@@ -10,7 +10,6 @@ from pymc_cc._graph import VectorFunction
 from pymc_cc._moves.hamiltonian import trajectory
 from pymc_cc._moves.refresh import StepSizes
 from pymc_cc._moves.summed_out.marginal import Given, Marginal
-from pymc_cc._moves.summed_out.slope import with_context
 from pymc_cc._numerics import Array, Generator, StudentMixture, log_sum_exp
 
 _PATH_LENGTH = 1.8  # posterior deviations; a quarter turn of a Gaussian orbit is 1.57
@@ -88,7 +87,7 @@ class SharedMoves:
     def _gradient(self, z: Array, unit: Array) -> Array:
         if self.slope is None:
             return gradient(self.marginal, z[None], unit)[0]
-        return self.slope.compiled(with_context(self.marginal, z))
+        return self.slope.compiled(self.marginal.target.with_context(z))
 
     def glide(self, place: Place, rng: Generator) -> Place:
         """Make a Hamiltonian move in the shape of a component that is drawn given ``z``."""

@@ -17,11 +17,6 @@ _MAX_VALUES = 10  # each adds a copy of the model to what is compiled
 _MAX_COST = 400_000  # operations; beyond this NumPy's loops are about as fast
 
 
-def with_context(marginal: Marginal, z: Array) -> Array:
-    """Return the compiled gradient's argument."""
-    return np.concatenate([z, *(x.ravel() for x in marginal.target.context.values())])
-
-
 def _summed_out(marginal: Marginal) -> Variable:
     """Write the marginal density of independent elements as one graph."""
     graph, index, settings = marginal.target.graph, marginal.target.index, []
@@ -47,5 +42,5 @@ def compiled_slope(marginal: Marginal, examples: Array) -> VectorFunction | None
     vector, inputs = vector_of(graph, [*target.space.names, *target.context])
     joined = pt.concatenate([x.ravel() for x in parts])
     slope = VectorFunction(vector, *with_inputs(graph, [joined], inputs))
-    arguments = np.array([with_context(marginal, z) for z in examples])
+    arguments = np.array([target.with_context(z) for z in examples])
     return slope if slope.gives(marginal.exact_gradient(examples), arguments) else None
