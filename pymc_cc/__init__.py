@@ -1,7 +1,8 @@
 """Carlin and Chib step methods for PyMC, with nothing to tune."""
 
+from pymc_cc._display import PseudoPriorWarning, UnreliableEstimateWarning
 from pymc_cc._moves import ExactConditional, Proposal
-from pymc_cc._numerics import VERSION, PseudoPriorWarning, UnreliableEstimateWarning
+from pymc_cc._version import VERSION
 from pymc_cc.bayes_factors import BayesFactor, bayes_factor
 from pymc_cc.comparison import Comparison, compare
 from pymc_cc.diagnostics import Diagnosis, diagnose

@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 from pymc.model import Model
 
-from pymc_cc._fitting import Estimate, IndexPrior
-from pymc_cc._model import as_sampled
-from pymc_cc._numerics import (
-    VERSION,
+from pymc_cc._display import (
     UnreliableEstimateWarning,
     as_html,
     exponential,
@@ -19,6 +16,8 @@ from pymc_cc._numerics import (
     warn,
     with_error,
 )
+from pymc_cc._evidence import Estimate, IndexPrior
+from pymc_cc._model import as_sampled
 from pymc_cc._results import (
     LOG_PRIOR,
     IndexRun,
@@ -28,6 +27,7 @@ from pymc_cc._results import (
     repeated_chains,
     weight_qualities,
 )
+from pymc_cc._version import VERSION
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,7 +12,8 @@ import pymc as pm
 import xarray as xr
 from scipy.special import softmax
 
-from pymc_cc._fitting import EvidenceEstimator, Goal, goal_for, measure_all
+from pymc_cc._display import UnreliableEstimateWarning, as_html, logger, remarks, warn
+from pymc_cc._evidence import EvidenceEstimator, Goal, goal_for, measure_all
 from pymc_cc._model import (
     AUTOMATIC_PRIORS,
     Rival,
@@ -22,7 +23,7 @@ from pymc_cc._model import (
     read_potentials,
     shared_improper_priors,
 )
-from pymc_cc._numerics import Array, UnreliableEstimateWarning, as_html, logger, remarks, warn
+from pymc_cc._numerics import Array
 from pymc_cc._results import groups_of, with_sample_dims
 from pymc_cc._sampler import N_CHAINS, sample_posterior
 from pymc_cc.bayes_factors import BayesFactor

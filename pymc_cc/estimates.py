@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cc._numerics import Array, UnreliableEstimateWarning, column_chunks, warn
+from pymc_cc._display import UnreliableEstimateWarning, warn
+from pymc_cc._numerics import Array, column_chunks
 from pymc_cc._results import (
     NAMES_ATTRIBUTE,
     SAMPLE_DIMS,

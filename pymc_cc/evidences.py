@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cc._fitting import EvidenceEstimator, Goal, goal_for, measure_all
+from pymc_cc._display import UnreliableEstimateWarning, as_html, logger, remarks, warn, with_error
+from pymc_cc._evidence import EvidenceEstimator, Goal, goal_for, measure_all
 from pymc_cc._model import AUTOMATIC_PRIORS, Rival, check_overrides, read_model, read_potentials
-from pymc_cc._numerics import UnreliableEstimateWarning, as_html, logger, remarks, warn, with_error
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,9 +8,10 @@ import pandas as pd
 from pymc.model import Model
 from scipy.special import logit, softmax
 
-from pymc_cc._fitting import IndexPrior
+from pymc_cc._display import UnreliableEstimateWarning, warn
+from pymc_cc._evidence import IndexPrior
 from pymc_cc._model import as_sampled
-from pymc_cc._numerics import Array, UnreliableEstimateWarning, log_sum_exp, warn
+from pymc_cc._numerics import Array, log_sum_exp
 from pymc_cc._results import IndexRun, Verdict, frequencies, groups_of
 from pymc_cc.comparison import Comparison
 from pymc_cc.estimates import inclusion_probabilities

@@ -11,7 +11,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_cc._fitting import EvidenceEstimator, Goal, Reweighter, goal_for
+from pymc_cc._display import FitProgress, UnreliableEstimateWarning, warn
+from pymc_cc._evidence import EvidenceEstimator, Goal, Reweighter, goal_for
 from pymc_cc._model import (
     as_sampled,
     as_values,
@@ -21,7 +22,6 @@ from pymc_cc._model import (
     read_model,
     read_potentials,
 )
-from pymc_cc._numerics import FitProgress, UnreliableEstimateWarning, warn
 from pymc_cc._results import IndexRun, groups_of, name_of
 from pymc_cc.comparison import Comparison
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import PseudoPriorWarning, warn
 
 _N_DRAWS, _FEWEST_DRAWS, _WORK = 300, 20, 2e7  # small beside any fit
 _NOTICEABLE = 0.02  # a few of the fit's wide draws may well overflow

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._fitting.distributions import PyMCDistribution, SciPyDistribution
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
 from pymc_cc._model import Conditional, Parameter, Target, Values
-from pymc_cc._numerics import Array, Generator, PseudoPriorWarning, warn
+from pymc_cc._numerics import Array, Generator
 
 _N_PROBES = 1000  # shows a gap or a spill of a few in a thousand
 

@@ -3,6 +3,7 @@
 Nothing here knows what a graph means as a model.
 """
 
+from pymc_cc._graph.additive import addends, as_check
 from pymc_cc._graph.branches import specialised
 from pymc_cc._graph.compiling import restart_work_counts
 from pymc_cc._graph.dependence import NO_LABEL, Dependence
@@ -26,6 +27,7 @@ from pymc_cc._graph.rows import as_row, generator_rows
 from pymc_cc._graph.shapes import changing_shapes
 from pymc_cc._graph.simplifying import simplify
 from pymc_cc._graph.trimming import trimmed
+from pymc_cc._graph.unrolling import unrolled
 from pymc_cc._graph.vector_function import VectorFunction
 
 __all__ = [
@@ -38,6 +40,8 @@ __all__ = [
     "Dependence",
     "ReferenceFunction",
     "VectorFunction",
+    "addends",
+    "as_check",
     "as_plain",
     "as_row",
     "black_box",
@@ -58,6 +62,7 @@ __all__ = [
     "simplify",
     "specialised",
     "trimmed",
+    "unrolled",
     "with_gates_written_out",
     "with_local_checks",
     "without_dims",

@@ -15,11 +15,12 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Variable
 
+from pymc_cc._display import logger
 from pymc_cc._graph.branches import specialised
 from pymc_cc._graph.gates import with_gates_written_out
 from pymc_cc._graph.program import Parts, Program
 from pymc_cc._graph.rewriting import rebuild
-from pymc_cc._numerics import Array, logger
+from pymc_cc._numerics import Array
 
 # Measured with Numba, in the units of `Program.cost`.
 _PRICE, _PRICE_PER_OP = 4e9, 6e7  # of compiling

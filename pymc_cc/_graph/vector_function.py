@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_cc._display import logger
 from pymc_cc._graph.compiling import numba_function, quietly
 from pymc_cc._graph.upstream import numba_code
-from pymc_cc._numerics import Array, Shared, logger
+from pymc_cc._numerics import Array, Shared
 
 
 class VectorFunction(Shared):

@@ -3,7 +3,7 @@
 `Target` is the one definition of the posterior. Every move, every fit and `compare` ask it.
 """
 
-from pymc_cc._model.bambi_models import AUTOMATIC_PRIORS
+from pymc_cc._model.bambi.models import AUTOMATIC_PRIORS
 from pymc_cc._model.checks import (
     bad_start_error,
     check_data_defined,
@@ -13,38 +13,44 @@ from pymc_cc._model.checks import (
     check_ruled_out,
     impossible_error,
 )
-from pymc_cc._model.conditional import Conditional
-from pymc_cc._model.cut_prior import (
+from pymc_cc._model.distributions.priors import is_improper, is_normalised
+from pymc_cc._model.draws import REMEDY, Draws, read_draws
+from pymc_cc._model.posterior.conditional import Conditional
+from pymc_cc._model.posterior.cut_prior import (
     as_values,
     cut_parts,
     doubts_about,
     has_fixed_prior,
     prior_neighbours,
 )
-from pymc_cc._model.density import terms_for
-from pymc_cc._model.draws import REMEDY, Draws, read_draws
-from pymc_cc._model.forest import Forest, find_forest
-from pymc_cc._model.functions import PointFunction
-from pymc_cc._model.gammas import GammaGraph, as_simplex
-from pymc_cc._model.graph import ModelGraph
-from pymc_cc._model.groups import GroupedTarget, LabelledTerm, group_labels, label_terms
-from pymc_cc._model.index import UNBOUNDED, Index
-from pymc_cc._model.indicator_prior import PriorTables
-from pymc_cc._model.labelled import in_terms_of
-from pymc_cc._model.one_vector import added_by_group, vector_of, with_inputs
-from pymc_cc._model.ownership import choose_block, choose_local_block, connected, tied_block
-from pymc_cc._model.potentials import Reading, check_overrides, read_potentials
-from pymc_cc._model.priors import is_improper, is_normalised
+from pymc_cc._model.posterior.gammas import GammaGraph, as_simplex
+from pymc_cc._model.posterior.index import UNBOUNDED, Index, ever_farther
+from pymc_cc._model.posterior.space import Space
+from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.pymc_internals import StepWithProgress, default_transform, replace_nuts_density
-from pymc_cc._model.rebuild import as_sampled, rebuilt, with_shape
-from pymc_cc._model.referee import Referee, read_model
-from pymc_cc._model.regression import NotRegression, Regression
+from pymc_cc._model.reading.functions import PointFunction
+from pymc_cc._model.reading.graph import ModelGraph
+from pymc_cc._model.reading.labelled import in_terms_of
+from pymc_cc._model.reading.potentials import Reading, check_overrides, read_potentials
+from pymc_cc._model.reading.rebuild import as_sampled, rebuilt, with_shape
+from pymc_cc._model.reading.referee import Referee, read_model
+from pymc_cc._model.reading.variables import Parameter, Values
 from pymc_cc._model.rivals import Rival, check_same_data, shared_improper_priors
-from pymc_cc._model.space import Space
-from pymc_cc._model.tables import TermTable
-from pymc_cc._model.target import Target
+from pymc_cc._model.structure.conditionals import IndependentGiven
+from pymc_cc._model.structure.forest import Forest, find_forest
+from pymc_cc._model.structure.groups import GroupedTarget, LabelledTerm, group_labels, label_terms
+from pymc_cc._model.structure.indicator_prior import PriorTables
+from pymc_cc._model.structure.marginal import Given, Marginal
+from pymc_cc._model.structure.one_vector import added_by_group, vector_of, with_inputs
+from pymc_cc._model.structure.ownership import (
+    choose_block,
+    choose_local_block,
+    connected,
+    tied_block,
+)
+from pymc_cc._model.structure.regression import NotRegression, Regression
+from pymc_cc._model.structure.tables import TermTable
 from pymc_cc._model.trace_size import check_trace_fits
-from pymc_cc._model.variables import Parameter, Values
 
 __all__ = [
     "AUTOMATIC_PRIORS",
@@ -54,9 +60,12 @@ __all__ = [
     "Draws",
     "Forest",
     "GammaGraph",
+    "Given",
     "GroupedTarget",
+    "IndependentGiven",
     "Index",
     "LabelledTerm",
+    "Marginal",
     "ModelGraph",
     "NotRegression",
     "Parameter",
@@ -90,6 +99,7 @@ __all__ = [
     "cut_parts",
     "default_transform",
     "doubts_about",
+    "ever_farther",
     "find_forest",
     "group_labels",
     "has_fixed_prior",
@@ -105,7 +115,6 @@ __all__ = [
     "rebuilt",
     "replace_nuts_density",
     "shared_improper_priors",
-    "terms_for",
     "tied_block",
     "vector_of",
     "with_inputs",

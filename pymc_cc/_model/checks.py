@@ -6,12 +6,13 @@ import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_cc._model.graph import ModelGraph
-from pymc_cc._model.index import Index
-from pymc_cc._model.ownership import connected, usage_table
-from pymc_cc._model.target import Target
-from pymc_cc._model.variables import Values
-from pymc_cc._numerics import Array, PseudoPriorWarning, warn
+from pymc_cc._display import PseudoPriorWarning, warn
+from pymc_cc._model.posterior.index import Index
+from pymc_cc._model.posterior.target import Target
+from pymc_cc._model.reading.graph import ModelGraph
+from pymc_cc._model.reading.variables import Values
+from pymc_cc._model.structure.ownership import connected, usage_table
+from pymc_cc._numerics import Array
 
 
 def check_index_matters(graph: ModelGraph, index: Index) -> None:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.rivals import observed_data, same_values
-from pymc_cc._model.target import Target
 from pymc_cc._numerics import Array
 from pymc_cc._results import SAMPLE_DIMS, with_sample_dims
 

@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 
 from pymc_cc._graph import BatchFunction, flatten_graph
-from pymc_cc._model.bambi_models import (
+from pymc_cc._model.bambi.models import (
     built,
     has_automatic_priors,
     is_bambi,
     posterior_as_sampled,
     term_names,
 )
-from pymc_cc._model.graph import ModelGraph
-from pymc_cc._model.labelled import plain_model
+from pymc_cc._model.reading.graph import ModelGraph
+from pymc_cc._model.reading.labelled import plain_model
 from pymc_cc._numerics import Array
 from pymc_cc._results import groups_of
 

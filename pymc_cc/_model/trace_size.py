@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-from pymc_cc._model.graph import ModelGraph
-from pymc_cc._model.index import Index
-from pymc_cc._numerics import warn
+from pymc_cc._display import warn
+from pymc_cc._model.posterior.index import Index
+from pymc_cc._model.reading.graph import ModelGraph
 
 _USUAL_DRAWS = 4 * 2000  # pm.sample's defaults; it holds the tuning draws too
 _COPIES = 1.5  # the kept half is copied when the chains are joined

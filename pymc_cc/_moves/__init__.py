@@ -6,7 +6,6 @@ Every transition here leaves the target invariant.
 from pymc_cc._moves.kernel import Move, State
 from pymc_cc._moves.kind import Kind, Unsuitable
 from pymc_cc._moves.kinds import KINDS
-from pymc_cc._moves.neighbourhoods import ever_farther
 from pymc_cc._moves.refresh import Refresh
 from pymc_cc._moves.request import Request, Source
 from pymc_cc._moves.small_index.kind import FEW_VALUES
@@ -28,5 +27,4 @@ __all__ = [
     "State",
     "Unsuitable",
     "UserRefresh",
-    "ever_farther",
 ]

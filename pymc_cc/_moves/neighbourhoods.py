@@ -14,12 +14,6 @@ _MAX_STRIDE_UNBOUNDED = 16  # a window then spans about 200 values
 _SCATTER_CHANCE = 0.3  # of values from anywhere, which cross valleys but seldom win
 
 
-def ever_farther(m: Array) -> Array:
-    """Return rows that shift all of ``m`` up and down by growing amounts, the nearest first."""
-    steps = np.unique(np.geomspace(1, 1e6, 80).astype(np.int64))
-    return m + np.stack([steps, -steps], 1).reshape(-1, 1)
-
-
 def _values_around(index: Index, value: int, element: int, rng: Generator) -> Array:
     """Return all the values, values from anywhere, or a window with a random stride."""
     lower, upper, count = index.lower[element], index.upper[element], int(index.counts[element])

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from pymc_cc._display import FitProgress
 from pymc_cc._fitting import SavedFits
 from pymc_cc._moves.neighbourhoods import Neighbours
-from pymc_cc._numerics import FitProgress, Generator
+from pymc_cc._numerics import Generator
 
 
 class Source(Enum):

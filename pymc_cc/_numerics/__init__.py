@@ -1,4 +1,4 @@
-"""Weights, Monte Carlo error, messages and small array helpers. Nothing here knows of PyMC."""
+"""Weights, Monte Carlo error and small array helpers. Nothing here knows of PyMC."""
 
 from pymc_cc._numerics.arrays import (
     Array,
@@ -11,9 +11,7 @@ from pymc_cc._numerics.arrays import (
 from pymc_cc._numerics.arrow import Arrow, ArrowFactor
 from pymc_cc._numerics.bridge_sampling import bridge
 from pymc_cc._numerics.curves import Curves, fit_curves
-from pymc_cc._numerics.messages import PseudoPriorWarning, UnreliableEstimateWarning, logger, warn
 from pymc_cc._numerics.monte_carlo import Summary, block_means, column_chunks, mean_error
-from pymc_cc._numerics.progress import FitProgress
 from pymc_cc._numerics.sharing import Shared
 from pymc_cc._numerics.student import (
     RoundNoise,
@@ -23,47 +21,35 @@ from pymc_cc._numerics.student import (
     lightest_df,
     student_log_density,
 )
-from pymc_cc._numerics.text import as_html, exponential, remarks, with_error
-from pymc_cc._numerics.version import VERSION
 from pymc_cc._numerics.warp import Warp
 from pymc_cc._numerics.weights import WeightQuality, pick_columns, robust_spread, truncated_weights
 
 __all__ = [
-    "VERSION",
     "Array",
     "Arrow",
     "ArrowFactor",
     "Curves",
-    "FitProgress",
     "Generator",
     "Point",
-    "PseudoPriorWarning",
     "RoundNoise",
     "Shared",
     "StudentMixture",
     "Summary",
-    "UnreliableEstimateWarning",
     "Warp",
     "WeightQuality",
-    "as_html",
     "block_means",
     "bridge",
     "column_chunks",
     "element_names",
-    "exponential",
     "fit_copula",
     "fit_curves",
     "fit_student",
     "lightest_df",
     "log_sum_exp",
-    "logger",
     "mean_error",
     "pick_columns",
-    "remarks",
     "robust_spread",
     "student_log_density",
     "truncated_weights",
-    "warn",
-    "with_error",
     "zero_where_undefined",
 ]

@@ -14,10 +14,11 @@ from pymc.util import get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_cc._display import logger
 from pymc_cc._graph import restart_work_counts
 from pymc_cc._model import StepWithProgress
 from pymc_cc._moves import FEW_VALUES, Move
-from pymc_cc._numerics import Point, logger
+from pymc_cc._numerics import Point
 from pymc_cc._results import prefix
 from pymc_cc._sampler.chain import Chain
 from pymc_cc._sampler.checked_plan import checked_plan

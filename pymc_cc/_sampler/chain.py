@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_cc._graph import as_row
-from pymc_cc._model import bad_start_error
-from pymc_cc._moves import AllValuesMove, State, ever_farther
+from pymc_cc._model import bad_start_error, ever_farther
+from pymc_cc._moves import AllValuesMove, State
 from pymc_cc._numerics import Array, Generator, Point
 from pymc_cc._results import COMMON, OTHER_CHANGED, POOR_FIT, prefix
 from pymc_cc._sampler.monitor import Monitor

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_cc._display import FitProgress
 from pymc_cc._model import (
     Index,
     ModelGraph,
@@ -13,7 +14,7 @@ from pymc_cc._model import (
     check_priors_proper,
 )
 from pymc_cc._moves import KINDS, Kind, Move, Refresh, Request, Source, Unsuitable, UserRefresh
-from pymc_cc._numerics import Array, FitProgress, Shared
+from pymc_cc._numerics import Array, Shared
 from pymc_cc._sampler.options import Options
 from pymc_cc._sampler.recorded_prior import RecordedPrior
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_cc._fitting import EvidenceEstimator, SavedFits
+from pymc_cc._evidence import EvidenceEstimator
+from pymc_cc._fitting import SavedFits
 from pymc_cc._model import ModelGraph, rebuilt
 from pymc_cc._numerics import Array, Generator
 from pymc_cc._sampler.adapter import StepAdapter

@@ -21,7 +21,7 @@ from models import (
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._numerics import progress as _progress
+from pymc_cc._display import progress as _progress
 
 DATA = Path(__file__).parents[1] / "data"
 

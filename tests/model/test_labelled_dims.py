@@ -12,8 +12,8 @@ from pytensor.compile.mode import Mode
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._model.functions import PointFunction
-from pymc_cc._model.graph import ModelGraph
+from pymc_cc._model.reading.functions import PointFunction
+from pymc_cc._model.reading.graph import ModelGraph
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # they call themselves experimental

@@ -13,8 +13,8 @@ from models import linear_evidence, normalise
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._model.functions import PointFunction
-from pymc_cc._model.graph import ModelGraph
+from pymc_cc._model.reading.functions import PointFunction
+from pymc_cc._model.reading.graph import ModelGraph
 
 PRIORS = {
     "none": (lambda name: pm.Normal(name, 0.5, 1), stats.norm(0.5, 1)),

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_cc as cc
 from pymc_cc._graph.dependence import Dependence
-from pymc_cc._model import graph, referee
+from pymc_cc._model.reading import graph, referee
 
 
 @pytest.fixture(params=["everywhere", "away from the start"])

@@ -11,7 +11,7 @@ from models import normalise
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._model import groups
+from pymc_cc._model.structure import groups
 from pymc_cc._moves.independent import sources as _group_sources
 
 CENTRES, WEIGHTS = np.array([-2.0, 0.0, 1.5]), np.array([0.3, 0.2, 0.5])

@@ -11,8 +11,10 @@ from harness import assert_mean, run, sample, values
 from scipy import special, stats
 
 import pymc_cc as cc
+from pymc_cc._fitting import ranges
 from pymc_cc._model import Index, ModelGraph, Target, find_forest
-from pymc_cc._moves.summed_out import marginal, move, ranges, shared
+from pymc_cc._model.structure import marginal
+from pymc_cc._moves.summed_out import move, shared
 
 
 def marginal_of(model, names=("m",)):

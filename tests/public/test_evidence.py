@@ -11,7 +11,8 @@ from multilevel import assert_close
 from scipy import special
 
 import pymc_cc as cc
-from pymc_cc._fitting import fitter, integral
+from pymc_cc._evidence import integral
+from pymc_cc._fitting import fitter
 
 EXACT = -special.gammaln(4) + special.gammaln(4 + 3) - 3 * np.log(2 * np.pi) + 4 * np.log(3)
 EXACT -= 7 * np.log(3 + (Y @ Y - Y.sum() ** 2 / 7) / 2) + np.log(7) / 2
@@ -155,7 +156,7 @@ def test_costly_models_stop_at_the_looser_error_without_a_word(monkeypatch):
 
 
 def test_progress_shows_the_estimate(monkeypatch, pymc_log):
-    monkeypatch.setattr("pymc_cc._numerics.progress._DELAY", 0)
+    monkeypatch.setattr("pymc_cc._display.progress._DELAY", 0)
     cc.evidence(conjugate(), random_seed=1, precision=0.002)
     assert f"Log evidence of the model: {EXACT:.1f}"[:-1] in pymc_log.text
 

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_cc._display import logger
 from pymc_cc._fitting import user_pseudo_prior
 from pymc_cc._model import GroupedTarget, Target, choose_local_block, label_terms
 from pymc_cc._moves.independent.move import MAX_COMPONENTS, GroupRefresh, IndependentMove
@@ -12,7 +13,6 @@ from pymc_cc._moves.kernel import Move
 from pymc_cc._moves.kind import Kind, Unsuitable
 from pymc_cc._moves.refresh import Refresh
 from pymc_cc._moves.request import Source
-from pymc_cc._numerics import logger
 
 
 class IndependentElements(Kind):

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from pymc_cc._model import ever_farther
 from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.independent.sources import FittedSource, HeldSource, PriorSource
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State
-from pymc_cc._moves.neighbourhoods import WINDOW, ever_farther
+from pymc_cc._moves.neighbourhoods import WINDOW
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.refresh import Refresh, StepSizes
 from pymc_cc._numerics import Array, Generator, pick_columns

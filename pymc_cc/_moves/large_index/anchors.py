@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._fitting import hessian_cost, maximise
 from pymc_cc._model import UNBOUNDED, Conditional, Target
 from pymc_cc._moves.large_index.table import Anchor, IndexProposal, ValueTable
-from pymc_cc._numerics import Array, Generator, PseudoPriorWarning, log_sum_exp, warn
+from pymc_cc._numerics import Array, Generator, log_sum_exp
 
 _MAX_REFINED = 1000  # anchors added where the posterior changes; as many as cover it at first
 _MAX_PATTERNS = 300  # proofs of which coordinates a value uses; each takes milliseconds

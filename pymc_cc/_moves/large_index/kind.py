@@ -1,5 +1,6 @@
 """When a scalar index moves within subsets of its values."""
 
+from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._fitting import find_modes
 from pymc_cc._model import Conditional, Target, choose_block, impossible_error
 from pymc_cc._moves.kernel import Move
@@ -7,7 +8,6 @@ from pymc_cc._moves.kind import Kind
 from pymc_cc._moves.large_index.anchors import build_table
 from pymc_cc._moves.large_index.move import LargeIndexMove
 from pymc_cc._moves.large_index.table import IndexProposal
-from pymc_cc._numerics import PseudoPriorWarning, warn
 
 _RIVAL_MODE = 5.0  # log mass below the best mode's; a lighter one holds under 1%
 

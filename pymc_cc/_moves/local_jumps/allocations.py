@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_cc._model import (
+    IndependentGiven,
     Index,
     LabelledTerm,
     ModelGraph,
@@ -15,7 +16,6 @@ from pymc_cc._model import (
     added_by_group,
     label_terms,
 )
-from pymc_cc._moves.summed_out.conditionals import IndependentGiven
 from pymc_cc._numerics import Array, Generator, Shared
 
 _MAX_VALUES = 64  # the sum costs an evaluation for each

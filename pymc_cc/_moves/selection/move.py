@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._model import Regression, Target
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, gibbs_move
 from pymc_cc._moves.kind import Unsuitable
@@ -25,7 +26,7 @@ from pymc_cc._moves.selection.search import find_modes, forward_selection, newto
 from pymc_cc._moves.selection.surrogate import Surrogate
 from pymc_cc._moves.selection.transitions import Position
 from pymc_cc._moves.selection.walk import MAX_COLUMNS
-from pymc_cc._numerics import Array, Generator, PseudoPriorWarning, warn
+from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import chance_statistics
 
 _PILOT_STAGES = (25, 50)  # draws before each refit; the chains' own tuning does the rest

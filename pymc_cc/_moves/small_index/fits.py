@@ -2,9 +2,10 @@
 
 import math
 
+from pymc_cc._display import FitProgress, PseudoPriorWarning, warn
 from pymc_cc._fitting import Fit, SavedFits, check_defined, fit_pseudo_prior, remeasure
 from pymc_cc._model import Conditional, check_ruled_out, impossible_error
-from pymc_cc._numerics import FitProgress, Generator, PseudoPriorWarning, warn
+from pymc_cc._numerics import Generator
 
 
 def fits_for(

@@ -16,7 +16,7 @@ from pymc_cc._fitting import (
     mixture_of,
     refine_mixture,
 )
-from pymc_cc._moves.summed_out.marginal import Marginal
+from pymc_cc._model import Marginal
 from pymc_cc._numerics import Generator, StudentMixture, log_sum_exp
 
 _LIGHT = 9.0  # log mass below the best mode's; each mode that is kept slows every draw

@@ -4,16 +4,23 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_cc._model import Forest, Target, choose_local_block, connected, find_forest, group_labels
+from pymc_cc._display import logger
+from pymc_cc._fitting import marginal_for
+from pymc_cc._model import (
+    Forest,
+    Marginal,
+    Target,
+    choose_local_block,
+    connected,
+    find_forest,
+    group_labels,
+)
 from pymc_cc._moves.kernel import Move
 from pymc_cc._moves.kind import Kind, Unsuitable
 from pymc_cc._moves.refresh import Refresh
 from pymc_cc._moves.request import Source
 from pymc_cc._moves.summed_out.fit import fit_marginal
-from pymc_cc._moves.summed_out.marginal import Marginal
 from pymc_cc._moves.summed_out.move import MarginalRefresh, SummedOutMove
-from pymc_cc._moves.summed_out.ranges import marginal_for
-from pymc_cc._numerics import logger
 
 _MAX_SHARED = 50  # coordinates; more are left to PyMC's compiled NUTS, given the index
 _LONG_CHAIN = 200  # elements; a sweep that visits them one by one costs their square

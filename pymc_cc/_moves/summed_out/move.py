@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from pymc_cc._fitting import Fit
+from pymc_cc._fitting import Fit, marginal_for
+from pymc_cc._model import Marginal
 from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.refresh import RandomWalkRefresh, Refresh
 from pymc_cc._moves.summed_out.fit import fit_marginal
-from pymc_cc._moves.summed_out.marginal import Marginal
-from pymc_cc._moves.summed_out.ranges import marginal_for
 from pymc_cc._moves.summed_out.shared import Place, SharedMoves
 from pymc_cc._moves.summed_out.slope import compiled_slope
 from pymc_cc._numerics import Array, Generator

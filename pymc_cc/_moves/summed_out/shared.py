@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_cc._fitting import Fit, gradient
 from pymc_cc._graph import VectorFunction
+from pymc_cc._model import Given, Marginal
 from pymc_cc._moves.hamiltonian import trajectory
 from pymc_cc._moves.refresh import StepSizes
-from pymc_cc._moves.summed_out.marginal import Given, Marginal
 from pymc_cc._numerics import Array, Generator, StudentMixture, log_sum_exp
 
 _PATH_LENGTH = 1.8  # posterior deviations; a quarter turn of a Gaussian orbit is 1.57

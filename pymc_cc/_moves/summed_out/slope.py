@@ -9,8 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_cc._graph import VectorFunction, gradients
-from pymc_cc._model import added_by_group, vector_of, with_inputs
-from pymc_cc._moves.summed_out.marginal import Marginal
+from pymc_cc._model import Marginal, added_by_group, vector_of, with_inputs
 from pymc_cc._numerics import Array
 
 _MAX_VALUES = 10  # each adds a copy of the model to what is compiled

@@ -1,0 +1,16 @@
+"""Integrals of a model: its evidence, the mass of its prior, and both under other priors."""
+
+from pymc_cc._evidence.estimator import EvidenceEstimator, measure_all
+from pymc_cc._evidence.index_prior import IndexPrior
+from pymc_cc._evidence.integral import Estimate, Goal, goal_for
+from pymc_cc._evidence.reweighting import Reweighter
+
+__all__ = [
+    "Estimate",
+    "EvidenceEstimator",
+    "Goal",
+    "IndexPrior",
+    "Reweighter",
+    "goal_for",
+    "measure_all",
+]

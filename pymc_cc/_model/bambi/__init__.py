@@ -1,0 +1,1 @@
+"""Bambi's models and fits, as PyMC's."""

@@ -1,0 +1,1 @@
+"""What is known of a variable from its distribution alone."""

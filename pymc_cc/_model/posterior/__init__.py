@@ -1,0 +1,1 @@
+"""The index, the continuous coordinates, and their density."""

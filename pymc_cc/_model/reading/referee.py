@@ -1,0 +1,194 @@
+"""Check our shortcuts against PyMC's own log density, and drop any that fails.
+
+The evaluator, the proofs that a coordinate is unused and the cancelling of priors are our own code.
+A fault in them must cost speed, never truth. So each check that fails changes the `ModelGraph` to
+take a slower exact route, and whatever was built on the graph must then be built again.
+"""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+from pymc_cc._display import logger
+from pymc_cc._graph import ReferenceFunction, black_box
+from pymc_cc._model.posterior.target import Target
+from pymc_cc._model.reading.functions import PointFunction
+from pymc_cc._model.reading.graph import ModelGraph
+from pymc_cc._model.reading.variables import Values
+from pymc_cc._numerics import Array
+
+_N_DRAWS, _FEWEST_DRAWS, _NUMBERS_DRAWN = 400, 8, 1e5  # small beside set-up
+_N_POINTS = 2  # PyMC's graph runs uncompiled, so points are dear
+_MAX_SETTINGS = 6  # each costs a trace through the graph
+_MODERATE = 8.0  # within this of the initial point, no parameter overflows
+_EXTREME = 1e100  # a parameter beyond this, or its reciprocal, is about to overflow
+_IN_THE_TAIL = -15.0  # below this, PyMC's unstabilised graph is itself inexact
+
+
+def _finite_rows(x: Array, n_rows: int) -> Array:
+    return np.broadcast_to(np.isfinite(x).reshape(len(x), -1).all(1), n_rows)
+
+
+@np.errstate(all="ignore")
+def _agree(ours: Array, theirs: Array) -> bool:
+    """Compare elements. Where PyMC's has no density it may have underflowed, unless none has."""
+    if ours.shape != theirs.shape:
+        ours, theirs = np.array(ours.sum()), np.array(theirs.sum())
+    defined = np.isfinite(theirs)
+    if not defined.any():
+        return not (theirs.size and np.isfinite(ours).all() and (theirs == -np.inf).all())
+    precision = 1e-3 if theirs.dtype == np.float32 else 1e-6
+    close = np.abs(ours - theirs) <= precision * (1 + np.abs(theirs))
+    close |= (theirs < _IN_THE_TAIL) & (np.abs(ours - theirs) < 1)
+    return bool(close[defined].all())
+
+
+class Referee:
+    """A check of something already built returns whether all was well."""
+
+    def __init__(self, graph: ModelGraph):
+        self.graph, self._rng = graph, np.random.default_rng(0)
+        self._reference = ReferenceFunction(list(graph.pymc_terms.values()))
+
+    def _term(self, name: str) -> PointFunction:
+        return PointFunction(self.graph, [self.graph.terms[name]])
+
+    def _only_overflows(self, name: str, values: Values, failed: Array) -> bool:
+        """Tell whether a prior failed only because its parents were too large for a float."""
+        graph = self.graph
+        sizes = [np.abs(x[x != 0]) for x in graph.scales[name].prior_parameters(values)]
+        if all(((x < _EXTREME) & (x > 1 / _EXTREME)).all() for x in sizes):
+            return False
+        for parent in graph.parents(name):
+            distance = np.abs(values[parent] - graph.parameters[parent].initial)
+            failed = failed & (distance.reshape(len(distance), -1) < _MODERATE).all(1)
+        return not failed.any()
+
+    def _draw(self, name: str, values: Values, n_rows: int) -> Array | None:
+        if name not in self.graph.normalised - self.graph.imputed:
+            return None
+        try:
+            return self.graph.scales[name].draw_prior(values, self._rng, n_rows)
+        except (ArithmeticError, NotImplementedError, TypeError, ValueError):
+            return None
+
+    def _is_sound(
+        self, name: str, term: PointFunction, values: Values, draws: Array | None, judged: Array
+    ) -> bool:
+        if draws is None:
+            return False
+        failed = judged & ~_finite_rows(term(values | {name: draws})[0], len(judged))
+        return not failed.any() or self._only_overflows(name, values, failed)
+
+    @np.errstate(all="ignore")
+    def _check_priors(self) -> Values:
+        """Draw from each prior, given parents spread wider than theirs, and return the draws.
+
+        If its draws have no density, its parents can make it invalid, and its mass is not one.
+        """
+        graph, rng = self.graph, self._rng
+        size = sum(p.size for p in graph.parameters.values())
+        n = int(np.clip(_NUMBERS_DRAWN / max(size, 1), _FEWEST_DRAWS, _N_DRAWS))
+        values = graph.initial_values()
+        valid: dict[str, Array] = {}
+        for name, p in graph.parameters.items():
+            parents_valid = np.all([np.ones(n, bool), *(valid[x] for x in graph.parents(name))], 0)
+            term, draws = self._term(name), self._draw(name, values, n)
+            if name in graph.drawable and not self._is_sound(
+                name, term, values, draws, parents_valid
+            ):
+                logger.info("The prior of '%s' is not always valid, so it is fitted.", name)
+                graph.normalised.discard(name)
+            if not p.discrete:
+                draws = p.initial + rng.normal(size=(n, *p.shape)) if draws is None else draws
+                # The second half of the rows go ever further out, up to twice as far.
+                stretch = np.linspace(-1, 1, n).clip(0).reshape(n, *[1] * len(p.shape))
+                values[name] = draws + stretch * (draws - np.median(draws, 0))
+            elif draws is not None:
+                values[name] = draws
+            valid[name] = parents_valid & _finite_rows(term(values)[0], n)
+        return values
+
+    def _compiled_disagrees(self, name: str, values: Values, ours: Array) -> bool:
+        """Appeal to the function that PyMC would compile, and use that if it differs from ours."""
+        graph = self.graph
+        inputs = [
+            graph.parameters[x].value for x in sorted(graph.names_in([graph.pymc_terms[name]]))
+        ]
+        (term,) = black_box([graph.pymc_terms[name]], inputs)
+        theirs = PointFunction(graph, [term])(values)[0][0]
+        if _agree(ours, theirs):
+            return False
+        logger.info("Our log density of '%s' differs from PyMC's, so PyMC's is used.", name)
+        graph.terms[name], graph.reads[name] = term, graph.names_in([term])
+        return True
+
+    def check_density(self, points: Iterable[Values]) -> bool:
+        """Compare every term with PyMC's own, at points given as batches of one."""
+        graph, is_well = self.graph, True
+        for values in points:
+            values = graph.initial_values() | values
+            point = {
+                p.value: values[x][0].astype(p.initial.dtype) for x, p in graph.parameters.items()
+            }
+            try:
+                with np.errstate(all="ignore"):
+                    reference = self._reference(point)
+            except (ArithmeticError, IndexError, ValueError):
+                continue  # PyMC has no density here to compare with.
+            found = graph.evaluate(values)
+            for name, theirs in zip(graph.pymc_terms, reference):
+                ours = found[graph.terms[name]][0]
+                if not _agree(ours, theirs) and self._compiled_disagrees(name, values, ours):
+                    is_well = False
+        return is_well
+
+    def check_usage(self, target: Target, settings: Array, z: Array) -> bool:
+        """Redraw the coordinates that a value is said not to use; the density must not change."""
+        is_well, space = True, target.space
+        for m in settings[:: 1 + len(settings) // _MAX_SETTINGS]:
+            if not (unused := ~target.used(m)).any():
+                continue
+            names = space.names_of(unused)
+            rows = np.tile(z, (len(names) + 1, 1))
+            for row, name in zip(rows, names):
+                row += (unused & space.mask_of([name])) * self._rng.uniform(0.5, 1.5, space.dim)
+            heights = target.log_density(m[None], rows, unused[None])
+            for name, height in zip(names, heights):
+                if not np.isclose(height, heights[-1], rtol=1e-9, atol=1e-7):
+                    logger.info("'%s' matters where it seemed unused, so it is fitted.", name)
+                    self.graph.always_used.add(name)
+                    is_well = False
+        return is_well
+
+    def check_states(self, target: Target, states: Iterable[tuple[Array, Array]]) -> bool:
+        """Make both checks at some pairs of ``m`` and ``z``, which should be posterior ones."""
+        states = list(states)
+        results = [self.check_usage(target, m[None], z) for m, z in states]
+        return self.check_density(target.values(m[None], z[None]) for m, z in states) and all(
+            results
+        )
+
+    def _points_near_the_start(self, draws: Values) -> list[Values]:
+        """Return points with drawn discrete variables, and continuous ones that are not special."""
+        return [
+            {
+                name: draws[name][[i % len(draws[name])]]
+                if p.discrete
+                else p.initial + self._rng.uniform(-0.3, 0.3, (1, *p.shape))
+                for name, p in self.graph.parameters.items()
+            }
+            for i in range(_N_POINTS)
+        ]
+
+    def check_the_start(self) -> None:
+        """Check the priors, and the density near the initial point, before anything is built."""
+        self.check_density(self._points_near_the_start(self._check_priors()))
+
+
+def read_model(model: Any, only: Collection[str] | None = None) -> ModelGraph:
+    """Read a model, or some of its terms, and check its priors and its density."""
+    graph = ModelGraph(model, only)
+    Referee(graph).check_the_start()
+    return graph
