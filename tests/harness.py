@@ -8,6 +8,11 @@ import xarray as xr
 import pymc_cc as cc
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+ESS_TO_SHOW_A_BIAS = 50  # with fewer effective draws, the standard error is itself a guess
+
+
+class Biased(AssertionError):
+    """A chain that mixes has the wrong mean. A broken twin must raise this, not merely be slow."""
 
 
 def run(steps, model, draws=4000, tune=200, seed=1, start=None):
@@ -69,11 +74,10 @@ def assert_mean(series, exact, min_ess=200):
     series = np.atleast_2d(series).astype(float)
     assert series.std() > 0, "the chain never moved"
     ess = np.asarray(az.ess(series, method="mean")).item()
-    assert ess >= min_ess, f"effective size {ess:.0f}"
     error = series.std() / np.sqrt(ess)
-    assert abs(series.mean() - exact) <= 4.5 * error, (
-        f"{series.mean():.4f} ± {error:.4f}, exact {exact:.4f}"
-    )
+    if ess >= min(min_ess, ESS_TO_SHOW_A_BIAS) and not abs(series.mean() - exact) <= 4.5 * error:
+        raise Biased(f"{series.mean():.4f} ± {error:.4f}, exact {exact:.4f}")
+    assert ess >= min_ess, f"effective size {ess:.0f}"
 
 
 def assert_distribution(draws, exact, min_ess=200):
@@ -96,9 +100,8 @@ def assert_posterior(result, exact, name="m", min_ess=1000):
     for value, probability in exact.items():
         if probability > 0:
             found, error = table.loc[value, ["probability", "mcse"]]
-            assert abs(found - probability) <= 4.5 * error + 1e-6, (
-                f"{found} ± {error}, exact {probability}"
-            )
+            if not abs(found - probability) <= 4.5 * error + 1e-6:
+                raise Biased(f"{found} ± {error}, exact {probability}")
 
 
 def check(model, exact, step=cc.FrozenCCStep, name="m", draws=4000, min_ess=1000, **options):
