@@ -5,6 +5,7 @@ far longer than a small move, and half a minute to compile. So compiled code her
 counts no references, and passes records by address.
 """
 
+from functools import partial
 from typing import Any
 
 from numba import njit, types
@@ -12,13 +13,15 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
+from pymc_cc._numerics.numba_cache import compiled
+
 _OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
-entry = njit(cache=True, **_OPTIONS)
+entry = partial(compiled, **_OPTIONS)
 """Compiles a function that Python calls."""
 inner = njit(no_cpython_wrapper=True, **_OPTIONS)
 """Compiles one that only compiled code calls."""

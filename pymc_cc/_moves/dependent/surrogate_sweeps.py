@@ -60,7 +60,7 @@ class _Work(NamedTuple):
     whitened: Array
 
 
-@njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _is_active(bits: Array, gates: Array, coordinate: int) -> bool:
     for i in range(gates.shape[1]):
         if gates[coordinate, i] >= 0 and not bits[gates[coordinate, i]]:
@@ -68,7 +68,7 @@ def _is_active(bits: Array, gates: Array, coordinate: int) -> bool:
     return True
 
 
-@njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@njit(error_model="numpy", fastmath={"reassoc", "contract"})
 def _marginal(
     bits: Array, level: int, coordinates: Array, terms: Terms, work: _Work
 ) -> tuple[float, int]:
@@ -111,7 +111,7 @@ def _marginal(
     return total + math.log(determinant), size
 
 
-@njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _sweep(
     bits: Array, level: int, block: Block, uniforms: Uniforms, row: int, terms: Terms, work: _Work
 ) -> int:
@@ -141,7 +141,7 @@ def _sweep(
     return level
 
 
-@njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _given_the_rest(bits: Array, z: Array, coordinates: Array, terms: Terms) -> _Work:
     held, size = z.copy(), len(coordinates)
     for c in range(len(z)):
@@ -162,7 +162,7 @@ def _given_the_rest(bits: Array, z: Array, coordinates: Array, terms: Terms) -> 
     return _Work(linear, constant, np.empty(size, np.int64), np.empty((size, size)), np.empty(size))
 
 
-@njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def propose_block(
     bits: Array,
     levels: Array,
