@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
 from pymc_cc._evidence.integral import Estimate
-from pymc_cc._evidence.prior_mass import PriorPart
+from pymc_cc._evidence.prior_mass import CannotCount, PriorPart
 from pymc_cc._model import (
     Index,
     PointFunction,
+    Target,
     Values,
     as_values,
     check_overrides,
@@ -21,9 +23,14 @@ from pymc_cc._model import (
     read_model,
     read_potentials,
 )
+from pymc_cc._model.caveats import caveats_of
+from pymc_cc._model.distributions.supports import is_elementwise
 from pymc_cc._numerics import Array
 
 _MAX_INTEGRATED = 64  # settings, each of which needs a fit
+_MAX_ENUMERATED = 2**16  # settings that one batch can sum exactly
+_FEWEST_EFFECTIVE = 1000  # weighted draws
+_N_CHAINS, _GIBBS_WORK = 200, 1e9  # operations on one element
 
 
 class IndexPrior:
@@ -32,7 +39,7 @@ class IndexPrior:
     Attributes
     ----------
     notes, doubts : list of str
-        How the Potentials that matter were read: with confidence, and without.
+        How the Potentials that matter were read, with confidence and without, and the caveats.
     """
 
     def __init__(self, model: Any, names: Sequence[str], overrides: Mapping[str, str] | None):
@@ -52,6 +59,8 @@ class IndexPrior:
         certain = [x for x in readings if x in self.part.terms and x not in doubtful]
         self.doubts = [readings[name].describe(name) for name in doubtful]
         self.notes = [readings[name].describe(name) for name in certain]
+        for caveat in caveats_of(graph.model):
+            (self.doubts if caveat.is_grave else self.notes).append(caveat.text)
 
     def log_odds(self, numerator: Any, denominator: Any) -> Estimate:
         """Return the log prior odds of two values of a single variable."""
@@ -69,49 +78,102 @@ class IndexPrior:
                 )
         return odds
 
-    def _chances(self, index: Index, values: Values, n_rows: int, exactly: bool) -> Array:
-        """Return each indicator's chance of being on, given its parents; or else its draw."""
-        if exactly:
-            on = index.values(np.ones((1, index.size), np.int64))
-            terms = PointFunction(self.graph, [self.graph.terms[name] for name in self.names])
-            parts = list(map(np.exp, terms(values | on)))
-        else:
-            parts = [values[name] for name in self.names]
+    def _chances(self, index: Index, values: Values, n_rows: int) -> Array:
+        """Return each indicator's chance of being on given all else, if known; or else its draw."""
+        graph, parts = self.graph, []
+        on = index.values(np.ones((1, index.size), np.int64))
+        for name in self.names:
+            is_read = any(name in graph.reads[x] for x in self.part.terms if x != name)
+            if is_read or not is_elementwise(graph.parameters[name].rv):
+                parts.append(values[name])
+            else:
+                term = PointFunction(graph, [graph.terms[name]])
+                parts.append(np.exp(term(values | {name: on[name]})[0]))
         rows = [np.broadcast_to(x.reshape(len(x), -1), (n_rows, x[0].size)) for x in parts]
-        return np.hstack(rows).astype(float)
+        return np.nan_to_num(np.hstack(rows).astype(float))
+
+    def _counted_inclusion(self, index: Index, groups: Sequence[Array]) -> tuple[Array, Array]:
+        """Average over weighted draws, batch by batch. The error is the delta method's."""
+        members, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups[:-1])])
+        shift, total, total_of_squares = None, 0.0, 0.0
+        sum_on, sum_on_by_squares, sum_of_squares = np.zeros((3, len(groups)))
+        for values, log_weights in self.part.simulate({}, 0, self.names):
+            off = 1 - self._chances(index, values, len(log_weights))
+            on = 1 - np.multiply.reduceat(off[:, members], starts, 1)
+            shift = max(log_weights.max(), -700.0) if shift is None else shift
+            weights = np.exp(log_weights - shift)
+            total += weights.sum()
+            total_of_squares += weights @ weights
+            sum_on += weights @ on
+            sum_on_by_squares += weights**2 @ on
+            sum_of_squares += weights**2 @ on**2
+        if not total**2 > _FEWEST_EFFECTIVE * total_of_squares:
+            raise CannotCount
+        mean = sum_on / total
+        spread = sum_of_squares - 2 * mean * sum_on_by_squares + mean**2 * total_of_squares
+        return mean, np.sqrt(np.maximum(spread, 0)) / total
+
+    def _summed_inclusion(self, index: Index, groups: Sequence[Array]) -> tuple[Array, Array]:
+        """Find the mass of every setting of the indicators."""
+        settings, rng = index.settings(), np.random.default_rng(0)
+        if self._has_only_indicators:
+            target = Target(self.graph, index, [], term_names=self.part.terms)
+            logs, errors = target.log_density(settings, np.zeros((1, 0))), np.zeros(len(settings))
+        else:
+            masses = [self.part.log_mass(index.values(m[None]), rng) for m in settings]
+            logs, errors = np.transpose(masses)
+        chances = softmax(logs)
+        errors = chances * np.where(logs == -np.inf, 0, errors)
+        on = np.array([settings[:, group].any(1) for group in groups])
+        return on @ chances, np.linalg.norm((on - (on @ chances)[:, None]) * errors, axis=1)
+
+    def _sampled_inclusion(self, index: Index, groups: Sequence[Array]) -> tuple[Array, Array]:
+        """Run many independent Gibbs chains side by side. Their spread gives the error."""
+        target, rng = (
+            Target(self.graph, index, [], term_names=self.part.terms),
+            np.random.default_rng(0),
+        )
+        nothing, every = np.zeros((1, 0)), np.arange(_N_CHAINS)
+        # Half start with all off and half with all on, so that a failure to mix shows.
+        ends = index.extreme_settings()
+        is_possible = target.log_density(ends, nothing) > -np.inf
+        m = np.where(is_possible[:, None], ends, index.initial)[every % 2]
+        heights = target.log_density(m, nothing)
+        n_sweeps = int(np.clip(_GIBBS_WORK / (_N_CHAINS * index.size * target.cost), 20, 1000))
+        means = np.zeros((_N_CHAINS, len(groups)))
+        for sweep in range(-n_sweeps // 4, n_sweeps):
+            for element in range(index.size):
+                m[:, element] ^= 1
+                flipped = target.log_density(m, nothing)
+                with np.errstate(invalid="ignore"):
+                    is_taken = rng.logistic(size=_N_CHAINS) < flipped - heights
+                m[~is_taken, element] ^= 1
+                heights = np.where(is_taken, flipped, heights)
+            if sweep >= 0:
+                means += np.transpose([m[:, group].any(1) for group in groups]) / n_sweeps
+        errors = means.std(0) / math.sqrt(_N_CHAINS)
+        gaps = np.abs(means[::2].mean(0) - means[1::2].mean(0))
+        is_stuck = np.ptp(means, axis=0) == 0
+        return means.mean(0), np.where(is_stuck | (gaps > 10 * errors), np.inf, errors)
+
+    @property
+    def _has_only_indicators(self) -> bool:
+        return not self.part.held and set(self.part.variables) == set(self.names)
 
     def inclusion(self, groups: Sequence[Array]) -> tuple[Array, Array]:
         """Return the prior probability that any indicator of each group is on, and its error."""
         graph, part = self.graph, self.part
         index = Index(graph, [graph.parameters[name] for name in self.names])
-        if not part.can_be_simulated({}):
-            return self._integrated_inclusion(index, groups)
-        # If nothing else in the prior reads the indicators, they are independent given the rest.
-        exactly = all(graph.reads[x].intersection(self.names) <= {x} for x in part.terms)
-        members, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups[:-1])])
-        shift, sums = None, np.zeros((5, len(groups)))
-        for values, log_weights in part.simulate({}, 0):
-            off = 1 - self._chances(index, values, len(log_weights), exactly)
-            on = 1 - np.multiply.reduceat(off[:, members], starts, 1)
-            shift = max(log_weights.max(), -700.0) if shift is None else shift
-            w, every = np.exp(log_weights - shift), np.ones_like(on)
-            sums += [w @ every, w @ on, w**2 @ every, w**2 @ on, w**2 @ on**2]
-        total, weighted, squares, cross, second = sums
-        with np.errstate(all="ignore"):
-            mean = weighted / total
-            variance = (second - 2 * mean * cross + mean**2 * squares) / total**2
-        is_measured = total[0] ** 2 > 20 * squares[0]
-        return mean, np.sqrt(np.maximum(variance, 0)) if is_measured else np.full_like(mean, np.inf)
-
-    def _integrated_inclusion(self, index: Index, groups: Sequence[Array]) -> tuple[Array, Array]:
-        if index.n_settings > _MAX_INTEGRATED or self.part.held:
-            raise ValueError(
-                f"The prior of {self.names} is tied to {self.part.variables}, which cannot all be "
-                "drawn from, so its inclusion odds are unknown. Use inclusion_probabilities."
-            )
-        settings, rng = index.settings(), np.random.default_rng(0)
-        masses = [self.part.log_mass(index.values(m[None]), rng) for m in settings]
-        chances = softmax([mass.log for mass in masses])
-        errors = chances * [0.0 if mass.log == -math.inf else mass.mcse for mass in masses]
-        on = np.array([settings[:, group].any(1) for group in groups])
-        return on @ chances, np.linalg.norm((on - (on @ chances)[:, None]) * errors, axis=1)
+        if self._has_only_indicators and index.n_settings <= _MAX_ENUMERATED:
+            return self._summed_inclusion(index, groups)
+        if part.can_be_simulated({}, self.names):
+            with suppress(CannotCount):
+                return self._counted_inclusion(index, groups)
+        if self._has_only_indicators:
+            return self._sampled_inclusion(index, groups)
+        if index.n_settings <= _MAX_INTEGRATED and not part.held:
+            return self._summed_inclusion(index, groups)
+        raise ValueError(
+            f"The prior of {self.names} is tied to {part.variables}, and can neither be drawn from "
+            "nor summed, so its inclusion odds are unknown. Use inclusion_probabilities."
+        )

@@ -1,7 +1,8 @@
-"""The mass of a prior that a transform or a Potential has cut, and the prior odds of an index."""
+"""The mass of a prior that has no closed form: by counting draws, and else by integration."""
 
 import math
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -12,10 +13,26 @@ from pymc_cc._numerics import Array, Generator, log_sum_exp
 
 _N_DRAWS = 400_000  # gives the odds under a hyperprior to about 0.002
 _SIMULATION_WORK = 3e7  # numbers drawn
-_BATCH_MEMORY = 2**21  # numbers
+_BATCH_MEMORY, _LARGEST_BATCH = 2**20, 50_000  # numbers; rows
 _MAX_SETTINGS = 256  # of other discrete variables, each of which needs its own fit
 _MAX_ENUMERATED = 2**16  # settings that one batch can sum exactly
 _PRIOR_GOAL = Goal(0.002, 0.01, 1_000_000)
+_UNKNOWN = Estimate(math.nan, math.inf)
+_NOTEWORTHY = 0.01  # a log mass
+
+
+class CannotCount(Exception):
+    """Some draws have parameters under which a prior has a mass that is neither zero nor one."""
+
+
+def _totals(term: Array) -> Array:
+    return term.reshape(len(term), -1).sum(1)
+
+
+def _revived(values: Values, is_alive: Array) -> Values:
+    """Fill the rows that were cut off from one that was not, so that children can be drawn."""
+    rows = np.where(is_alive, np.arange(len(is_alive)), is_alive.argmax())
+    return {name: x if len(x) == 1 else x[rows] for name, x in values.items()}
 
 
 class PriorPart:
@@ -29,23 +46,81 @@ class PriorPart:
         self.terms = [name for name in graph.terms if name in terms and name not in graph.improper]
         self.variables = [name for name in self.terms if name in graph.parameters]
         self.held = graph.improper.intersection(terms)
+        read = set().union(*(graph.reads[name] - {name} for name in self.terms))
+        # Each of these has mass one or zero, as its parameters are valid or not.
+        self._leaves = {x for x in self.variables if x not in read and graph.priors[x].has_mass_one}
+        self._validity = {x: graph.validity(x) for x in self.variables if x not in graph.normalised}
 
-    def simulate(self, fixed: Values, seed: int) -> Iterator[tuple[Values, Array]]:
-        """Yield batches of prior draws, weighed by the Potentials and the fixed values' priors."""
+    def _is_valid(self, name: str, values: Values) -> Array:
+        (is_valid,) = self._validity[name](values)
+        if not is_valid.all():
+            (term,) = PointFunction(self.graph, [self.graph.terms[name]])(values)
+            if (~is_valid & np.isfinite(_totals(term))).any():
+                raise CannotCount  # as when only one component of a mixture is invalid
+        return is_valid
+
+    def _draw(self, name: str, values: Values, rng: Generator, n_rows: int) -> Array:
+        try:
+            return self.graph.scales[name].draw_unclipped(values, rng, n_rows)
+        except (ArithmeticError, NotImplementedError, TypeError, ValueError) as error:
+            raise CannotCount from error
+
+    def _draw_batch(
+        self, fixed: Values, drawn: Collection[str], rng: Generator, n_rows: int
+    ) -> tuple[Values, Array]:
+        """Draw parents first, and mark the rows that no invalid parameter or transform cuts off."""
+        values, is_alive = self.graph.initial_values() | fixed, np.ones(n_rows, bool)
+        for name in self.variables:
+            if name in self._validity and name not in fixed:
+                is_alive &= self._is_valid(name, values)
+            if name in drawn and is_alive.any():
+                values = values if is_alive.all() else _revived(values, is_alive)
+                values[name] = self._draw(name, values, rng, n_rows)
+                is_alive &= ~np.isnan(_totals(values[name]))
+        return values, is_alive
+
+    def _n_draws(self, most: int) -> tuple[int, int]:
+        """Return how many draws the budget allows, and how many make a batch."""
+        size = max(sum(self.graph.parameters[name].size for name in self.variables), 1)
+        n_draws = int(np.clip(_SIMULATION_WORK / size, 2000, max(most, 2000)))
+        return n_draws, int(np.clip(_BATCH_MEMORY // size, 1, min(n_draws, _LARGEST_BATCH)))
+
+    def simulate(
+        self, fixed: Values, seed: int, wanted: Collection[str] = (), most: int = _N_DRAWS
+    ) -> Iterator[tuple[Values, Array]]:
+        """Yield batches of prior draws, weighed by the Potentials and the fixed values' priors.
+
+        Of the variables that nothing here reads, only the ``wanted`` ones are drawn.
+        """
         graph, rng = self.graph, np.random.default_rng(seed)
-        drawn = [name for name in self.variables if name not in fixed]
-        weighing = PointFunction(graph, [graph.terms[x] for x in self.terms if x not in drawn])
-        size = max(sum(graph.parameters[name].size for name in self.variables), 1)
-        n_draws = int(np.clip(_SIMULATION_WORK / size, 2000, _N_DRAWS)) if drawn else 1
-        n_batches = 1 + n_draws * size // _BATCH_MEMORY
-        for _ in range(n_batches):
-            values = graph.draw_prior(drawn, fixed, rng, n := n_draws // n_batches)
-            terms = (term.reshape(len(term), -1).sum(1) for term in weighing(values))
-            yield values, np.fmax(sum(terms, np.zeros(n)), -np.inf)
+        drawn = set(self.variables) - set(fixed) - (self._leaves - set(wanted))
+        weighed = [x for x in self.terms if x in fixed or x not in self.variables]
+        weighing = PointFunction(graph, [graph.terms[name] for name in weighed])
+        n_draws, n_rows = self._n_draws(most) if drawn else (1, 1)
+        for _ in range(n_draws // n_rows):
+            values, is_alive = self._draw_batch(fixed, drawn, rng, n_rows)
+            if is_alive.any() and not is_alive.all():
+                values = _revived(values, is_alive)
+            log_weights = sum(map(_totals, weighing(values)), np.zeros(n_rows))
+            yield values, np.where(is_alive, np.fmax(log_weights, -np.inf), -np.inf)
 
-    def simulated_weights(self, fixed: Values, seed: int = 0) -> Array:
-        """Return log weights whose mean is the mass."""
-        return np.concatenate([log_weights for _, log_weights in self.simulate(fixed, seed)])
+    def can_be_simulated(self, fixed: Values, wanted: Collection[str] = ()) -> bool:
+        """Tell whether all that `simulate` would draw can be drawn."""
+        drawn = set(self.variables) - set(fixed) - (self._leaves - set(wanted))
+        return not self.held and all(self.graph.priors[name].can_be_drawn for name in drawn)
+
+    def _counted(self, fixed: Values, rng: Generator, goal: Goal) -> Estimate:
+        """Draw until the aim is met, the budget is spent, or it is clear that it will not do."""
+        found, log_weights = _UNKNOWN, np.zeros(0)
+        n_draws, _ = self._n_draws(goal.max_draws)
+        for _, batch in self.simulate(fixed, int(rng.integers(2**63)), most=goal.max_draws):
+            log_weights = np.append(log_weights, batch)
+            found = _log_ratio(log_weights, np.zeros(len(log_weights)))
+            at_the_end = found.mcse * math.sqrt(len(log_weights) / n_draws)
+            is_hopeless = at_the_end > 2 * goal.enough and self._can_be_integrated(fixed)
+            if len(log_weights) >= 2000 and (found.mcse <= goal.aim or is_hopeless):
+                break
+        return found
 
     def _other_index(self, fixed: Values) -> Index:
         others = [self.graph.parameters[name] for name in self.variables if name not in fixed]
@@ -74,19 +149,14 @@ class PriorPart:
         limit = _MAX_ENUMERATED if is_discrete else _MAX_SETTINGS
         return self._other_index(fixed).n_settings <= limit
 
-    def can_be_simulated(self, fixed: Values) -> bool:
-        return not self.held and self.graph.normalised.issuperset(set(self.variables) - set(fixed))
-
     def log_mass(self, fixed: Values, rng: Generator, goal: Goal = _PRIOR_GOAL) -> Estimate:
         """Return the log mass with some variables fixed. Its error is infinite if it is unknown."""
-        simulated = Estimate(math.nan, math.inf)
+        counted = _UNKNOWN
         if self.can_be_simulated(fixed):
-            log_weights = self.simulated_weights(fixed, int(rng.integers(2**63)))
-            simulated = _log_ratio(log_weights, np.zeros(len(log_weights)))
-            if simulated.mcse <= goal.aim:
-                return simulated
-        if not self._can_be_integrated(fixed):
-            return simulated
+            with suppress(CannotCount):
+                counted = self._counted(fixed, rng, goal)
+        if counted.mcse <= goal.enough or not self._can_be_integrated(fixed):
+            return counted
         found = self._integrated(fixed, goal, rng, 0.0)
         if self.held:
             elsewhere = self._integrated(fixed, goal, rng, 1.0)
@@ -96,19 +166,36 @@ class PriorPart:
                     "whose prior is improper, so it cannot be normalised and no Bayes factor is "
                     "defined."
                 )
-        return simulated if simulated.mcse < found.mcse else found
+        return counted if counted.mcse < found.mcse else found
+
+    def _simulated_weights(self, fixed: Values) -> Array:
+        return np.concatenate([log_weights for _, log_weights in self.simulate(fixed, 0)])
 
     def log_odds(self, first: Values, second: Values) -> tuple[Estimate, list[bool]]:
         """Return the log prior odds of two settings, and whether each is possible."""
         if self.can_be_simulated(first):
-            # The same seed for both, so that most of the error cancels.
-            weights = self.simulated_weights(first), self.simulated_weights(second)
-            if (found := _log_ratio(*weights)).mcse <= _PRIOR_GOAL.enough:
-                return found, [True, True]
+            with suppress(CannotCount):
+                # The same seed for both, so that most of the error cancels.
+                found = _log_ratio(self._simulated_weights(first), self._simulated_weights(second))
+                if found.mcse <= _PRIOR_GOAL.enough:
+                    return found, [True, True]
         rng = np.random.default_rng(0)
         masses = self.log_mass(first, rng), self.log_mass(second, rng)
         odds = Estimate(masses[0].log - masses[1].log, math.hypot(masses[0].mcse, masses[1].mcse))
         return odds, [mass.log != -math.inf for mass in masses]
+
+    def notes(self, mass: Estimate) -> list[str]:
+        """Say if a density that the user wrote, or one that its parents cut, lacks mass one."""
+        graph = self.graph
+        unknown = [x for x in self.variables if not graph.priors[x].is_known]
+        invalid = [x for x in self._validity if graph.priors[x].has_mass_one]
+        if not (unknown or invalid) or abs(mass.log) < _NOTEWORTHY + 4 * mass.mcse:
+            return []
+        cause = "has a density of your own" if unknown else "is invalid for some of its parents"
+        return [
+            f"The prior of {unknown or invalid} {cause}. With all that is tied to it, its log mass "
+            f"is {mass.log:.3g} and not 0, so it was normalised."
+        ]
 
 
 def _log_ratio(first: Array, second: Array) -> Estimate:

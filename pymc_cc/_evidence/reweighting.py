@@ -16,13 +16,14 @@ from pymc_cc._fitting import Fit
 from pymc_cc._graph import generator_rows
 from pymc_cc._model import (
     Conditional,
+    ModelGraph,
     PointFunction,
     default_transform,
-    is_normalised,
     read_model,
     rebuilt,
     with_shape,
 )
+from pymc_cc._model.distributions.priors import is_plain
 from pymc_cc._numerics import Array, Generator, WeightQuality, log_sum_exp
 
 _MAX_DRAWS, _MEMORY = 50_000, 2e7  # numbers
@@ -139,10 +140,18 @@ class Reweighter:
         old = graph.parameters[name].transform
         return (
             name in graph.drawable
-            and is_normalised(dist, None, graph.model.basic_RVs)
+            and is_plain(dist, graph.model.basic_RVs)
             and all(name not in part.terms for part in self.estimator.prior_parts)
             and (old is None or type(default_transform(dist)) is type(old))
         )
+
+    def _stay_valid(self, dists: Mapping[str, Variable], priors: Mapping[str, _NewPrior]) -> bool:
+        """Tell whether no prior, new or old, can now be made invalid by its parents."""
+        graph = self.estimator.graph
+        has_children = any(graph.parents(name) & dists.keys() for name in graph.parameters)
+        if not has_children and not any(prior.parents for prior in priors.values()):
+            return True
+        return _read_with(graph, dists).normalised >= graph.normalised
 
     @np.errstate(invalid="ignore")
     def _reweighted(self, dists: Mapping[str, Variable]) -> Estimate | None:
@@ -160,27 +169,47 @@ class Reweighter:
             return None
         if max(x.highest_probe(priors, self.rng) for x in samples) > new.log_mean + _GAP:
             return None
+        if not self._stay_valid(dists, priors):
+            return None
         mass = self.estimator.prior_mass
         return Estimate(new.log_mean - mass.log, math.hypot(new.log_mcse, mass.mcse))
 
-    def _refitted(self, dists: Mapping[str, Variable], progress: FitProgress) -> Revised:
-        old = self.estimator
-        priors = {old.graph.parameters[name].rv: dist for name, dist in dists.items()}
-        graph = read_model(rebuilt(old.graph.model, old.graph.data, priors))
-        new = EvidenceEstimator(graph, old.label, old.readings, fixed=old.fixed)
-        new.fit(self.goal, self.rng, progress)
-        new.measure(self.goal, self.rng, progress)
-        return Revised(new.estimate, True, new.problems(self.goal))
+    def reweighted(self, dists: Mapping[str, Variable]) -> Revised | None:
+        """Return the evidence with these priors, by name, unless that needs a new fit."""
+        estimator, dists = self.estimator, _own_priors(self.estimator.graph, dists)
+        estimate = self._reweighted(dists) if dists else estimator.estimate
+        return None if estimate is None else Revised(estimate, False, estimator.problems(self.goal))
 
     def revised(self, dists: Mapping[str, Variable], progress: FitProgress) -> Revised:
-        """Return the evidence with these priors, by name. Other models' variables are ignored."""
-        estimator, graph = self.estimator, self.estimator.graph
-        dists = {
-            name: with_shape(dist, graph.natural_shape(name))
-            for name, dist in dists.items()
-            if name in graph.parameters
-        }
-        estimate = self._reweighted(dists) if dists else estimator.estimate
-        if estimate is None:
-            return self._refitted(dists, progress)
-        return Revised(estimate, False, estimator.problems(self.goal))
+        """Return the evidence with these priors, by whichever way is sound."""
+        found = self.reweighted(dists)
+        return found or refitted(self.estimator, dists, self.goal, self.rng, progress)
+
+
+def _own_priors(graph: ModelGraph, dists: Mapping[str, Variable]) -> dict[str, Variable]:
+    """Shape the priors of this model's variables, and ignore those of other models."""
+    return {
+        name: with_shape(dist, graph.natural_shape(name))
+        for name, dist in dists.items()
+        if name in graph.parameters
+    }
+
+
+def _read_with(graph: ModelGraph, dists: Mapping[str, Variable]) -> ModelGraph:
+    priors = {graph.parameters[name].rv: dist for name, dist in dists.items()}
+    return read_model(rebuilt(graph.model, graph.data, priors))
+
+
+def refitted(
+    old: EvidenceEstimator,
+    dists: Mapping[str, Variable],
+    goal: Goal,
+    rng: Generator,
+    progress: FitProgress,
+) -> Revised:
+    """Return the evidence of the model that has these priors, by name, from a fit of its own."""
+    graph = _read_with(old.graph, _own_priors(old.graph, dists))
+    new = EvidenceEstimator(graph, old.label, old.readings, fixed=old.fixed)
+    new.fit(goal, rng, progress)
+    new.measure(goal, rng, progress)
+    return Revised(new.estimate, True, new.problems(goal))

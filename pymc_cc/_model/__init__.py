@@ -13,7 +13,7 @@ from pymc_cc._model.checks import (
     check_ruled_out,
     impossible_error,
 )
-from pymc_cc._model.distributions.priors import is_improper, is_normalised
+from pymc_cc._model.distributions.priors import is_improper
 from pymc_cc._model.draws import REMEDY, Draws, read_draws
 from pymc_cc._model.posterior.conditional import Conditional
 from pymc_cc._model.posterior.cut_prior import (
@@ -106,7 +106,6 @@ __all__ = [
     "impossible_error",
     "in_terms_of",
     "is_improper",
-    "is_normalised",
     "label_terms",
     "prior_neighbours",
     "read_draws",

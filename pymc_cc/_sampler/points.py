@@ -58,7 +58,7 @@ class PointCodec(Shared):
             [np.zeros(0), *(np.ravel(point[p.value.name]) for p in self.index.parameters)]
         )
         z = space.flatten({p.name: point[p.value.name] for p in space.parameters}, float)
-        z[space.angles] = (z[space.angles] + np.pi) % (2 * np.pi) - np.pi
+        z = space.wrapped(z)
         return State(m.astype(np.int64), z)
 
     def write(self, point: Point, state: State) -> tuple[Point, bytes]:

@@ -1,12 +1,11 @@
 """Read the values that a discrete variable can take, from its distribution or its log density."""
 
 from functools import reduce
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
@@ -33,21 +32,19 @@ from pymc_cc._graph import (
     is_scalar_op,
     rebuild,
 )
-from pymc_cc._model.reading.variables import Parameter
+from pymc_cc._model.distributions.facts import before_truncation, family
+from pymc_cc._model.reading.variables import ModelVariables, Parameter
 from pymc_cc._numerics import Array
 
-if TYPE_CHECKING:
-    from pymc_cc._model.reading.graph import ModelGraph
-
-_LOWEST_VALUE = {"poisson": 0, "negative_binomial": 0, "discrete_weibull": 0, "geometric": 1}
+_LOWEST_VALUE = {"Poisson": 0, "NegBinomial": 0, "DiscreteWeibull": 0, "Geometric": 1}
 _PLACE_OF_TRIALS = {
-    "beta_binomial": 0,
-    "binomial": 0,
-    "dirichlet_multinomial": 0,
-    "hypergeometric": 2,
-    "multinomial": 0,
+    "BetaBinomial": 0,
+    "Binomial": 0,
+    "DirichletMultinomial": 0,
+    "HyperGeometric": 2,
+    "Multinomial": 0,
 }
-_FINITE = ("bernoulli", "categorical")
+_FINITE = ("Bernoulli", "Categorical")
 _REARRANGING = (Alloc, DimShuffle, Reshape, *TAKE_OPS, *VIEW_OPS)
 _COMPARISONS = {
     ps.GE: (True, False),
@@ -72,17 +69,9 @@ def _hull(ranges: list[Range]) -> Range:
     return Range(min(np.min(r.lower) for r in ranges), max(np.max(r.upper) for r in ranges))
 
 
-def _distribution(rv: Variable) -> str:
-    """Name a distribution of PyMC's own. A custom one may have any name."""
-    op = rv.owner.op
-    if type(op).__module__.split(".")[0] not in ("pymc", "pytensor") or "Custom" in str(type(op)):
-        return ""
-    return "truncated" if isinstance(op, TruncatedRV) else getattr(op, "name", None) or ""
-
-
 def has_fixed_total(rv: Variable) -> bool:
     """Tell whether a variable's last axis shares out a given number of trials."""
-    return _distribution(rv) in ("multinomial", "dirichlet_multinomial")
+    return family(rv) in ("Multinomial", "DirichletMultinomial")
 
 
 def total_of(rv: Variable) -> Variable:
@@ -98,31 +87,20 @@ def is_elementwise(rv: Variable) -> bool:
     return _stated_bounds(rv) is not None and not has_fixed_total(rv)
 
 
-def _before_truncation(rv: Variable) -> Variable:
-    base = rv.owner.op.base_rv_op
-    rng = next(x for x in rv.owner.inputs if isinstance(x.type, RandomGeneratorType))
-    given = [x for x in rv.owner.inputs if not isinstance(x.type, RandomGeneratorType)][:-2]
-    if not isinstance(base, OpFromGraph):
-        return base.make_node(rng, *given).default_output()
-    types = [x.type for x in base.inner_inputs]
-    inputs = [rng if isinstance(x, RandomGeneratorType) else given.pop(0) for x in types]
-    return base.make_node(*inputs).default_output()
-
-
 def _stated_bounds(rv: Variable) -> Range | None:
     """Return a distribution's bounds as numbers, or as expressions of other variables."""
-    kind, node = _distribution(rv), rv.owner
-    if kind == "truncated":
+    kind, node = family(rv), rv.owner
+    if kind == "Truncated":
         lower, upper = [x for x in node.inputs if hasattr(x.type, "dtype")][-2:]
-        base = _stated_bounds(_before_truncation(rv)) or _ANYTHING
+        base = _stated_bounds(before_truncation(rv)) or _ANYTHING
         return Range(pt.maximum(base.lower, lower), pt.minimum(base.upper, upper))
     if kind in _LOWEST_VALUE:
         return Range(_LOWEST_VALUE[kind], np.inf)
-    if kind == "bernoulli":
+    if kind == "Bernoulli":
         return Range(0, 1)
-    if kind == "categorical":
+    if kind == "Categorical":
         return Range(0, node.op.dist_params(node)[0].shape[-1] - 1)
-    if kind == "discrete_uniform":
+    if kind == "DiscreteUniform":
         return Range(*node.op.dist_params(node))
     if kind in _PLACE_OF_TRIALS:
         trials = node.op.dist_params(node)[_PLACE_OF_TRIALS[kind]]
@@ -132,8 +110,7 @@ def _stated_bounds(rv: Variable) -> Range | None:
 
 def _components(rv: Variable) -> list[Variable]:
     """Return the distributions that a mixture chooses among, or none."""
-    is_mixture = type(rv.owner.op).__name__ in ("MixtureRV", "MarginalMixtureRV")
-    return list(rv.owner.inputs[2:]) if is_mixture else []
+    return list(rv.owner.inputs[2:]) if family(rv) in ("Mixture", "Hurdle") else []
 
 
 def _is_random(x: Variable) -> bool:
@@ -155,7 +132,7 @@ def _changes_shape(x: Variable) -> bool:
 
 def has_moving_bounds(rv: Variable) -> bool:
     """Tell whether a variable's bounds depend on other variables."""
-    if _distribution(rv) == "categorical":
+    if family(rv) == "Categorical":
         return _changes_shape(rv.owner.op.dist_params(rv.owner)[0])
     return any(isinstance(x, Variable) and _is_random(x) for x in _stated_bounds(rv) or ())
 
@@ -166,7 +143,7 @@ class Supports:
     The bounds may be wider than the support, never narrower.
     """
 
-    def __init__(self, graph: "ModelGraph"):
+    def __init__(self, graph: ModelVariables):
         self.graph = graph
 
     def _evaluate(self, x: Variable) -> Array:
@@ -196,7 +173,7 @@ class Supports:
             return _hull([self.of(x) for x in components])
         if (stated := _stated_bounds(rv)) is None:
             return None
-        if _distribution(rv) == "categorical":
+        if family(rv) == "Categorical":
             return Range(0, self._longest(rv.owner.op.dist_params(rv.owner)[0]) - 1)
         return Range(self.of(stated.lower).lower, self.of(stated.upper).upper)
 
@@ -206,6 +183,8 @@ class Supports:
         rising = {pt.add: np.add, pt.maximum: np.maximum, pt.minimum: np.minimum}
         if (join := rising.get(node.op)) is not None:
             return Range(reduce(join, lowers), reduce(join, uppers))
+        if is_scalar_op(node, ps.Clip):
+            return Range(np.clip(*lowers), np.clip(*uppers))
         if is_scalar_op(node, ps.Sub):
             return Range(lowers[0] - uppers[1], uppers[0] - lowers[1])
         if is_scalar_op(node, ps.Mul) and all(np.min(x) >= 0 for x in lowers):
@@ -223,7 +202,7 @@ class Supports:
         step = outputs[places["inner_out_from_outer_out"][output][0]]
         while is_scalar_op(step.owner, ps.Cast):
             step = step.owner.inputs[0]
-        if step.owner is None or _distribution(step) not in _FINITE:
+        if step.owner is None or family(step) not in _FINITE:
             return _ANYTHING
         # The first step's inputs serve to count the states.
         outer = [node.inputs[places["outer_inp_from_inner_inp"][i]] for i in range(len(inputs))]
@@ -242,6 +221,8 @@ class Supports:
         if not _is_random(x):
             return Range(*[self._evaluate(x)] * 2)
         node = x.owner
+        if family(x) == "PartialObserved":
+            return _hull([self.of(node.inputs[0])])
         if (known := self._of_distribution(x)) is not None:
             return known
         if isinstance(node.op, OpFromGraph):
@@ -287,11 +268,11 @@ class Supports:
             return Range(np.floor(at) + 1 if strict else at, np.inf)
         return Range(-np.inf, np.ceil(at) - 1 if strict else at)
 
-    def of_index(self, parameter: Parameter) -> Range:
-        """Bound each element of a discrete variable."""
+    def of_index(self, parameter: Parameter, term: Variable) -> Range:
+        """Bound each element of a discrete variable, whose log density is ``term``."""
         name, (lower, upper) = parameter.name, self.of(parameter.rv)
         if _stated_bounds(parameter.rv) is None:
-            said = self._in_log_density(self.graph.terms[name], parameter.value)
+            said = self._in_log_density(term, parameter.value)
             lower, upper = np.maximum(lower, said.lower), np.minimum(upper, said.upper)
         if np.min(lower) == -np.inf:
             raise ValueError(
@@ -309,7 +290,7 @@ class Supports:
         return [gap for gap in between if gap.lower <= gap.upper]
 
 
-def _inside_support(graph: "ModelGraph", parameter: Parameter) -> Variable | None:
+def _inside_support(graph: ModelVariables, parameter: Parameter) -> Variable | None:
     """Return the value, or a possible one in its place, if fixed bounds do not say what is."""
     rv, value = parameter.rv, parameter.value
     if not parameter.discrete or (stated := _stated_bounds(rv)) is None:
@@ -327,7 +308,7 @@ def _inside_support(graph: "ModelGraph", parameter: Parameter) -> Variable | Non
     return inside.astype(value.dtype)
 
 
-def within_supports(graph: "ModelGraph", terms: dict[str, Variable]) -> dict[str, Variable]:
+def within_supports(graph: ModelVariables, terms: dict[str, Variable]) -> dict[str, Variable]:
     """Let no term but a variable's own prior see a value that its parents or its total rule out.
 
     That prior is zero there, so the density is unchanged.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cc._model.caveats import caveats_of
 from pymc_cc._model.reading.graph import ModelGraph
 from pymc_cc._model.reading.potentials import Reading, read_potentials, variables_read
 
@@ -78,8 +79,8 @@ def as_values(graph: ModelGraph, name: str, value: Any) -> dict[str, np.ndarray]
 
 
 def has_fixed_prior(graph: ModelGraph, name: str) -> bool:
-    """Tell whether a variable's own term is all that its prior odds depend on."""
+    """Tell whether a variable's own term is all that a Bayes factor needs of the model."""
     readings = read_potentials(graph.model, None)
-    return {name} in cut_parts(graph, readings, [name]) and not doubts_about(
-        graph, readings, [name]
-    )
+    if doubts_about(graph, readings, [name]) or any(x.is_grave for x in caveats_of(graph.model)):
+        return False
+    return {name} in cut_parts(graph, readings, [name])

@@ -21,9 +21,9 @@ def terms_for(graph: ModelGraph, owned: Collection[str]) -> dict[str, Variable]:
         read = graph.reads[name]
         if read and read.isdisjoint(owned):
             continue
-        if name in owned and graph.parameters[name].is_angle:
+        if name in owned and (angle := graph.parameters[name]).is_angle:
             # An angle's density repeats in unconstrained space; one turn holds all of the mass.
-            inside = abs(graph.parameters[name].value) <= np.pi
+            inside = abs(angle.value - angle.centre) <= np.pi
             term = term + pt.switch(inside, 0.0, -np.inf)
         terms[name] = term
     return terms

@@ -56,7 +56,8 @@ class Index(Shared):
         for p in parameters:
             place = self.slices[p.name]
             self.initial[place] = p.initial.ravel()
-            for bounds, found in zip((self.lower, self.upper), supports.of_index(p)):
+            support = supports.of_index(p, graph.terms[p.name])
+            for bounds, found in zip((self.lower, self.upper), support):
                 bounds[place] = np.broadcast_to(np.minimum(found, UNBOUNDED), p.shape).ravel()
             self._gaps += [(place, *gap) for gap in supports.gaps(p.rv)]
             if has_fixed_total(p.rv):

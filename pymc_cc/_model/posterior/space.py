@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from pymc_cc._model.reading.graph import ModelGraph
-from pymc_cc._model.reading.variables import Values, slices_of
+from pymc_cc._model.reading.variables import Values, slices_of, wrapped
 from pymc_cc._numerics import Array, Shared
 
 
@@ -22,6 +22,11 @@ class Space(Shared):
             [p.name for p in self.parameters if p.transform is not None]
         )
         self.angles = self.mask_of([p.name for p in self.parameters if p.is_angle])
+        self._centres = self.flatten({p.name: p.centre for p in self.parameters}, float)
+
+    def wrapped(self, z: Array) -> Array:
+        """Bring the angles in ``z``, or in rows of it, into the one turn that holds their mass."""
+        return np.where(self.angles, wrapped(z, self._centres), z) if self.angles.any() else z
 
     def flatten(self, arrays: dict, dtype: type) -> Array:
         """Join one array, or one scalar, for each variable into a flat vector."""

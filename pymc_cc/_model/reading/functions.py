@@ -1,16 +1,12 @@
 """Graphs of a model's variables, as functions of batches of points."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from pytensor.graph.basic import Variable
 
 from pymc_cc._graph import BatchFunction
-from pymc_cc._model.reading.variables import Values
+from pymc_cc._model.reading.variables import ModelVariables, Values
 from pymc_cc._numerics import Array, Shared
-
-if TYPE_CHECKING:
-    from pymc_cc._model.reading.graph import ModelGraph
 
 
 class PointFunction(Shared):
@@ -18,7 +14,7 @@ class PointFunction(Shared):
 
     def __init__(
         self,
-        graph: "ModelGraph",
+        graph: ModelVariables,
         outputs: Sequence[Variable],
         extra: Sequence[Variable] = (),
         bound: Mapping[Variable, Array] | None = None,

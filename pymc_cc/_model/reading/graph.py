@@ -1,78 +1,74 @@
 """A snapshot of a PyMC model: its free variables, its log-density terms and its data."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_cc._graph import (
     Dependence,
-    as_row,
-    data_variables,
     evaluate_all,
-    flatten_graph,
+    is_op,
+    rebuild,
     simplify,
     with_local_checks,
 )
-from pymc_cc._model.distributions.priors import is_improper, is_imputed, is_normalised
+from pymc_cc._model.distributions.facts import family
+from pymc_cc._model.distributions.priors import missing_constant, read_prior
 from pymc_cc._model.distributions.supports import within_supports
-from pymc_cc._model.reading.labelled import in_terms_of, plain_model
+from pymc_cc._model.reading.functions import PointFunction
 from pymc_cc._model.reading.scales import Scale
-from pymc_cc._model.reading.variables import Parameter, Values
-from pymc_cc._numerics import Array, Shared
+from pymc_cc._model.reading.variables import ModelVariables, Values, wrapped
+from pymc_cc._numerics import Array
 
 _REMEMBERED_USAGES = 64  # set-up and the referee ask about the same few index values
 
 
-class ModelGraph(Shared):
+class ModelGraph(ModelVariables):
     """What the samplers need to know about a model, read once and without changing it.
 
     With ``only``, just the terms of those names are read.
 
     Attributes
     ----------
-    source, model : pm.Model
-        The model as it was given, and as it is read: one with labelled axes has a plain copy.
     terms : dict
         The log density of each variable and potential, element by element.
     pymc_terms : dict
-        The same as PyMC writes them, for the referee.
+        The same as PyMC writes them, with any missing constant added, for the referee.
     reads : dict
         The free variables that each term reads.
-    improper : set of str
-        The variables with a flat prior.
+    priors : dict
+        What the table of facts says of each free variable's distribution.
+    improper, imputed : set of str
+        The variables with a flat prior, and those that hold missing data.
     normalised : set of str
-        The variables whose prior is known to have mass one, whatever its parents are.
+        The variables whose prior is known to have mass one, whatever its parents are, and the
+        imputed ones, whose density belongs to the likelihood.
+    cancellable : set of str
+        The variables whose prior may also be drawn from, and so cancels from a weight.
     always_used : set of str
         The variables for which a proof of being unused has failed the referee.
     """
 
     def __init__(self, model: Any, only: Collection[str] | None = None):
-        self.source, self.model = model, plain_model(model)
+        super().__init__(model, only)
         model = self.model
-        start = model.initial_point(random_seed=0)
-        self.parameters: dict[str, Parameter] = {}
-        self._only = only
-        for rv in self._kept(model.free_RVs):
-            value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
-            initial = np.asarray(start[value.name])
-            self.parameters[rv.name] = Parameter(rv.name, rv, value, transform, initial)
         self.scales = {name: Scale(self, p) for name, p in self.parameters.items()}
-        rvs = set(model.basic_RVs)
-        self.improper = {name for name, p in self.parameters.items() if is_improper(p.rv, rvs)}
-        self.imputed = {name for name, p in self.parameters.items() if is_imputed(p.rv)}
-        self.normalised = self.imputed | {
-            name for name, p in self.parameters.items() if is_normalised(p.rv, p.transform, rvs)
-        }
-        self._by_value = {p.value: p for p in self.parameters.values()}
-        self._data: dict[Variable, Any] = {}
-        parts = self._parts(model)
-        self.pymc_terms = dict(zip((x.name for x in parts), model.logp(parts, sum=False)))
+        self.priors = priors = {name: read_prior(model, p) for name, p in self.parameters.items()}
+        self.improper = {name for name, x in priors.items() if x.is_improper}
+        self.imputed = {name for name, x in priors.items() if x.is_imputed}
+        self.normalised = self.imputed | {name for name, x in priors.items() if x.has_mass_one}
+        self.cancellable = {name for name, x in priors.items() if x.can_be_drawn and not x.is_cut}
+        self.pymc_terms = self._read_terms()
         self.terms = dict(zip(self.pymc_terms, self.flatten(list(self.pymc_terms.values()))))
         self.always_used: set[str] = set()
+        self.n_recentrings = 0
         self._usages: dict[tuple, dict[str, Array]] = {}
         for name, term in self.terms.items():
             if any(isinstance(x.type, RandomGeneratorType) for x in graph_inputs([term])):
@@ -86,87 +82,43 @@ class ModelGraph(Shared):
         self.terms = dict(zip(self.terms, simplify(terms)))
         self.reads = {name: self.names_in([term]) for name, term in self.terms.items()}
 
-    def _kept(self, variables: Sequence[Variable]) -> list[Variable]:
-        return [x for x in variables if self._only is None or x.name in self._only]
-
     def _parts(self, model: Any) -> list[Variable]:
         return self._kept([*model.free_RVs, *model.observed_RVs, *model.potentials])
 
-    @property
-    def cancellable(self) -> set[str]:
-        """The variables whose prior may be drawn from, and so cancels from a weight."""
-        return self.normalised - self.imputed
+    def _read_terms(self) -> dict[str, Variable]:
+        model, parts = self.model, self._parts(self.model)
+        terms = dict(zip((x.name for x in parts), model.logp(parts, sum=False)))
+        constants = {name: prior.log_constant for name, prior in self.priors.items()}
+        for rv in self._kept(model.observed_RVs):
+            if (missing := missing_constant(model, rv)).can_be_added:
+                constants[rv.name] = missing.log
+            if family(rv) == "PartialObserved" and rv.owner.op.ndim_supp == 0:
+                # PyMC scores all elements at once and then picks, so the seen only seem to read
+                # the missing.
+                missing_values = self.parameters[rv.owner.outputs[1].name]
+                stand_in = {missing_values.value: pt.constant(missing_values.initial)}
+                (terms[rv.name],) = rebuild([terms[rv.name]], stand_in)
+        return {
+            name: term + np.array(constants[name], term.dtype) if constants.get(name) else term
+            for name, term in terms.items()
+        }
+
+    def recentre(self, name: str, centre: Array) -> None:
+        """Move the one turn of an angle that counts. Whatever was built on the old is stale."""
+        old = self.parameters[name]
+        initial = wrapped(old.initial, centre).astype(old.initial.dtype)
+        self.parameters[name] = new = replace(old, centre=centre, initial=initial)
+        self.scales[name] = Scale(self, new)
 
     @property
     def drawable(self) -> set[str]:
-        """The continuous ones among those."""
+        """The continuous ones among the `cancellable` variables."""
         return {x for x in self.cancellable if not self.parameters[x].discrete}
 
     @property
     def has_grown(self) -> bool:
         """Whether the model has gained a variable or a potential since it was read."""
         return len(self._parts(self.source)) != len(self.terms)
-
-    def flatten(self, outputs: Sequence[Variable]) -> list[Variable]:
-        """Fix the data in a graph, and remember them so that a change is noticed."""
-        self._data.update({x: x.container.storage[0] for x in data_variables(outputs)})
-        return flatten_graph(outputs)
-
-    def in_values(self, outputs: Sequence[Variable]) -> list[Variable]:
-        """Express graphs of the model's random variables in their unconstrained values."""
-        return self.model.replace_rvs_by_values(in_terms_of(self.model, outputs))
-
-    @property
-    def data_cells(self) -> list[tuple[list, Any]]:
-        """Each data container's storage with the array it held: ``pm.set_data`` replaces it."""
-        return [(x.container.storage, seen) for x, seen in self._data.items()]
-
-    @property
-    def data(self) -> dict[Variable, Any]:
-        """The values that the data containers had when they were read."""
-        return dict(self._data)
-
-    def resolve(self, variable: Any, argument: str) -> Parameter:
-        """Find the free variable that the user means by a name, a variable or a value variable."""
-        model = self.source
-        if isinstance(variable, str):
-            variable = model.named_vars.get(
-                variable, model.named_vars.get(model.name_for(variable), variable)
-            )
-        for parameter in self.parameters.values():
-            if variable is model[parameter.name] or variable is self.source_value(parameter):
-                return parameter
-        name = getattr(variable, "name", variable)
-        if any(variable is rv for rv in model.observed_RVs):
-            problem = "is observed, so there is nothing to sample"
-        elif any(variable is x for x in model.named_vars.values()):
-            problem = "is not a free random variable"
-        elif isinstance(variable, Variable):
-            problem = "belongs to another model, or to none"
-        else:
-            problem = "is not a variable of this model"
-        raise ValueError(
-            f"'{name}' in {argument} {problem}. Choose among the free variables "
-            f"{list(self.parameters)}."
-        )
-
-    def source_value(self, parameter: Parameter) -> Variable:
-        """Return the value variable by which the user's own model knows a parameter."""
-        return self.source.rvs_to_values[self.source[parameter.name]]
-
-    def names_in(self, outputs: Sequence[Variable]) -> set[str]:
-        """Name the free variables that a graph reads."""
-        return {self._by_value[x].name for x in graph_inputs(outputs) if x in self._by_value}
-
-    def parents(self, name: str) -> set[str]:
-        """Name the free variables that a free variable's prior is given."""
-        rvs = self.model.free_RVs
-        found = set(ancestors(self.parameters[name].rv.owner.inputs, blockers=rvs))
-        return {rv.name for rv in rvs if rv in found}
-
-    def initial_values(self) -> Values:
-        """Return the model's initial point as a batch of one."""
-        return {name: as_row(p.initial) for name, p in self.parameters.items()}
 
     def natural_shape(self, name: str) -> tuple[int, ...]:
         """Return a variable's shape on its own scale, which a transform may have changed."""
@@ -181,6 +133,13 @@ class ModelGraph(Shared):
             if name in names:
                 values[name] = self.scales[name].draw_prior(values, rng, n_rows)
         return values
+
+    def validity(self, name: str) -> PointFunction:
+        """Return whether the parameters of a prior pass PyMC's checks, as a function."""
+        nodes = toposort(self.flatten([self.pymc_terms[name]]))
+        checks = [node for node in nodes if is_op(node, CheckParameterValue)]
+        conditions = [pt.as_tensor(x).all() for node in checks for x in node.inputs[1:]]
+        return PointFunction(self, [pt.all(pt.stack([np.True_, *conditions]))])
 
     def evaluate(self, values: Values) -> dict[Variable, Array]:
         """Return the value of every variable in the terms, at one point."""

@@ -5,14 +5,21 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import Chain, Ordered
+from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_cc._graph import data_variables
-from pymc_cc._model.distributions.priors import cuts_support
+from pymc_cc._model.distributions.priors import added_transforms
+from pymc_cc._model.pymc_internals import default_transform
 from pymc_cc._model.reading.labelled import plain_model
+from pymc_cc._model.reading.variables import StartingValues
+
+_SAMPLED = ("posterior", "constant_data", "observed_data")  # predictions may have other lengths
 
 
 def with_shape(dist: Variable, shape: tuple[int, ...]) -> Variable:
@@ -58,11 +65,38 @@ def _in_order(rvs: list[Variable], copier: _Copier) -> list[Variable]:
     return sorted(rvs, key=depth.__getitem__) if copier.priors else rvs
 
 
+def _transform_for(new: Variable, old: Variable, transform: Any) -> Any:
+    """Give a new prior its own transform, and keep the order or the bounds that the user added."""
+    added, own = added_transforms(old, transform), default_transform(new)
+    # On a bounded prior, another map onto the same support was no constraint.
+    was_bounded = default_transform(old) is not None
+    orders = [x for x in added if isinstance(x, Ordered) and (was_bounded or not x.positive)]
+    others = [x for x in added if x not in orders]
+    bounds = [x for x in others if not was_bounded or isinstance(x, IntervalTransform)]
+    chain = bounds or ([] if own is None else [own])
+    chain += [Ordered(ascending=x.ascending) for x in orders]
+    return Chain(chain) if len(chain) > 1 else next(iter(chain), None)
+
+
+def _start_for(new: Variable, transform: Any, old_start: np.ndarray, model: Any) -> Any:
+    """Start where the old prior did, if the new one allows it: the children are valid there."""
+    value_of, start = StartingValues(model), pt.constant(old_start.astype(new.dtype))
+    is_inside = np.isfinite(value_of(pm.logp(new, start, warn_rvs=False))).all()
+    if transform is None:
+        return start.data if is_inside else None
+    unconstrained = value_of(transform.forward(start, *new.owner.inputs))
+    if is_inside and np.isfinite(unconstrained).all():
+        return start.data
+    if not added_transforms(new, transform):
+        return None
+    return value_of(transform.backward(pt.zeros(unconstrained.shape), *new.owner.inputs))
+
+
 def rebuilt(
     model: Any, data: Mapping[Variable, Any], priors: Mapping[Variable, Variable] | None = None
 ) -> Any:
     """Return a new model. ``data`` holds values for shared variables, and ``priors`` new dists."""
-    copier = _Copier(priors or {})
+    copier, old_start = _Copier(priors or {}), StartingValues(model)
     with pm.Model(model=None) as new:
         for dim, labels in model.coords.items():
             length = model.dim_lengths[dim]
@@ -80,7 +114,11 @@ def rebuilt(
             options = {"dims": model.named_vars_to_dims.get(rv.name)}
             if rv in model.observed_RVs:
                 options["observed"] = copier(model.rvs_to_values[rv])
-            elif rv not in copier.priors or cuts_support(rv, model.rvs_to_transforms[rv]):
+            elif rv in copier.priors:
+                transform = _transform_for(copier(rv), rv, model.rvs_to_transforms[rv])
+                options["default_transform"] = transform
+                options["initval"] = _start_for(copier(rv), transform, old_start(rv), new)
+            else:
                 options["default_transform"] = model.rvs_to_transforms[rv]
                 options["initval"] = model.rvs_to_initial_values[rv]
             new.register_rv(copier(rv), rv.name, **options)
@@ -91,6 +129,22 @@ def rebuilt(
     return new
 
 
+def _is_unchanged(model: Any, container: Variable, recorded: xr.DataArray) -> bool:
+    """Compare data with their record, which may have been sorted by its labels since."""
+    current = container.get_value()
+    if np.array_equal(current, _as_array(container, recorded)):
+        return True
+    for dim, index in recorded.indexes.items():
+        labels = list(model.coords.get(dim) or ())
+        if index.is_unique and len(labels) == len(index) and set(labels) == set(index):
+            recorded = recorded.sel({dim: labels})
+    return np.array_equal(current, _as_array(container, recorded))
+
+
+def _as_array(container: Variable, recorded: xr.DataArray) -> np.ndarray:
+    return np.asarray(recorded, container.dtype).reshape(recorded.shape[: container.ndim])
+
+
 def as_sampled(model: Any, groups: Mapping[str, xr.Dataset]) -> Any:
     """Return the model, or a copy with a result's data if ``pm.set_data`` has changed them."""
     model = plain_model(model)
@@ -99,13 +153,11 @@ def as_sampled(model: Any, groups: Mapping[str, xr.Dataset]) -> Any:
     for rv in model.observed_RVs:
         if rv.name in observed and model.rvs_to_values[rv] in model.data_vars:
             recorded[model.rvs_to_values[rv].name] = observed[rv.name]
-    data = {
-        x: np.asarray(recorded[x.name], x.dtype).reshape(recorded[x.name].shape[: x.ndim])
-        for x in data_variables(model.data_vars)
-        if x.name in recorded
-    }
-    if all(np.array_equal(x.get_value(), value) for x, value in data.items()):
+    containers = [x for x in data_variables(model.data_vars) if x.name in recorded]
+    if all(_is_unchanged(model, x, recorded[x.name]) for x in containers):
         return model
-    sizes = {dim: size for group in groups.values() for dim, size in group.sizes.items()}
+    data = {x: _as_array(x, recorded[x.name]) for x in containers}
+    sampled = [groups[name] for name in _SAMPLED if name in groups]
+    sizes = {dim: size for group in sampled for dim, size in group.sizes.items()}
     data |= {x: np.array(sizes[dim]) for dim, x in model.dim_lengths.items() if dim in sizes}
     return rebuilt(model, data)

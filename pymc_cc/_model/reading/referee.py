@@ -13,6 +13,7 @@ import numpy as np
 from pymc_cc._display import logger
 from pymc_cc._graph import ReferenceFunction, black_box
 from pymc_cc._model.posterior.target import Target
+from pymc_cc._model.reading.angles import move_cuts
 from pymc_cc._model.reading.functions import PointFunction
 from pymc_cc._model.reading.graph import ModelGraph
 from pymc_cc._model.reading.variables import Values
@@ -66,7 +67,7 @@ class Referee:
         return not failed.any()
 
     def _draw(self, name: str, values: Values, n_rows: int) -> Array | None:
-        if name not in self.graph.normalised - self.graph.imputed:
+        if name not in self.graph.cancellable:
             return None
         try:
             return self.graph.scales[name].draw_prior(values, self._rng, n_rows)
@@ -76,9 +77,14 @@ class Referee:
     def _is_sound(
         self, name: str, term: PointFunction, values: Values, draws: Array | None, judged: Array
     ) -> bool:
-        if draws is None:
+        graph = self.graph
+        if draws is not None:
+            failed = judged & ~_finite_rows(term(values | {name: draws})[0], len(judged))
+        elif name in graph.drawable:
             return False
-        failed = judged & ~_finite_rows(term(values | {name: draws})[0], len(judged))
+        else:
+            # A count's draws fail at a huge mean too, which is valid.
+            failed = judged & ~graph.validity(name)(values)[0]
         return not failed.any() or self._only_overflows(name, values, failed)
 
     @np.errstate(all="ignore")
@@ -95,11 +101,12 @@ class Referee:
         for name, p in graph.parameters.items():
             parents_valid = np.all([np.ones(n, bool), *(valid[x] for x in graph.parents(name))], 0)
             term, draws = self._term(name), self._draw(name, values, n)
-            if name in graph.drawable and not self._is_sound(
-                name, term, values, draws, parents_valid
-            ):
-                logger.info("The prior of '%s' is not always valid, so it is fitted.", name)
-                graph.normalised.discard(name)
+            is_trusted = graph.priors[name].has_mass_one
+            if is_trusted and not self._is_sound(name, term, values, draws, parents_valid):
+                logger.info("The prior of '%s' is not always valid, so it is measured.", name)
+                graph.cancellable.discard(name)
+                if name not in graph.imputed:
+                    graph.normalised.discard(name)
             if not p.discrete:
                 draws = p.initial + rng.normal(size=(n, *p.shape)) if draws is None else draws
                 # The second half of the rows go ever further out, up to twice as far.
@@ -163,12 +170,12 @@ class Referee:
         return is_well
 
     def check_states(self, target: Target, states: Iterable[tuple[Array, Array]]) -> bool:
-        """Make both checks at some pairs of ``m`` and ``z``, which should be posterior ones."""
+        """Make all checks at some pairs of ``m`` and ``z``, which should be posterior ones."""
         states = list(states)
+        points = [target.values(m[None], z[None]) for m, z in states]
         results = [self.check_usage(target, m[None], z) for m, z in states]
-        return self.check_density(target.values(m[None], z[None]) for m, z in states) and all(
-            results
-        )
+        results += [self.check_density(points), not move_cuts(self.graph, points)]
+        return all(results)
 
     def _points_near_the_start(self, draws: Values) -> list[Values]:
         """Return points with drawn discrete variables, and continuous ones that are not special."""
@@ -184,7 +191,9 @@ class Referee:
 
     def check_the_start(self) -> None:
         """Check the priors, and the density near the initial point, before anything is built."""
-        self.check_density(self._points_near_the_start(self._check_priors()))
+        points = self._points_near_the_start(self._check_priors())
+        self.check_density(points)
+        move_cuts(self.graph, points)
 
 
 def read_model(model: Any, only: Collection[str] | None = None) -> ModelGraph:

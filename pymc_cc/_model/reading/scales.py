@@ -2,19 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_cc._graph import generator_rows
+from pymc_cc._model.distributions.tails import transformed_draw
 from pymc_cc._model.reading.functions import PointFunction
-from pymc_cc._model.reading.variables import Parameter, Values
+from pymc_cc._model.reading.variables import ModelVariables, Parameter, Values, links, wrapped
 from pymc_cc._numerics import Array, Shared
-
-if TYPE_CHECKING:
-    from pymc_cc._model.reading.graph import ModelGraph
 
 
 def _representable(parameter: Parameter) -> float:
@@ -30,7 +27,7 @@ def _representable(parameter: Parameter) -> float:
 class Scale(Shared):
     """One variable's maps between its own scale and unconstrained space, and its prior."""
 
-    def __init__(self, graph: "ModelGraph", parameter: Parameter):
+    def __init__(self, graph: ModelVariables, parameter: Parameter):
         self.graph, self.parameter = graph, parameter
 
     def _function(self, outputs: list[Variable], extra: Sequence[Variable] = ()) -> PointFunction:
@@ -47,10 +44,11 @@ class Scale(Shared):
         return rv.owner.clone_with_new_inputs(inputs, strict=False).outputs[rv.index]
 
     def _forward(self, natural: Variable) -> Variable:
-        transform = self.parameter.transform
-        return (
-            natural if transform is None else transform.forward(natural, *self._prior.owner.inputs)
-        )
+        parameter = self.parameter
+        if parameter.transform is None:
+            return natural
+        value = parameter.transform.forward(natural, *self._prior.owner.inputs)
+        return wrapped(value, parameter.centre) if parameter.is_angle else value
 
     @cached_property
     def natural(self) -> PointFunction:
@@ -82,6 +80,23 @@ class Scale(Shared):
     @cached_property
     def _draw(self) -> PointFunction:
         return self._function([self._forward(self._prior)])
+
+    @cached_property
+    def _draw_unclipped(self) -> PointFunction:
+        parameter, prior = self.parameter, self._prior
+        if parameter.transform is None:
+            return self._draw
+        first, *others = links(parameter.transform)
+        value = transformed_draw(prior, first, parameter.shape)
+        for link in others:
+            value = link.forward(value, *prior.owner.inputs)
+        # A draw that was rounded onto a bound is inside it.
+        value = pt.switch(pt.isinf(value), pt.sign(value) * _representable(parameter), value)
+        return self._function([wrapped(value, parameter.centre) if parameter.is_angle else value])
+
+    def draw_unclipped(self, values: Values, rng: np.random.Generator, n_rows: int) -> Array:
+        """Like `draw_prior`, but with no ties in the tails, and NaN where a transform cuts."""
+        return self._draw_unclipped(values, generator_rows(rng, n_rows))[0]
 
     @cached_property
     def _limits(self) -> tuple[Array, Array]:

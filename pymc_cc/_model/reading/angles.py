@@ -1,0 +1,50 @@
+"""Cut each angle's circle where the posterior is not, so that a fit sees every mode whole."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_cc._model.reading.functions import PointFunction
+from pymc_cc._model.reading.graph import ModelGraph
+from pymc_cc._model.reading.variables import Parameter, Values, wrapped
+from pymc_cc._numerics import Array, zero_where_undefined
+
+_TURN = np.linspace(-np.pi, np.pi, 32, endpoint=False)
+# An angle is scanned with all else held still, and its margin is wider than that.
+_BLUR = np.exp(4 * (np.cos(_TURN - _TURN[:, None]) - 1))
+_MAX_MOVES = 3  # each costs a new fit
+_NEGLIGIBLE = 0.02  # of the peak; the blurred density a quarter turn from a sharp mode
+
+
+def _profiles(graph: ModelGraph, angle: Parameter, points: Sequence[Values]) -> Array:
+    """Return each element's blurred density round the circle, starting from its present cut."""
+    terms = [term for name, term in graph.terms.items() if angle.name in graph.reads[name]]
+    density = PointFunction(graph, [sum(term.sum() for term in terms)])
+    centres = np.broadcast_to(angle.centre, angle.shape).ravel()
+    profiles = np.zeros((angle.size, len(_TURN)))
+    for point in points:
+        for element, centre in enumerate(centres):
+            rows = np.repeat(point[angle.name], len(_TURN), 0)
+            rows.reshape(len(_TURN), -1)[:, element] = centre + _TURN
+            heights = zero_where_undefined(density(point | {angle.name: rows})[0])
+            if heights.max() > -np.inf:
+                profiles[element] += softmax(heights)
+    return profiles @ _BLUR
+
+
+def move_cuts(graph: ModelGraph, points: Sequence[Values]) -> bool:
+    """Move any cut that is near mass at some typical points, and tell whether one was moved."""
+    angles = [p for p in graph.parameters.values() if p.is_angle]
+    if not angles or graph.n_recentrings >= _MAX_MOVES:
+        return False
+    points, has_moved = [graph.initial_values() | point for point in points], False
+    for angle in angles:
+        profiles = _profiles(graph, angle, points)
+        tolerated = np.maximum(_NEGLIGIBLE * profiles.max(1), 2 * profiles.min(1))
+        if (is_near := profiles[:, 0] > tolerated).any():
+            shifts = np.where(is_near, _TURN[profiles.argmin(1)] + np.pi, 0).reshape(angle.shape)
+            graph.recentre(angle.name, np.asarray(wrapped(angle.centre + shifts, 0.0)))
+            has_moved = True
+    graph.n_recentrings += has_moved
+    return has_moved
