@@ -23,6 +23,7 @@ from pymc_cc._results import (
     IndexRun,
     find_problems,
     groups_of,
+    key_of,
     posterior_odds,
     repeated_chains,
     weight_qualities,
@@ -122,10 +123,10 @@ def _diagnostics(run: IndexRun, pair: list[Any]) -> str:
     n_chains, n_draws = run.draws.shape[:2]
     n_switches = np.count_nonzero((run.draws[:, 1:] != run.draws[:, :-1]).any(-1))
     text = f"The index switched {n_switches} times in {n_chains} chain(s) of {n_draws} draws"
-    if run.record is None or not run.record.exact:
+    if run.weights is None or not run.weights.exact:
         return f"{text}."
-    qualities = dict(zip(run.record.values, weight_qualities(run.record)))
-    first, second = (qualities[np.ravel(value)[0]].share for value in pair)
+    qualities = dict(zip(run.weights.values, weight_qualities(run.weights)))
+    first, second = (qualities[key_of(value)].share for value in pair)
     return f"{text}, and the effective shares of the weights were {first:.2f} and {second:.2f}."
 
 
@@ -181,7 +182,9 @@ def bayes_factor(
         prior = Estimate(math.log(prior_odds), 0.0)
     elif model is not None:
         index_prior = IndexPrior(as_sampled(model, groups_of(idata)), [run.name], potentials)
-        prior, doubts, notes = index_prior.log_odds(*pair), index_prior.doubts, index_prior.notes
+        shape = index_prior.graph.parameters[run.name].shape
+        prior = index_prior.log_odds(*(run.in_model_order(x, model, shape) for x in pair))
+        doubts, notes = index_prior.doubts, index_prior.notes
     elif potentials:
         raise ValueError("potentials= changes the prior odds, which needs the model. Pass model=.")
     else:
@@ -193,7 +196,7 @@ def bayes_factor(
     problems = [problem.text for problem in found] + doubts
     if not odds.supported:
         problems.append(
-            f"The {'weights and visits' if run.record else 'visits'} of this run cannot support a "
+            f"The {'weights and visits' if run.weights else 'visits'} of this run cannot support a "
             f"Bayes factor between {names[0]} and {names[1]}. Let the step move every variable, "
             "take more draws, or use compare()."
         )

@@ -27,7 +27,7 @@ from pymc_cc._model.posterior.gammas import GammaGraph, as_simplex
 from pymc_cc._model.posterior.index import UNBOUNDED, Index, ever_farther
 from pymc_cc._model.posterior.space import Space
 from pymc_cc._model.posterior.target import Target
-from pymc_cc._model.pymc_internals import StepWithProgress, default_transform, replace_nuts_density
+from pymc_cc._model.pymc_internals import OwnStep, default_transform, replace_nuts_density
 from pymc_cc._model.reading.functions import PointFunction
 from pymc_cc._model.reading.graph import ModelGraph
 from pymc_cc._model.reading.labelled import in_terms_of
@@ -68,6 +68,7 @@ __all__ = [
     "Marginal",
     "ModelGraph",
     "NotRegression",
+    "OwnStep",
     "Parameter",
     "PointFunction",
     "PriorTables",
@@ -76,7 +77,6 @@ __all__ = [
     "Regression",
     "Rival",
     "Space",
-    "StepWithProgress",
     "Target",
     "TermTable",
     "Values",

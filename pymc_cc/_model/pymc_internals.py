@@ -1,10 +1,13 @@
 """Every use of a name that PyMC keeps private, so that a rename upstream fails here and loudly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
 from typing import Any
 
 from pymc.distributions.transforms import _default_transform
-from pymc.step_methods.compound import BlockedStep
+from pymc.sampling import mcmc
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pytensor.graph.basic import Variable
 
 
@@ -28,8 +31,11 @@ def replace_nuts_density(nuts: Any, density_and_gradient: Callable) -> None:
     nuts.integrator._logp_dlogp_func = density_and_gradient
 
 
-class StepWithProgress(BlockedStep):
-    """A step that adds columns to the progress bar of ``pm.sample``."""
+class OwnStep(BlockedStep):
+    """A step that adds columns to the progress bar of ``pm.sample``, and may stand in for NUTS."""
+
+    nuts_options: Mapping[str, Any] = {}
+    """What the latest call of ``pm.sample`` with this step asked of NUTS."""
 
     def _progress_columns(self, n_chains: int) -> tuple[list, dict[str, list]]:
         """Return the columns, and each field's starting value by chain."""
@@ -46,5 +52,37 @@ class StepWithProgress(BlockedStep):
         return (self._progress_reader(),)
 
 
+def _own_steps(steps: Iterable[Any]) -> list[OwnStep]:
+    found = []
+    for step in steps:
+        if isinstance(step, CompoundStep):
+            found += _own_steps(step.methods)
+        elif isinstance(step, OwnStep):
+            found.append(step)
+    return found
+
+
+def _accepting_unused_options(instantiate_steppers: Callable) -> Callable:
+    """Let a call that holds our step have options for steps of PyMC's that have nothing to move.
+
+    PyMC refuses ``target_accept=`` and ``nuts=`` if no variable is left for NUTS, and a step never
+    sees those arguments. Which variables ours take is our choice, so it must not break the call.
+    """
+
+    @wraps(instantiate_steppers)
+    def instantiate(model: Any, steps: Any, selected_steps: Any, **arguments: Any) -> Any:
+        if own := _own_steps(steps):
+            options = arguments.get("step_kwargs") or {}
+            for step in own:
+                step.nuts_options = dict(options.get("nuts") or {})
+            unused = {x.name for x in STEP_METHODS} - {x.name for x in selected_steps}
+            arguments["step_kwargs"] = {key: x for key, x in options.items() if key not in unused}
+        return instantiate_steppers(model, steps, selected_steps, **arguments)
+
+    return instantiate
+
+
+# pm.sample looks this up on each call, however it was imported.
+mcmc.instantiate_steppers = _accepting_unused_options(mcmc.instantiate_steppers)
 _require(BlockedStep, "_progressbar_config")
 _require(BlockedStep, "_make_progressbar_update_functions")

@@ -3,21 +3,23 @@
 The steps write these statistics and the public functions read them, so both import from here.
 """
 
+from pymc_cc._results.elements import codes_in_model
 from pymc_cc._results.groups import SAMPLE_DIMS, groups_of, result_like, with_sample_dims
 from pymc_cc._results.odds import posterior_odds
 from pymc_cc._results.probabilities import frequencies, sharing_probabilities, value_probabilities
-from pymc_cc._results.problem import describe
+from pymc_cc._results.problem import Problem, describe
 from pymc_cc._results.run import NAMES_ATTRIBUTE, IndexRun, name_of
 from pymc_cc._results.statistics import (
     CHANCE,
+    CHANGED,
     COMMON,
     LOG_PRIOR,
     OTHER_CHANGED,
     POOR_FIT,
     RESIZED,
+    TAG,
     chance_statistics,
     prefix,
-    weight_statistics,
 )
 from pymc_cc._results.step_checks import run_problems, weight_qualities
 from pymc_cc._results.tables import (
@@ -27,9 +29,11 @@ from pymc_cc._results.tables import (
     weight_table,
 )
 from pymc_cc._results.verdict import Verdict, find_problems, repeated_chains
+from pymc_cc._results.weights import WeightRecord, key_of, weight_statistics
 
 __all__ = [
     "CHANCE",
+    "CHANGED",
     "COMMON",
     "LOG_PRIOR",
     "NAMES_ATTRIBUTE",
@@ -37,14 +41,19 @@ __all__ = [
     "POOR_FIT",
     "RESIZED",
     "SAMPLE_DIMS",
+    "TAG",
     "IndexRun",
+    "Problem",
     "Verdict",
+    "WeightRecord",
     "chance_statistics",
+    "codes_in_model",
     "describe",
     "estimates_by_chain",
     "find_problems",
     "frequencies",
     "groups_of",
+    "key_of",
     "name_of",
     "posterior_odds",
     "prefix",

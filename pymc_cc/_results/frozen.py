@@ -20,8 +20,9 @@ class Frozen:
         self.run = run
         starts_agree = (run.draws[:, 0] == run.draws[0, 0]).all(0)
         is_frozen = (run.changes.by_element == 0) & starts_agree
-        # The step's own checks cover a scalar.
-        self.elements = np.zeros(0, int) if run.is_scalar else np.flatnonzero(is_frozen)
+        # A scalar is judged by its weights or its switches, unless it has chances alone.
+        is_judged = run.is_scalar and (run.record or not run.is_rao_blackwellised)
+        self.elements = np.zeros(0, int) if is_judged else np.flatnonzero(is_frozen)
         self._resting_values = run.draws[0, 0, self.elements]
 
     def _some_leave_rarely(self, value: int) -> bool:

@@ -1,6 +1,5 @@
 """Open a result, whether ArviZ 0.23's InferenceData or ArviZ 1's DataTree, and find our part."""
 
-import math
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from pymc_cc._numerics import Array
-from pymc_cc._results.statistics import CHANCE, COMMON, OTHER_CHANGED, POOR_FIT, by_value, prefix
+from pymc_cc._results.statistics import COMMON, OTHER_CHANGED, POOR_FIT, prefix
 
 SAMPLE_DIMS = ("chain", "draw")
 _ZARR_PREFIX = re.compile(r"^sampler_\d+__")
@@ -62,37 +61,17 @@ def _keys_of_step(label: str, labels: list[str], keys: dict[str, Hashable]) -> d
     return own
 
 
-def _place_in_step(name: str, label: str, posterior: xr.Dataset, n_elements: int) -> slice | None:
-    """Find an index among its step's elements; None if unrecorded variables hide its place."""
-
-    def size(names: list[str]) -> int:
-        return sum(math.prod(posterior[x].shape[2:]) for x in names)
-
-    before, _, after = f",{label},".partition(f",{name},")
-    earlier = [x for x in before.split(",") if x]
-    later = [x for x in after.split(",") if x]
-    knows_earlier = all(x in posterior for x in earlier)
-    knows_later = all(x in posterior for x in later)
-    if knows_earlier and knows_later and size([*earlier, name, *later]) != n_elements:
-        return None  # the user has selected some of the elements
-    if knows_earlier:
-        start = size(earlier)
-    elif knows_later:
-        start = n_elements - size([name, *later])
-    else:
-        return None
-    return slice(start, start + size([name]))
-
-
-def statistics_of(name: str, group: xr.Dataset | None, posterior: xr.Dataset) -> dict[str, Array]:
-    """Return, without their prefix, the statistics of the step of ours that moved an index."""
+def statistics_of(
+    name: str, group: xr.Dataset | None, posterior: xr.Dataset
+) -> tuple[str, dict[str, Array]]:
+    """Return the label of the step of ours that moved an index, and its statistics unprefixed."""
     if group is None:
-        return {}
+        return name, {}
     keys = {_ZARR_PREFIX.sub("", str(key)): key for key in group}
     labels = [match[1] for key in keys if (match := re.fullmatch("cc_(.*)_switched", key))]
     label = next((label for label in labels if _moves(label, name)), None)
     if label is None:
-        return {}
+        return name, {}
 
     own = _keys_of_step(label, labels, keys)
     group = with_sample_dims(group[list(own.values())])
@@ -102,12 +81,5 @@ def statistics_of(name: str, group: xr.Dataset | None, posterior: xr.Dataset) ->
     if statistics["switched"].ndim > 2:
         # Two of our steps moved this index, and their weights cannot be told apart.
         shared = [short for short in (*COMMON, POOR_FIT) if short in statistics]
-        return {short: statistics[short].max(-1) for short in shared}
-
-    for value in by_value(statistics, CHANCE):
-        short = f"{CHANCE}{value}"
-        chances = statistics.pop(short)
-        chances = chances.reshape(*chances.shape[:2], -1)
-        if place := _place_in_step(name, label, posterior, chances.shape[-1]):
-            statistics[short] = chances[..., place]
-    return statistics
+        statistics = {short: statistics[short].max(-1) for short in shared}
+    return label, statistics

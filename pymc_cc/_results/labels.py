@@ -53,4 +53,4 @@ def pairs_run(run: IndexRun) -> IndexRun:
         coords={"cc_pair": [f"{labels[i]} with {labels[j]}" for i, j in zip(first, second)]},
     )
     statistics = {name: x for name, x in run.statistics.items() if not name.startswith(CHANCE)}
-    return IndexRun(run.name, run.posterior.assign({run.name: shared}), statistics, None)
+    return IndexRun(run.name, run.posterior.assign({run.name: shared}), statistics)

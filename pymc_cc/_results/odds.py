@@ -8,9 +8,10 @@ import numpy as np
 from pymc_cc._numerics import Array, mean_error
 from pymc_cc._results.problem import MIN_SWITCHES
 from pymc_cc._results.run import IndexRun
-from pymc_cc._results.statistics import WeightRecord, fit_was_poor
+from pymc_cc._results.statistics import fit_was_poor
 from pymc_cc._results.step_checks import supported_values, weight_qualities
 from pymc_cc._results.verdict import Verdict
+from pymc_cc._results.weights import WeightRecord, key_of
 
 # Where the weights are in doubt, the chain itself must have gone back and forth this often.
 _AMPLE_ARRIVALS = 5 * MIN_SWITCHES
@@ -44,7 +45,7 @@ def _fewest_arrivals(visits: Array) -> int:
 
 
 def _odds_from_weights(
-    run: IndexRun, record: WeightRecord, values: list[int], n_arrivals: int
+    run: IndexRun, record: WeightRecord, values: list[Any], n_arrivals: int
 ) -> Odds:
     for value in values:
         if value not in record.values:
@@ -74,12 +75,12 @@ def posterior_odds(run: IndexRun, pair: tuple[Any, Any]) -> Odds:
     """Estimate the odds of the first value of a pair against the second. Names will do."""
     visits = np.array([run.visits(value) for value in pair])
     n_arrivals = _fewest_arrivals(visits)
-    scalars = [int(np.ravel(run.value_of(value))[0]) for value in pair]
-    if run.record:
-        return _odds_from_weights(run, run.record, scalars, n_arrivals)
+    values = [key_of(run.value_of(value)) for value in pair]
+    if run.weights:
+        return _odds_from_weights(run, run.weights, values, n_arrivals)
 
-    if run.is_scalar and all(run.has_chances(value) for value in scalars):
-        series = np.array([run.chances(value)[..., 0] for value in scalars], float)
+    if run.is_scalar and all(run.has_chances(value) for value in values):
+        series = np.array([run.chances(value)[..., 0] for value in values], float)
         method = "Rao-Blackwellised odds"
     else:
         series, method = visits.astype(float), "visit counts"

@@ -12,8 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cc._numerics import Array, column_chunks
+from pymc_cc._results.elements import positions_by_labels
 from pymc_cc._results.groups import SAMPLE_DIMS, groups_of, statistics_of, with_sample_dims
-from pymc_cc._results.statistics import CHANCE, CHANCES_FROM, WeightRecord, by_value
+from pymc_cc._results.own_part import OwnPart
+from pymc_cc._results.statistics import CHANCE, CHANCES_FROM, CHANGED, TAG, by_value
+from pymc_cc._results.weights import WeightRecord
 
 NAMES_ATTRIBUTE = "cc_value_names"  # JSON, because NetCDF attributes cannot hold a dict
 MAX_COMMON_VALUES = 12  # as many as a table or a plot can show
@@ -42,7 +45,11 @@ class IndexRun:
     name: str
     posterior: xr.Dataset
     statistics: dict[str, Array]
-    record: WeightRecord | None
+    weights: WeightRecord | None = None
+    positions: Array | None = None
+    """Where the step's statistics show each element to have been in the variable it sampled."""
+    is_tagged: bool = False
+    """Whether those positions are proven, and not just in keeping with the draws."""
 
     @classmethod
     def read(cls, idata: Any, index: Any) -> "IndexRun":
@@ -55,8 +62,39 @@ class IndexRun:
         if name not in discrete:
             problem = "is not discrete" if name in posterior else "is not in the posterior"
             raise ValueError(f"'{name}' {problem}. The discrete variables are {discrete}.")
-        statistics = statistics_of(name, groups.get("sample_stats"), posterior)
-        return cls(name, posterior, statistics, WeightRecord.read(statistics))
+        label, statistics = statistics_of(name, groups.get("sample_stats"), posterior)
+        own = OwnPart(name, label, statistics, posterior)
+        is_tagged = TAG + name in statistics
+        return cls(name, posterior, own.statistics, own.weights, own.positions, is_tagged)
+
+    @property
+    def record(self) -> WeightRecord | None:
+        """The weights of a scalar's values."""
+        return self.weights if self.is_scalar else None
+
+    def positions_in(self, model: Any, shape: tuple[int, ...]) -> Array:
+        """Return where each element lies in the model's variable, which has the given shape."""
+        found = self.positions if self.is_tagged else None
+        if found is None:
+            found = positions_by_labels(self.variable, model, shape)
+        if found is None and self.n_elements == np.prod(shape):
+            found = self.positions
+        if found is None:
+            raise ValueError(
+                f"The elements of '{self.name}' in this result cannot be matched with the model's. "
+                "Give them back the model's coords, or pass the result as pm.sample returned it."
+            )
+        return found
+
+    def in_model_order(self, value: Any, model: Any, shape: tuple[int, ...]) -> Any:
+        """Lay a value, or its names, out like the model's variable."""
+        positions = self.positions_in(model, shape)
+        if len(positions) != np.prod(shape):
+            raise ValueError(
+                f"This result holds only some elements of '{self.name}', whose prior odds are not "
+                "those of the whole. Pass the whole result, or use inclusion_bayes_factors."
+            )
+        return np.ravel(self.value_of(value))[np.argsort(positions)].reshape(shape).tolist()
 
     # The draws
 
@@ -107,7 +145,8 @@ class IndexRun:
         """By chain, the draws on which the index changed. Our steps see what thinning hides."""
         if not self.statistics:
             return self.changes.by_chain
-        return np.maximum(self.changes.by_chain, np.count_nonzero(self.statistics["switched"], 1))
+        switched = self.statistics.get(CHANGED + self.name, self.statistics["switched"])
+        return np.maximum(self.changes.by_chain, np.count_nonzero(switched, 1))
 
     @property
     def continuous(self) -> dict[str, xr.DataArray]:

@@ -1,19 +1,21 @@
 """What a step's own statistics show to be wrong. These checks also run during sampling."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
 from pymc_cc._numerics import Array, WeightQuality
 from pymc_cc._results.problem import MIN_SWITCHES, OWN_MORE, Problem
-from pymc_cc._results.statistics import OTHER_CHANGED, RESIZED, WeightRecord, fit_was_poor
+from pymc_cc._results.statistics import CHANGED, OTHER_CHANGED, fit_was_poor
+from pymc_cc._results.weights import WeightRecord
 
 MIN_MOVE_RATE = 0.02  # a move in 50 draws leaves 20 distinct points in a chain of 1,000
 _NEGLIGIBLE = 25.0  # log odds that no error in a tolerable estimate could undo
 _TOLERABLE_EFFECTIVE = 10  # with fewer effective weights, not even the size of the error is known
 _FAR_ABOVE = 3.0  # in log weight: 20 times the largest fresh weight
-_STRAY_DRAWS, _STRAY_SHARE = 5, 0.02  # one unlucky state may be held this long
+_UNLUCKY_DRAWS, _UNLUCKY_SHARE = 5, 0.02  # one unlucky state may be held this long
 _MIN_SHARE_OF_SWITCHES = 0.05  # of those that independent draws of the index would make
 _ROAMING = 0.3  # the share of draws that take a candidate from the whole support
 
@@ -40,7 +42,7 @@ def _misses_mass(record: WeightRecord, position: int) -> bool:
     held = record.held_log_weight[record.origin == position]
     largest_fresh = record.log_weight[..., position].max()
     n_far_above = np.count_nonzero(held > largest_fresh + _FAR_ABOVE)
-    return bool(n_far_above > max(_STRAY_DRAWS, _STRAY_SHARE * len(held)))
+    return bool(n_far_above > max(_UNLUCKY_DRAWS, _UNLUCKY_SHARE * len(held)))
 
 
 def _arrivals(record: WeightRecord) -> Array:
@@ -74,7 +76,7 @@ def _unmeasured(record: WeightRecord, qualities: list[WeightQuality]) -> dict[in
 
 
 def _conditional_weight_problems(
-    record: WeightRecord, n_switches: int, describe_value: Callable[[int], str]
+    record: WeightRecord, n_switches: int, describe_value: Callable[[Any], str]
 ) -> list[Problem]:
     if n_switches >= MIN_SWITCHES:
         return []
@@ -89,7 +91,7 @@ def _conditional_weight_problems(
 
 
 def _exact_weight_problems(
-    label: str, record: WeightRecord, n_switches: int, describe_value: Callable[[int], str]
+    label: str, record: WeightRecord, n_switches: int, describe_value: Callable[[Any], str]
 ) -> list[Problem]:
     qualities = weight_qualities(record)
     log_means = np.array([quality.log_mean for quality in qualities])
@@ -134,18 +136,6 @@ def _never_switched(label: str, statistics: Mapping[str, Array]) -> list[Problem
     return [Problem(text, stuck=True)]
 
 
-def _seldom_resized(label: str, statistics: Mapping[str, Array]) -> list[Problem]:
-    """A few short visits to a neighbouring number do not show that its main mode is in reach."""
-    if (n_changes := np.count_nonzero(statistics[RESIZED])) >= MIN_SWITCHES:
-        return []
-    text = (
-        f"The number of components in '{label}' changed {n_changes} times: the chain is stuck, "
-        "unless one value truly dominates. Take more draws or raise candidates; or use compare() "
-        "on models with fixed numbers of components."
-    )
-    return [Problem(text, stuck=True)]
-
-
 def _parameters_stand_still(label: str, statistics: Mapping[str, Array]) -> list[Problem]:
     move_rate = statistics["moved"].mean()
     if move_rate >= MIN_MOVE_RATE:
@@ -160,15 +150,12 @@ def _parameters_stand_still(label: str, statistics: Mapping[str, Array]) -> list
 def run_problems(
     label: str,
     statistics: Mapping[str, Array],
-    describe_value: Callable[[int], str] | None = None,
+    record: WeightRecord | None,
+    describe_value: Callable[[Any], str],
 ) -> list[Problem]:
-    """Say what the statistics of one step show to be wrong, each with its remedy."""
-    describe_value = describe_value or (lambda value: f"{label} = {value}")
-    record = WeightRecord.read(statistics)
-    n_switches = int(np.count_nonzero(statistics["switched"]))
-    if RESIZED in statistics:
-        problems = _seldom_resized(label, statistics)
-    elif record is None:
+    """Say what a step's statistics, and one variable's weights, show to be wrong."""
+    n_switches = int(np.count_nonzero(statistics.get(CHANGED + label, statistics["switched"])))
+    if record is None:
         problems = _never_switched(label, statistics)
     elif record.exact:
         problems = _exact_weight_problems(label, record, n_switches, describe_value)

@@ -11,6 +11,7 @@ from pymc_cc._results.labels import labels_switch, pairs_run
 from pymc_cc._results.problem import MIN_SWITCHES, OWN_MORE, USE_OUR_STEP, Problem, describe
 from pymc_cc._results.quantities import Parameters, Quantity, index_quantities, parameter_quantities
 from pymc_cc._results.run import IndexRun
+from pymc_cc._results.statistics import CHANGED
 from pymc_cc._results.step_checks import is_roaming, poor_fit, run_problems, stuck_neighbours
 
 _MIN_DRAWS = 100
@@ -32,16 +33,29 @@ def repeated_chains(run: IndexRun) -> list[Problem]:
     return [Problem("Some chains are copies of each other. Give each its own random_seed.")]
 
 
-def _too_few_switches(run: IndexRun, remedy: str) -> list[Problem]:
-    """Without weights, only the switches show that the other values are within reach."""
-    n_switches = run.switches.sum()
-    if n_switches >= MIN_SWITCHES:
-        return []
-    text = (
-        f"'{run.name}' switched {n_switches} times: the chain is stuck, unless one value truly "
-        f"dominates, and visit counts cannot tell which. {remedy}"
-    )
-    return [Problem(text, stuck=True)]
+def _seldom_switched(run: IndexRun) -> list[Problem]:
+    """Without weights, only its switches show that a variable's other values are within reach.
+
+    A scalar of the same step that sticks holds this variable in one part of the posterior too.
+    """
+    switches = {
+        name.removeprefix(CHANGED): np.count_nonzero(changed)
+        for name, changed in run.statistics.items()
+        if name.startswith(CHANGED)
+    }
+    if run.is_scalar or not run.statistics:
+        switches[run.name] = run.switches.sum()
+    remedy = f"Take more draws, or compare() a model for each value. {OWN_MORE}"
+    return [
+        Problem(
+            f"'{name}' switched {count} times: the chain is stuck, unless one value truly "
+            "dominates, and visit counts cannot tell which. "
+            f"{remedy if run.statistics else USE_OUR_STEP}",
+            stuck=True,
+        )
+        for name, count in switches.items()
+        if count < MIN_SWITCHES
+    ]
 
 
 def _slowness(quantities: list[Quantity], subject: str, remedy: str) -> list[Problem]:
@@ -140,16 +154,16 @@ class Verdict:
             return [Problem(f"{lengths} are too few to judge '{run.name}'. Take more.")]
 
         if run.statistics:
-            problems = run_problems(run.name, run.statistics, run.describe)
-            is_measured = run.is_rao_blackwellised or is_roaming(run.statistics)
-            if run.is_scalar and not (problems or is_measured):
-                problems += _too_few_switches(run, OWN_MORE)
+            problems = run_problems(run.name, run.statistics, run.weights, run.describe)
+            is_weighed = run.is_rao_blackwellised or "origin" in run.statistics
+            if not (problems or is_weighed or is_roaming(run.statistics)):
+                problems += _seldom_switched(run)
             problems += poor_fit(run.name, run.statistics)
             problems += stuck_neighbours(run.name, run.statistics)
         else:
-            problems = _too_few_switches(run, USE_OUR_STEP)
+            problems = _seldom_switched(run)
         problems += repeated_chains(run)
-        if run.switches.any():  # otherwise it has been said of the whole index
+        if run.switches.any() or not problems:  # otherwise it has been said of the whole index
             problems += self.frozen.problems()
 
         remedy = "Or let more variables jump with the index."

@@ -16,7 +16,7 @@ from rich.table import Column
 
 from pymc_cc._display import logger
 from pymc_cc._graph import restart_work_counts
-from pymc_cc._model import StepWithProgress
+from pymc_cc._model import OwnStep
 from pymc_cc._moves import FEW_VALUES, Move
 from pymc_cc._numerics import Point
 from pymc_cc._results import prefix
@@ -33,7 +33,7 @@ class _SamplingState(StepMethodState):
     _chain: Chain
 
 
-class StepAdapter(StepWithProgress):
+class StepAdapter(OwnStep):
     """A PyMC step that follows a `Plan`, and makes a new one when the model or its data change."""
 
     _state_class = _SamplingState
@@ -82,15 +82,17 @@ class StepAdapter(StepWithProgress):
     def _declare_statistics(self) -> None:
         """PyMC's default trace reads the first declaration, and its Zarr trace the second."""
         stem, lengths = prefix(self._plan.target.index.label), self._plan.move.statistic_lengths
+        arrays: dict[str, tuple] = {name: (np.float32, n) for name, n in lengths.items()}
+        arrays |= self._plan.elements.arrays
         types: dict[str, Any] = {}
         shapes: dict[str, tuple] = {}
         for name in self._chain.names:
             short = name.removeprefix(stem)
             if name == "warning":
                 types[name], shapes[name] = SamplerWarning, (SamplerWarning, None)
-            elif short in lengths:
-                types[name] = np.dtype((np.float32, (lengths[short],)))
-                shapes[name] = (np.float32, [lengths[short]])
+            elif short in arrays:
+                dtype, length = arrays[short]
+                types[name], shapes[name] = np.dtype((dtype, (length,))), (dtype, [length])
             else:
                 types[name] = _STAT_TYPES.get(short, float)
                 shapes[name] = (types[name], [])

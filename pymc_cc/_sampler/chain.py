@@ -35,11 +35,11 @@ class Chain:
         self._records_fit = self.move.poor_fit or bool(context)
         names = [*COMMON, *self.move.statistics]
         names += [OTHER_CHANGED + name for name in self._other_indices]
-        names += plan.prior.names
+        names += plan.prior.names + plan.elements.names
         if self._records_fit:
             names.append(POOR_FIT)
         self.names = [*(prefix(index.label) + name for name in names), "warning"]
-        self._monitor = Monitor(index.label, names, n_draws)
+        self._monitor = Monitor(index.names, names, n_draws)
         self._seen: bytes | None = None
         self._context_seen: bytes | None = None
         self._n_tuned = self._n_drawn = 0
@@ -132,6 +132,8 @@ class Chain:
         moved = state.z is not z or not self._has_block
         row = (switched, self._switches / count, moved, *of_move, *self._others_changed)
         row += self.plan.prior.statistics(state.m)
+        if not self._is_scalar:
+            row += tuple(self.plan.elements.statistics(m, state.m))
         return (*row, move.poor_fit) if self._records_fit else row
 
     def _run_ahead(self, rng: Generator) -> _PreparedDraw:
@@ -146,6 +148,7 @@ class Chain:
         moved = path.moved.astype(float) if self._has_block else np.ones(n_draws)
         columns = [switched, rates, moved, *path.statistics]
         columns += self.plan.prior.columns(path.m[1:])
+        columns += self.plan.elements.statistics(path.m[:-1], path.m[1:])
         if self._records_fit:
             columns.append(np.full(n_draws, float(self.move.poor_fit)))
         values, fingerprints = self.codec.write_many(path.m[1:], path.z[1:])

@@ -1,12 +1,13 @@
 """Warn of a stuck chain from inside ``pm.sample``, where a worker's warnings would be lost."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_cc._numerics import Array
-from pymc_cc._results import CHANCE, describe, run_problems
+from pymc_cc._results import CHANCE, TAG, Problem, WeightRecord, describe, run_problems
 
 _CHECKPOINTS = (200, 500, 1000)  # draws after tuning; PyMC does not say when a chain ends
 _SHORTEST_CHECKED = 50  # in fewer draws even a good chain may not switch
@@ -15,11 +16,13 @@ _SHORTEST_CHECKED = 50  # in fewer draws even a good chain may not switch
 class Monitor:
     """Collects the statistics of a chain's first draws, and judges them at some checkpoints."""
 
-    def __init__(self, label: str, names: Sequence[str], n_draws: int | None):
-        self.label = label
-        self.finished = not label  # a step without an index has nothing to be stuck in
-        # Conditional probabilities are large arrays, and no check here reads them.
-        self._places = {name: i for i, name in enumerate(names) if not name.startswith(CHANCE)}
+    def __init__(self, variables: list[str], names: Sequence[str], n_draws: int | None):
+        self.variables = variables
+        self.finished = not variables  # a step without an index has nothing to be stuck in
+        # Chances and tags are large arrays, and no check here reads them.
+        self._places = {
+            name: i for i, name in enumerate(names) if not name.startswith((CHANCE, TAG))
+        }
         self._rows: list[list[float]] = []
         self._checkpoints = list(_CHECKPOINTS)
         if n_draws is not None and _SHORTEST_CHECKED <= n_draws < _CHECKPOINTS[-1]:
@@ -29,6 +32,15 @@ class Monitor:
         """Return the statistics so far, shaped as a run of one chain."""
         columns = np.array(self._rows, float).T
         return {name: column[None] for name, column in zip(self._places, columns)}
+
+    def _problems(self, statistics: dict[str, Array]) -> list[Problem]:
+        """Judge each variable that has weights, or else the index as a whole."""
+        records = {name: WeightRecord.read(statistics, i) for i, name in enumerate(self.variables)}
+        judged = {name: x for name, x in records.items() if x} or {",".join(self.variables): None}
+        problems = []
+        for name, record in judged.items():
+            problems += run_problems(name, statistics, record, partial("{} = {}".format, name))
+        return problems
 
     def watch(self, row: tuple) -> SamplerWarning | None:
         """Take one draw's statistics. Early on, only a chain that has never switched is judged."""
@@ -41,7 +53,7 @@ class Monitor:
         is_early = n_draws == _CHECKPOINTS[0] and not is_last
         if is_early and statistics["switched"].any():
             return None
-        stuck = [problem for problem in run_problems(self.label, statistics) if problem.stuck]
+        stuck = [problem for problem in self._problems(statistics) if problem.stuck]
         if is_last or stuck:
             self.finished = True
             self._rows = []

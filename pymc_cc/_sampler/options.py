@@ -18,6 +18,7 @@ STRATEGIES = (
     "summed_out",
     "listed",
     "local_jumps",
+    "selection",
 )
 REFRESHES = ("pseudo_prior", "prior", "random_walk", "nuts")
 

@@ -16,6 +16,7 @@ from pymc_cc._model import (
 from pymc_cc._moves import KINDS, Kind, Move, Refresh, Request, Source, Unsuitable, UserRefresh
 from pymc_cc._numerics import Array, Shared
 from pymc_cc._sampler.options import Options
+from pymc_cc._sampler.recorded_elements import RecordedElements
 from pymc_cc._sampler.recorded_prior import RecordedPrior
 
 
@@ -30,6 +31,7 @@ class Plan(Shared):
     move: Move
     refresh: Refresh | None
     prior: RecordedPrior
+    elements: RecordedElements
 
     @property
     def graph(self) -> ModelGraph:
@@ -72,7 +74,9 @@ def _plan_with(kind: Kind, options: Options) -> Plan:
     move = kind.build(target)
     refresh = _refresh(kind, options, target, move)
     prior = RecordedPrior(target, kind.settings if kind.strategy == "all" else None)
-    return Plan(kind.strategy, kind.settings, target, move, refresh, prior)
+    return Plan(
+        kind.strategy, kind.settings, target, move, refresh, prior, RecordedElements(target)
+    )
 
 
 def make_plan(graph: ModelGraph, options: Options) -> Plan:

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_distribution, assert_mean, run, values
+from harness import Biased, assert_distribution, assert_mean, run, values
 from models import normalise
 from scipy import special, stats
 
@@ -67,7 +67,7 @@ def test_weights_that_ignore_the_pseudo_prior_fail(monkeypatch):
 
     prior_candidates = _group_sources.PriorSource.candidates
     monkeypatch.setattr(_group_sources.PriorSource, "candidates", density_alone)
-    with mixture() as model, pytest.raises(AssertionError):
+    with mixture() as model, pytest.raises(Biased):
         assert_joint(cc.FrozenCCStep([model["m"]], pseudo_priors="prior"), model)
 
 

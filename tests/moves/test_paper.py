@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from harness import assert_mean, run, values
+from harness import Biased, assert_mean, run, values
 from models import (
     CENTRES,
     GRID,
@@ -40,7 +40,8 @@ def one_transition(step, draw, n):
 
 
 def assert_independent_mean(x, exact):
-    assert abs(x.mean() - exact) <= 4.5 * x.std() / np.sqrt(len(x))
+    if not abs(x.mean() - exact) <= 4.5 * x.std() / np.sqrt(len(x)):
+        raise Biased(f"{x.mean():.4f}, exact {exact:.4f}")
 
 
 def assert_invariant(step):
@@ -89,14 +90,14 @@ def test_a_kernel_that_forgets_the_pseudo_prior_fails(monkeypatch):
     step = cc.FrozenCCStep(
         [model["m"]], pseudo_priors=[stats.norm(0, 4), stats.norm(0.6, 0.3)], model=model, rng=1
     )
-    with pytest.raises(AssertionError):
+    with pytest.raises(Biased):
         assert_invariant(step)
 
 
 def test_a_refresh_that_always_accepts_fails(monkeypatch):
     monkeypatch.setattr(_refresh, "accept", lambda *_: True)
     model = squared_model()
-    with pytest.raises(AssertionError):
+    with pytest.raises(Biased):
         assert_invariant(cc.CarlinChibStep([model["m"]], refresh="prior", model=model, rng=1))
 
 

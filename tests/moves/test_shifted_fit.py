@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from harness import assert_mean, run, values
+from harness import Biased, assert_mean, run, values
 from scipy import special, stats
 
 import pymc_cc as cc
@@ -60,5 +60,5 @@ def test_curves_replace_the_newton_step_only_where_they_fit():
 def test_a_state_weighed_wrongly_is_noticed(monkeypatch):
     right = ShiftedFit.log_density
     monkeypatch.setattr(ShiftedFit, "log_density", lambda self, x: right(self, x) - 4)
-    with pytest.raises(AssertionError):
+    with pytest.raises(Biased):
         check(lambda level: level)

@@ -164,12 +164,14 @@ def test_runs_too_short_to_judge(rng, shape):
 
 
 @pytest.mark.parametrize(("chance", "is_ok"), [(0.002, False), (0.2, True)])
-def test_a_few_changes_in_the_number_of_components_prove_no_dominance(rng, chance, is_ok):
-    m = 1 + indicators(chance, rng)
-    # Allocations in the same step switch on every draw.
-    statistics = {"resized": m != np.roll(m, 1, 1), "switched": np.full(m.shape, 0.3)}
-    diagnosis = cc.diagnose(result(m, statistics=statistics), "m")
-    assert diagnosis.ok == is_ok == ("number of components" not in diagnosis.verdict)
+@pytest.mark.parametrize("is_recorded", [False, True])
+def test_a_scalar_that_seldom_changes_is_not_hidden_by_its_step(rng, chance, is_ok, is_recorded):
+    count, m = 1 + indicators(chance, rng), indicators([0.3, 0.5, 0.6], rng)
+    statistics = {"changed_count": count != np.roll(count, 1, 1)} if is_recorded else {}
+    idata = result(m, statistics=statistics, label="count,m", count=count)
+    for name in ("count", "m"):
+        diagnosis = cc.diagnose(idata, name)
+        assert diagnosis.ok == is_ok == ("'count' switched" not in diagnosis.verdict)
 
 
 def test_a_few_switches_without_weights_prove_no_dominance(rng):

@@ -15,7 +15,7 @@ from pymc_cc._moves.small_index.move import AllValuesMove, FittedValuesMove
 from pymc_cc._numerics import Array
 
 # Each value costs a fit of its own; beyond these numbers, subsets of the values are faster.
-FEW_VALUES, _FEW_SETTINGS = 24, 16
+FEW_VALUES, _FEW_SETTINGS, _FEW_JOINT_SCALARS = 24, 16, 32
 _MAX_VALUES = 1024  # every value is a sampler statistic
 _WORTH_TAKING = 2e8  # work for a candidate, in operations on one element; NUTS is cheaper beyond
 
@@ -32,7 +32,10 @@ class SmallIndex(Kind):
             return True
         if index.size == 1:
             return index.n_settings <= FEW_VALUES or source is Source.USER
-        return index.n_settings <= _FEW_SETTINGS and not self._priors_are_by_element()
+        # Users ask for the Bayes factor of a variable of its own, which takes weights.
+        are_scalars = len(index.names) == index.size
+        most = _FEW_JOINT_SCALARS if are_scalars else _FEW_SETTINGS
+        return index.n_settings <= most and not self._priors_are_by_element()
 
     def _priors_are_by_element(self) -> bool:
         """Tell whether the user's pseudo-priors are for one element's values, not joint ones."""

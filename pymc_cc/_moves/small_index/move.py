@@ -69,9 +69,11 @@ class AllValuesMove(Move):
         self._positions = {m.tobytes(): i for i, m in enumerate(self.values)}
         self._log_candidates = math.log(n_candidates)
         self._geometries: list[Geometry] = []
-        if target.index.size == 1:
+        if target.index.size:
+            places = target.index.slices.values()
+            settings = [[m[place].tolist() for place in places] for m in self.values]
             exact = not (target.context or proposer.uses_state)
-            self.statistics = weight_statistics([int(m[0]) for m in self.values], exact)
+            self.statistics = weight_statistics(settings, exact)
         self.description = f"all {len(posteriors)} values, {n_candidates} candidate(s) for each"
         self._length = self._draw = self._n_alone = 0
 

@@ -1,0 +1,36 @@
+"""Options for NUTS in a call of pm.sample whose variables our step has all taken."""
+
+import pymc as pm
+import pytest
+from harness import sample, values
+from models import slope_model
+from pymc.step_methods.compound import CompoundStep
+
+import pymc_cc as cc
+
+
+@pytest.mark.parametrize(
+    ("kind", "wrap", "options"),
+    [
+        (cc.FrozenCCStep, lambda step: step, {"target_accept": 0.9}),
+        (cc.CarlinChibStep, lambda step: [step], {"nuts": {"max_treedepth": 12}}),
+        (cc.IndexGibbsStep, lambda step: CompoundStep([step]), {"slice": {"w": 2.0}}),
+    ],
+)
+def test_options_for_a_step_with_nothing_to_move_change_nothing(kind, wrap, options):
+    with slope_model() as model:
+        step = kind(["m"])
+        plain, asked = (sample(wrap(step), 20, tune=5, **x) for x in ({}, options))
+    assert len(step.vars) == len(model.free_RVs)
+    for name in plain["posterior"].data_vars:
+        assert (values(plain, name) == values(asked, name)).all()
+
+
+def test_a_misspelt_option_is_still_refused():
+    with slope_model(), pytest.raises(ValueError, match="target_acept"):
+        sample(cc.FrozenCCStep(["m"]), target_acept=0.9)
+
+
+def test_a_call_without_our_step_is_still_refused():
+    with pm.Model(), pytest.raises(ValueError, match="nuts"):
+        sample(pm.BinaryGibbsMetropolis([pm.Bernoulli("m", 0.5)]), target_accept=0.9)
