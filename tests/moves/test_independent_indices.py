@@ -60,13 +60,13 @@ def test_pairs_of_an_index_and_a_latent_value(kind, options):
     )
 
 
-def test_weights_that_ignore_the_pseudo_prior_fail(monkeypatch):
-    def density_alone(self, m, z, own, rng):
+def test_weights_under_the_wrong_pseudo_prior_fail(monkeypatch):
+    def tilted(self, m, z, own, rng):
         rows = prior_candidates(self, m, z, own, rng)[0]
-        return rows, self.groups.log_density(m, rows) - 3 * rows**2
+        return rows, self.groups.log_density(m, rows, with_priors=False) + 0.5 * rows
 
     prior_candidates = _group_sources.PriorSource.candidates
-    monkeypatch.setattr(_group_sources.PriorSource, "candidates", density_alone)
+    monkeypatch.setattr(_group_sources.PriorSource, "candidates", tilted)
     with mixture() as model, pytest.raises(Biased):
         assert_joint(cc.FrozenCCStep([model["m"]], pseudo_priors="prior"), model)
 
