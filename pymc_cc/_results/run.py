@@ -211,7 +211,7 @@ class IndexRun:
 
     @property
     def is_indicator(self) -> bool:
-        return set(self.visited_values) <= {0, 1} and set(self._recorded_chances) <= {1}
+        return {*self.visited_values, *self._recorded_chances} <= {0, 1}
 
     # Their names
 
