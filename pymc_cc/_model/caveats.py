@@ -9,7 +9,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_cc._model.distributions.facts import facts_of, family, has_atoms, unwrapped
 from pymc_cc._model.distributions.measures import Measure, observed_measures, observed_weights
-from pymc_cc._model.distributions.priors import is_imputed, missing_constant
+from pymc_cc._model.distributions.own_likelihoods import lacks_its_constant
+from pymc_cc._model.distributions.priors import is_improper, is_imputed, missing_constant
 from pymc_cc._model.reading.potentials import variables_read
 from pymc_cc._model.reading.variables import links
 
@@ -99,6 +100,16 @@ def _about_a_prior(model: Any, rv: Variable) -> Iterator[Caveat]:
     yield from _about_the_constant(model, rv)
 
 
+def _about_a_likelihood(model: Any, rv: Variable) -> Iterator[Caveat]:
+    if is_improper(rv, model.basic_RVs):
+        yield Caveat(
+            f"The likelihood of '{rv.name}' is flat, or starts from a flat distribution, so the "
+            "result leaves those data out. It can be compared only with another that does.",
+            "note",
+        )
+    yield from _about_the_constant(model, rv)
+
+
 def _about_the_data(model: Any) -> Iterator[Caveat]:
     for name, measure in observed_measures(model).items():
         if (measure == Measure.MIXED).any():
@@ -131,7 +142,7 @@ def caveats_of(model: Any) -> list[Caveat]:
         about = _about_missing_values if is_imputed(model, rv) else _about_a_prior
         found += about(model, rv)
     for rv in model.observed_RVs:
-        found += _about_the_constant(model, rv)
+        found += _about_a_likelihood(model, rv)
     return [*found, *_about_the_data(model)]
 
 
@@ -140,4 +151,11 @@ def checked_caveats(model: Any, label: str) -> list[Caveat]:
     caveats = caveats_of(model)
     if refusals := [x.text for x in caveats if x.severity == "refusal"]:
         raise ValueError(f"The evidence of {label} cannot be found. {' '.join(refusals)}")
+    for rv in model.observed_RVs:
+        if lacks_its_constant(model, rv):
+            text = (
+                f"The logp of '{rv.name}' does not seem to add up to one over its values. It is "
+                "used as written, so it must hold every constant that a rival's likelihood holds."
+            )
+            caveats.append(Caveat(text, "note"))
     return caveats

@@ -34,7 +34,7 @@ class Facts(NamedTuple):
     has_atoms : bool
         Whether single values have a probability, even if the variable is a real number.
     is_constrained : bool
-        Whether some elements are fixed by the others.
+        Whether some elements are fixed or bounded by the others.
     """
 
     has_mass_one: bool = True
@@ -46,6 +46,7 @@ class Facts(NamedTuple):
 
 
 _UNKNOWN = Facts(has_mass_one=False, can_be_drawn=False)
+_LKJ = Facts(can_be_drawn=False, is_constrained=True)
 _PLAIN = """
     AsymmetricLaplace AutoRegressive Bernoulli Beta BetaBinomial BetaClipped Binomial Categorical
     Cauchy DirichletMultinomial DiscreteUniform DiscreteWeibull EulerMaruyama ExGaussian
@@ -68,8 +69,8 @@ FACTS = dict.fromkeys(_PLAIN.split(), Facts()) | {
     # PyMC's draws of a CAR have the square of its covariance.
     "CAR": Facts(can_be_drawn=False, missing_constant=constants.car_constant),
     "ICAR": Facts(can_be_drawn=False, missing_constant=constants.icar_constant),
-    "LKJCorr": Facts(can_be_drawn=False, missing_constant=constants.lkj_correlation_constant),
-    "LKJCholeskyCov": Facts(can_be_drawn=False, missing_constant=constants.lkj_covariance_constant),
+    "LKJCorr": _LKJ._replace(missing_constant=constants.lkj_correlation_constant),
+    "LKJCholeskyCov": _LKJ._replace(missing_constant=constants.lkj_covariance_constant),
     # What total_size wraps a likelihood in, to raise it to a power.
     "MinibatchRandomVariable": Facts(),
     "Simulator": _UNKNOWN,

@@ -76,9 +76,9 @@ def _of_constrained(rv: Variable, data: Array) -> Array:
     found = np.full(data.shape, Measure.LENGTH)
     if family(rv) == "Wishart":
         found[..., *np.triu_indices(data.shape[-1], 1)] = Measure.TIED
-        return found
-    for axis in range(-rv.owner.op.ndim_supp, 0):
-        np.moveaxis(found, axis, 0)[-1] = Measure.TIED
+    elif not family(rv).startswith("LKJ"):
+        for axis in range(-rv.owner.op.ndim_supp, 0):
+            np.moveaxis(found, axis, 0)[-1] = Measure.TIED
     return found
 
 

@@ -102,8 +102,10 @@ def _is_same(first: Any, second: Any) -> bool:
 
 def added_transforms(rv: Variable, transform: Any) -> list[Any]:
     """Return the links of a transform that are not the default. They cut without normalising."""
+    if transform is None:
+        return []
     default, chain = default_transform(rv), links(transform)
-    if chain and _is_same(chain[0], default):
+    if _is_same(chain[0], default):
         chain = chain[1:]
     is_angle = isinstance(default, transforms.CircularTransform)
     return [x for x in chain if not (is_angle and _is_same(x, default))]

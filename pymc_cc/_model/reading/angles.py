@@ -29,7 +29,7 @@ def _profiles(graph: ModelGraph, angle: Parameter, points: Sequence[Values]) -> 
             rows.reshape(len(_TURN), -1)[:, element] = centre + _TURN
             heights = zero_where_undefined(density(point | {angle.name: rows})[0])
             if heights.max() > -np.inf:
-                profiles[element] += softmax(heights)
+                profiles[element] += softmax(np.broadcast_to(heights, _TURN.shape))
     return profiles @ _BLUR
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -130,14 +131,22 @@ def rebuilt(
 
 
 def _is_unchanged(model: Any, container: Variable, recorded: xr.DataArray) -> bool:
-    """Compare data with their record, which may have been sorted by its labels since."""
+    """Compare data with their record, in a result that may have been sorted or subset since.
+
+    Fewer labels mean a subset only along a dim of an index. Along another, they mean that rows
+    were added for a forecast.
+    """
     current = container.get_value()
     if np.array_equal(current, _as_array(container, recorded)):
         return True
-    for dim, index in recorded.indexes.items():
-        labels = list(model.coords.get(dim) or ())
-        if index.is_unique and len(labels) == len(index) and set(labels) == set(index):
-            recorded = recorded.sel({dim: labels})
+    discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
+    index_dims = {dim for name in discrete for dim in model.named_vars_to_dims.get(name, ())}
+    for axis, dim in enumerate(recorded.dims[: current.ndim]):
+        labels = pd.Index(list(model.coords.get(dim) or ()))
+        if dim in recorded.indexes and labels.is_unique and len(labels) == current.shape[axis]:
+            places = labels.get_indexer(recorded.indexes[dim])
+            if (places >= 0).all() and (len(places) == len(labels) or dim in index_dims):
+                current = current.take(places, axis)
     return np.array_equal(current, _as_array(container, recorded))
 
 

@@ -23,7 +23,7 @@ _N_DRAWS, _FEWEST_DRAWS, _NUMBERS_DRAWN = 400, 8, 1e5  # small beside set-up
 _N_POINTS = 2  # PyMC's graph runs uncompiled, so points are dear
 _MAX_SETTINGS = 6  # each costs a trace through the graph
 _MODERATE = 8.0  # within this of the initial point, no parameter overflows
-_EXTREME = 1e100  # a parameter beyond this, or its reciprocal, is about to overflow
+_TINY, _HUGE = 1e-100, 1e12  # a parameter beyond these is about to underflow, or to round badly
 _IN_THE_TAIL = -15.0  # below this, PyMC's unstabilised graph is itself inexact
 
 
@@ -59,7 +59,7 @@ class Referee:
         """Tell whether a prior failed only because its parents were too large for a float."""
         graph = self.graph
         sizes = [np.abs(x[x != 0]) for x in graph.scales[name].prior_parameters(values)]
-        if all(((x < _EXTREME) & (x > 1 / _EXTREME)).all() for x in sizes):
+        if all(((x > _TINY) & (x < _HUGE)).all() for x in sizes):
             return False
         for parent in graph.parents(name):
             distance = np.abs(values[parent] - graph.parameters[parent].initial)

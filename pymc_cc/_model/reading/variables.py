@@ -171,11 +171,16 @@ class StartingValues:
         self.model, self._start = model, {}
         self.read: set[str] = set()
 
-    def __call__(self, x: Variable) -> Array:
+    def graph_of(self, x: Variable) -> tuple[Variable, dict[Variable, Array]]:
+        """Express ``x`` in unconstrained values, and return those that it reads at the start."""
         model = self.model
         (x,) = flatten_graph(model.replace_rvs_by_values([x]))
         inputs = [value for value in graph_inputs([x]) if value in model.value_vars]
         self.read.update(model.values_to_rvs[value].name for value in inputs)
         if inputs and not self._start:
             self._start = model.initial_point(random_seed=0)
-        return reference_values([x], {value: self._start[value.name] for value in inputs})[0]
+        return x, {value: np.asarray(self._start[value.name]) for value in inputs}
+
+    def __call__(self, x: Variable) -> Array:
+        x, point = self.graph_of(x)
+        return reference_values([x], point)[0]
