@@ -117,6 +117,8 @@ def _read(potential: Variable, model: Any, is_only_rival: bool) -> Reading:
         return Reading(True, "only rules values out", doubtful)
     if reads_observed:
         return Reading(False, "reads the observed data")
+    if not read:
+        return Reading(False, "is a constant")  # as prior, it would do nothing
     if is_only_rival and not model.observed_RVs:
         return Reading(False, "is the model's only likelihood")
     if model.observed_RVs and read and not any(rv.dtype.startswith("float") for rv in read):
@@ -144,7 +146,9 @@ def read_potentials(model: Any, overrides: Mapping[str, str] | None) -> dict[str
     rivals = [
         x
         for x in model.potentials
-        if overrides.get(x.name) != "prior" and not _only_rules_out(_possible_values(x, model))
+        if overrides.get(x.name) != "prior"
+        and variables_read(model, x)
+        and not _only_rules_out(_possible_values(x, model))
     ]
     return {
         x.name: Reading(overrides[x.name] == "prior", "is named in potentials=")
