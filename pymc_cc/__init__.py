@@ -6,6 +6,7 @@ from pymc_cc._version import VERSION
 from pymc_cc.bayes_factors import BayesFactor, bayes_factor
 from pymc_cc.comparison import Comparison, compare
 from pymc_cc.diagnostics import Diagnosis, diagnose
+from pymc_cc.effects import summary
 from pymc_cc.estimates import (
     allocation_probabilities,
     coallocation_probabilities,
@@ -16,8 +17,10 @@ from pymc_cc.estimates import (
     with_names,
 )
 from pymc_cc.evidences import Evidence, evidence
+from pymc_cc.formulas import submodels
 from pymc_cc.inclusion import inclusion_bayes_factors
 from pymc_cc.plots import (
+    plot_effects,
     plot_probabilities,
     plot_pseudo_priors,
     plot_running_estimates,
@@ -54,11 +57,14 @@ __all__ = [
     "inclusion_probabilities",
     "model_probabilities",
     "most_probable_models",
+    "plot_effects",
     "plot_probabilities",
     "plot_pseudo_priors",
     "plot_running_estimates",
     "plot_sensitivity",
     "plot_transitions",
     "prior_sensitivity",
+    "submodels",
+    "summary",
     "with_names",
 ]

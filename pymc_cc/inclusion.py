@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pymc.model import Model
-from scipy.special import logit, softmax
+from scipy.special import logit
 
-from pymc_cc._display import UnreliableEstimateWarning, warn
+from pymc_cc._comparison import log_factor
+from pymc_cc._display import UnreliableEstimateWarning, warn, with_errors
 from pymc_cc._evidence import IndexPrior
 from pymc_cc._model import as_sampled
-from pymc_cc._numerics import Array, log_sum_exp
+from pymc_cc._numerics import Array
 from pymc_cc._results import IndexRun, Verdict, frequencies, groups_of
 from pymc_cc.comparison import Comparison
 from pymc_cc.estimates import inclusion_probabilities
@@ -21,37 +22,24 @@ _LARGEST_ERROR = 0.5  # of log odds; the delta method fails for a probability th
 _MAX_NAMED = 5
 
 
-def _models_by_term(comparison: Comparison, groups: Mapping | None) -> dict[str, Array]:
-    names = list(comparison.table.index)
-    terms = {name: comparison._work.rivals[name].terms for name in names}
-    every = list(dict.fromkeys(term for name in comparison._models for term in terms[name]))
-    found = {}
-    for label, members in (groups or {term: [term] for term in every}).items():
-        members = [members] if isinstance(members, str) else list(members)
-        if unknown := [x for x in members if x not in names and x not in every]:
-            raise ValueError(
-                f"{unknown} in group {label!r} is not among the models {names} or terms {every}."
-            )
-        # A name that is both a model's and a term's is taken for the term.
-        found[label] = np.array(
-            [any(x in terms[name] if x in every else x == name for x in members) for name in names]
-        )
-        if groups and found[label].all():
-            raise ValueError(f"Every model is in group {label!r}, so it has no odds.")
-    return {label: included for label, included in found.items() if not included.all()}
-
-
-def _across_models(comparison: Comparison, groups: Mapping | None) -> pd.DataFrame:
-    table, rows = comparison.table, {}
-    log_joint = (table["log_evidence"] + np.log(table["prior"])).to_numpy()
-    for label, included in _models_by_term(comparison, groups).items():
-        prior = table["prior"][included].sum()
-        log_odds = log_sum_exp(log_joint[included]) - log_sum_exp(log_joint[~included])
-        errors = [softmax(log_joint[x]) * table["log_mcse"][x] for x in (included, ~included)]
-        error = np.linalg.norm(np.concatenate(errors))
-        rows[label] = prior, table["probability"][included].sum(), log_odds - logit(prior), error
-    found = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), _COLUMNS)
-    found.attrs["problems"] = list(comparison._problems.values())
+def _across_models(comparison: Comparison, groups: Mapping | None, matched: bool) -> pd.DataFrame:
+    table, sets = comparison._whole_table(), comparison._term_sets()
+    if groups:
+        marks = {label: sets.having_any(members, label) for label, members in groups.items()}
+        sides = {label: (included, ~included) for label, included in marks.items()}
+    else:
+        sides = {label: sets.sides(label, matched) for label in sets.optional}
+    rows, problems = [], list(dict.fromkeys(comparison._problems.values()))
+    for label, (included, excluded) in sides.items():
+        factor = np.nan, np.inf
+        if included.any() and excluded.any():
+            factor = log_factor(table, included, excluded)
+        else:
+            problems.append(f"No two models match but for {label!r}. Add those of cc.submodels.")
+            warn(problems[-1], UnreliableEstimateWarning)
+        rows.append((*table.loc[included, ["prior", "probability"]].sum(), *factor))
+    found = pd.DataFrame(rows, pd.Index(list(sides), name="term"), _COLUMNS, dtype=float)
+    found.attrs.update(problems=problems, matched=matched)
     return found
 
 
@@ -87,6 +75,16 @@ def _posterior_of_groups(
     return probability, error
 
 
+def _positions_in_model(runs: list[IndexRun], prior: IndexPrior) -> Array:
+    """Find each indicator of a result, which may be sorted or subset, among the model's."""
+    parts, start = [], 0
+    for run in runs:
+        parameter = prior.graph.parameters[run.name]
+        parts.append(start + run.positions_in(prior.graph.model, parameter.shape))
+        start += parameter.size
+    return np.concatenate(parts)
+
+
 @np.errstate(divide="ignore", invalid="ignore")
 def _of_indicators(
     idata: Any, index: Any, groups: Mapping | None, model: Any, potentials: Any
@@ -101,7 +99,8 @@ def _of_indicators(
         members = [_positions(label, x, labels, runs) for label, x in groups.items()]
         labels = pd.Index(list(groups), name="group")
     after, after_error = _posterior_of_groups(singles, runs, members)
-    before, before_error = prior.inclusion(members)
+    in_model = _positions_in_model(runs, prior)
+    before, before_error = prior.inclusion([in_model[group] for group in members])
     error = np.hypot(after_error / (after * (1 - after)), before_error / (before * (1 - before)))
     error = np.where(error < _LARGEST_ERROR, error, np.inf)
     columns = before, after, logit(after) - logit(before), error
@@ -125,6 +124,7 @@ def inclusion_bayes_factors(
     *,
     model: Any = None,
     potentials: Mapping[str, str] | None = None,
+    matched: bool = False,
 ) -> pd.DataFrame:
     """Estimate the Bayes factor for including each term: its posterior odds over its prior odds.
 
@@ -132,7 +132,8 @@ def inclusion_bayes_factors(
     ----------
     result : InferenceData, DataTree or Comparison
         A result with indicators, or one of `compare`. There a term is a term of a Bambi formula,
-        or a free variable of a PyMC model, that some models have and others lack.
+        or a free variable of a PyMC model, that some models have and others lack. ``a:b``,
+        ``b:a`` and ``C(a):b`` are one term.
     index : str, variable, or a list of them
         The indicators, as for `inclusion_probabilities`. Not for a comparison.
     groups : dict, optional
@@ -143,6 +144,11 @@ def inclusion_bayes_factors(
         heredity rule. By default, the model of the enclosing ``with`` block.
     potentials : dict, optional
         As in `bayes_factor`.
+    matched : bool, default False
+        For a comparison: weigh a term only across matched models, as JASP and bayestestR do. The
+        models that have an interaction of the term with more are left out, and so are those that
+        lack something that the term is made of. ``prior`` and ``probability`` are then those of
+        the matched models with the term. A PyMC variable named ``a:b`` is an interaction.
 
     Returns
     -------
@@ -154,10 +160,20 @@ def inclusion_bayes_factors(
     -----
     UnreliableEstimateWarning
         If `diagnose` finds a problem, or some row cannot be measured.
+
+    Examples
+    --------
+    >>> cc.inclusion_bayes_factors(cc.compare(cc.submodels(full)), matched=True)
+    >>> cc.inclusion_bayes_factors(idata, "m", model=model)
     """
+    if matched and (groups or not isinstance(result, Comparison)):
+        raise ValueError(
+            "matched=True is for the single terms of a comparison, such as that of cc.submodels."
+        )
     if isinstance(result, Comparison):
-        return _across_models(result, groups)
+        return with_errors(_across_models(result, groups, matched), log_bayes_factor="mcse")
     model = model if model is not None else Model.get_context(error_if_none=False)
     if index is None or model is None:
         raise ValueError("The prior odds of inclusion need the indicators and model=.")
-    return _of_indicators(result, index, groups, model, potentials)
+    table = _of_indicators(result, index, groups, model, potentials)
+    return with_errors(table, log_bayes_factor="mcse")

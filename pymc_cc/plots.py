@@ -5,130 +5,232 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
+from pymc_cc._display import (
+    axes_with_rows,
+    fit_side_by_side,
+    label_columns,
+    legend_above,
+    legend_beside,
+    make_logarithmic,
+    subplots,
+    without_frame,
+)
 from pymc_cc._numerics import Array, element_names
-from pymc_cc._results import IndexRun, transition_counts
+from pymc_cc._results import LOG_PRIOR, IndexRun, transition_counts
 from pymc_cc.diagnostics import common_values as common_values
+from pymc_cc.effects import summary
 from pymc_cc.estimates import allocation_probabilities, inclusion_probabilities, model_probabilities
 from pymc_cc.pseudo_priors import PseudoPriors
 
 _Z_95 = 1.96
-_MAX_LABELS = 40
+_MAX_MODELS = 20
+_MAX_ROWS = 40  # of terms or parameters; more do not fit on a page
 _MAX_SCALAR_LABELS = 10  # more numbers than this read better on an ordinary axis
 _MAX_BARS = 200
 _MAX_STACKED = 2000  # elements; more than a figure has pixels
 _MAX_LINES = 6
 _MAX_PANELS = 6
-_LINE_LENGTH = 60  # characters of tick labels that fit side by side
 _WIDE_RANGE = 30  # keys that differ by this factor get a log axis
+_LARGEST_LOG = 300  # of a factor that a log axis can show, with its margins and ticks
 
 
-def _subplots(*shape: int, **options: Any) -> Any:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib. Install it, or pymc-cc's extra [plot]."
-        ) from error
-    return plt.subplots(*shape, layout="constrained", **options)[1]
-
-
-def _label_ticks(ax: Any, places: Any, labels: Any) -> None:
-    """Label the x axis, turning the labels if they would run into each other."""
-    texts = [str(label) for label in labels]
-    room = _LINE_LENGTH * ax.figure.get_figwidth() / 6 * ax.get_position().width / 0.8
-    if (max(map(len, texts)) + 1) * len(texts) <= room:
-        ax.set_xticks(places, texts)
-    elif len(texts) <= _MAX_SCALAR_LABELS:
-        ax.set_xticks(places, texts, rotation=30, ha="right", rotation_mode="anchor")
-    else:
-        ax.set_xticks(places, texts, rotation=90, fontsize="small")
-
-
-def _legend_beside(ax: Any, title: str) -> None:
-    ax.legend(title=title, loc="center left", bbox_to_anchor=(1, 0.5))
-
-
-def _bars(ax: Any, table: pd.DataFrame, places: Any, labelled: bool) -> None:
-    """Draw probabilities with their intervals, which stop at 0 and 1."""
+def _bars(ax: Any, table: pd.DataFrame, places: Any, lying: bool, what: str) -> None:
+    """Draw probabilities with their intervals, which stop at 0 and 1, and mark the priors."""
     height = table["probability"].to_numpy()
     margin = _Z_95 * table["mcse"].fillna(0).to_numpy()
-    below, above = np.minimum(margin, height), np.minimum(margin, 1 - height).clip(min=0)
-    capsize = 3 if labelled else 0
-    ax.bar(places, height, yerr=[below, above], capsize=capsize, error_kw={"linewidth": 1})
-    if labelled:
-        _label_ticks(ax, places, table.index)
+    margins = [np.minimum(margin, height), np.minimum(margin, 1 - height).clip(min=0)]
+    style = {"label": "posterior", "error_kw": {"linewidth": 1}}
+    if lying:
+        ax.barh(places, height, 0.7, xerr=margins, **style)
+        ax.set(xlabel=what, xlim=(0, None))
     else:
-        ax.locator_params(axis="x", integer=True, nbins=8)
+        ax.bar(places, height, 0.7, yerr=margins, **style)
+        ax.set(ylabel=what, ylim=(0, None))
+    if "prior" in table:
+        mark = ax.vlines if lying else ax.hlines
+        mark(table["prior"], places - 0.45, places + 0.45, "black", label="prior", zorder=3)
+        highest = 1.05 * np.nanmax([*table["prior"], *(height + margins[1])])
+        ax.set(**{"xlim" if lying else "ylim": (0, highest)})
+        legend_above(ax)
+    without_frame(ax)
 
 
-def _plot_models(ax: Any, idata: Any, run: IndexRun) -> None:
+def _named_bars(ax: Any, table: pd.DataFrame, name: str, what: str) -> Any:
+    """Draw a bar for each row. They lie down unless their names fit side by side."""
+    places, lying = np.arange(len(table)), not fit_side_by_side(table.index, ax)
+    if lying:
+        ax = axes_with_rows(table.index, ax)
+        ax.set_ylabel(name)
+    else:
+        ax = ax or subplots()
+        label_columns(ax, places, table.index)
+        ax.set_xlabel(name)
+    _bars(ax, table, places, lying, what)
+    return ax
+
+
+def _numbered_bars(ax: Any, table: pd.DataFrame, places: Any, name: str, what: str) -> Any:
+    ax = ax or subplots()
+    _bars(ax, table, np.asarray(places), False, what)
+    ax.set_xlabel(name)
+    ax.locator_params(axis="x", integer=True, nbins=8)
+    return ax
+
+
+def _plot_models(ax: Any, table: pd.DataFrame, name: str) -> Any:
+    what = "posterior probability"
+    if len(table) > _MAX_MODELS:
+        ranked = table.sort_values("probability", ascending=False, kind="stable")
+        table, rest = ranked[:_MAX_MODELS], ranked["probability"][_MAX_MODELS:]
+        what += f"\n(the best {_MAX_MODELS}; the other {len(rest)} have {rest.sum():.2g} in all)"
+    return _named_bars(ax, table, name, what)
+
+
+def _plot_values(ax: Any, idata: Any, run: IndexRun) -> Any:
     table = model_probabilities(idata, run.name)
-    if run.names and len(table) <= _MAX_LABELS:
-        _bars(ax, table, np.arange(len(table)), labelled=True)
-    else:
-        _bars(ax, table, run.values, labelled=len(table) <= _MAX_SCALAR_LABELS)
-    ax.set(xlabel=run.name, ylabel="posterior probability")
+    log_priors = [run.statistics.get(f"{LOG_PRIOR}_{value}") for value in run.values]
+    if all(x is not None for x in log_priors):
+        table["prior"] = softmax([x.flat[0] for x in log_priors if x is not None])
+    if run.names or len(table) <= _MAX_SCALAR_LABELS:
+        return _plot_models(ax, table, run.name)
+    return _numbered_bars(ax, table, run.values, run.name, "posterior probability")
 
 
-def _plot_stacked(ax: Any, run: IndexRun, shares: Array, values: list[int]) -> None:
+def _plot_stacked(ax: Any, run: IndexRun, shares: Array, values: list[int]) -> Any:
     """Stack each element's probabilities of the values, with similar elements side by side."""
+    ax = ax or subplots()
     order = np.argsort(shares @ np.arange(len(values)))
     places = np.unique(np.linspace(0, len(order) - 1, _MAX_STACKED).round().astype(int))
     labels = [str(label) for label in run.labels_of(values)]
     ax.stackplot(places, shares[order[places]].T, labels=labels, step="mid")
     ax.set(xlabel=f"elements of {run.name}, sorted", ylabel="probability")
     ax.set(xlim=(0, len(order) - 1), ylim=(0, 1))
-    _legend_beside(ax, "value")
+    legend_beside(ax, "value")
+    return ax
 
 
-def _plot_indicators(ax: Any, idata: Any, run: IndexRun) -> None:
-    table = inclusion_probabilities(idata, run.name)
-    probability, xlabel = table["probability"].to_numpy(), run.name
-    n_probable = np.count_nonzero(probability > 0.5)
-    if len(table) > _MAX_BARS and n_probable > _MAX_LABELS:
-        # Too many are on for a list of them: these are the two kinds of a mixture.
-        _plot_stacked(ax, run, np.column_stack([1 - probability, probability]), [0, 1])
-        return
-    if len(table) > _MAX_BARS:
-        n_shown = max(_MAX_LABELS // 2, min(_MAX_LABELS, 2 * n_probable))
-        xlabel = f"{run.name}: the {n_shown} most probable of {len(table):,}"
+def _plot_terms(ax: Any, table: pd.DataFrame, name: str) -> Any:
+    what = "inclusion probability"
+    if table.attrs.get("matched"):
+        what = "probability of the matched models with the term"
+    if _MAX_ROWS < len(table) <= _MAX_BARS and table.index.dtype.kind in "iu":
+        return _numbered_bars(ax, table, table.index, name, what)
+    if len(table) > _MAX_ROWS:
+        n_probable = np.count_nonzero(table["probability"] > 0.5)
+        n_shown = int(np.clip(2 * n_probable, _MAX_MODELS, _MAX_ROWS))
+        what += f"\n(the {n_shown} most probable of {len(table):,})"
         table = table.nlargest(n_shown, "probability")
-    _bars(ax, table, np.arange(len(table)), labelled=len(table) <= _MAX_LABELS)
-    ax.set(xlabel=xlabel, ylabel="inclusion probability")
+    return _named_bars(ax, table, name, what)
+
+
+def _plot_indicators(ax: Any, idata: Any, run: IndexRun) -> Any:
+    table = inclusion_probabilities(idata, run.name)
+    probability = table["probability"].to_numpy()
+    if len(table) > _MAX_BARS and np.count_nonzero(probability > 0.5) > _MAX_ROWS:
+        # Too many are on for a list of them: these are the two kinds of a mixture.
+        return _plot_stacked(ax, run, np.column_stack([1 - probability, probability]), [0, 1])
+    return _plot_terms(ax, table, run.name)
 
 
 def plot_probabilities(idata: Any, index: Any = None, ax: Any = None) -> Any:
     """Plot model or inclusion probabilities with 95% Monte Carlo intervals, or allocations.
 
+    Long or many names lie horizontally. Of more than 20 models, or 40 named terms, the most
+    probable are shown. A line marks each prior probability that the result holds.
+
     Parameters
     ----------
-    idata : InferenceData, DataTree or Comparison
+    idata : InferenceData, DataTree, Comparison, or the table of `inclusion_bayes_factors`
+        That table has the priors of indicators, which a result alone lacks.
     index : str or variable
-        Not needed for a `Comparison`. Of more than 200 indicators the most probable are shown,
-        unless so many are on that they read better as allocations.
+        Only for the result of a step.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> cc.plot_probabilities(comparison)
+    >>> cc.plot_probabilities(cc.inclusion_bayes_factors(comparison))
     """
+    if isinstance(idata, pd.DataFrame):
+        if idata.empty or not {"probability", "log_bayes_factor"} <= set(idata):
+            raise TypeError("Expected a result, or the table of inclusion_bayes_factors with rows.")
+        # Its errors are those of the log odds, so these are near enough.
+        probability = idata["probability"]
+        table = idata.assign(mcse=(idata["mcse"] * probability * (1 - probability)).clip(upper=1))
+        table["mcse"] = table["mcse"].where(np.isfinite(idata["mcse"]))
+        return _plot_terms(ax, table, idata.index.name or "")
     if isinstance(table := getattr(idata, "table", None), pd.DataFrame):
-        ax = ax or _subplots(figsize=(6, 3.5))
-        _bars(ax, table, np.arange(len(table)), labelled=True)
-        ax.set(xlabel="model", ylabel="posterior probability")
-        return ax
+        return _plot_models(ax, table.dropna(subset="probability"), "model")
     if index is None:
         raise TypeError("Name the index, as in plot_probabilities(idata, 'm').")
 
-    run, ax = IndexRun.read(idata, index), ax or _subplots(figsize=(6, 3.5))
+    run = IndexRun.read(idata, index)
     if run.is_scalar:
-        _plot_models(ax, idata, run)
-    elif run.is_indicator:
-        _plot_indicators(ax, idata, run)
-    else:
-        shares = allocation_probabilities(idata, run.name)["probability"].values
-        _plot_stacked(ax, run, shares.reshape(-1, len(run.values)), run.values)
+        return _plot_values(ax, idata, run)
+    if run.is_indicator:
+        return _plot_indicators(ax, idata, run)
+    shares = allocation_probabilities(idata, run.name)["probability"].values
+    return _plot_stacked(ax, run, shares.reshape(-1, len(run.values)), run.values)
+
+
+def _written_probability(probability: float) -> str:
+    if 0 < probability < 0.005 or 0.995 <= probability < 1:
+        return "<0.01" if probability < 0.5 else ">0.99"
+    return f"{probability:.2f}"
+
+
+def plot_effects(
+    result: Any, index: Any = None, var_names: Any = None, *, model: Any = None, ax: Any = None
+) -> Any:
+    """Plot each parameter's mean and 95% interval given that it is in use, beside that chance.
+
+    Parameters
+    ----------
+    result, index, var_names, model
+        As for `summary`. By default only the parameters that can be absent are shown. Of more than
+        40, the most probable are.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> cc.plot_effects(comparison)
+    >>> cc.plot_effects(idata, "m", "beta", model=model)
+    """
+    table, what = summary(result, index, var_names, model=model), "effect"
+    if var_names is None and table.attrs["optional"]:
+        table = table.loc[table.attrs["optional"]]
+    if table.empty:
+        raise ValueError("There is no parameter to plot.")
+    if len(table) > _MAX_ROWS:
+        what += f"\n(the {_MAX_MODELS} most probable of {len(table):,})"
+        table = table.nlargest(_MAX_MODELS, "probability")
+    ax, places = axes_with_rows(table.index, ax), np.arange(len(table))
+    ax.hlines(places, table["hdi_low"], table["hdi_high"], "C0", linewidth=1.5)
+    ax.plot(table["mean"], places, "o", color="C0", markersize=5, label="if in use, with 95% HDI")
+    averaged = table["averaged_mean"].where(table["probability"] < 1)
+    if averaged.notna().any():
+        style = {"color": "black", "fillstyle": "none", "markersize": 5}
+        ax.plot(averaged, places, "D", label="model-averaged", **style)
+        ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
+
+    chances = ax.secondary_yaxis("right")
+    chances.set_yticks(places, list(map(_written_probability, table["probability"])))
+    chances.set_ylabel("P(in use)")
+    chances.tick_params(length=0)
+    chances.spines["right"].set_visible(False)
+    ax.set_xlabel(what)
+    without_frame(ax)
+    legend_above(ax)
     return ax
 
 
@@ -164,7 +266,7 @@ def plot_running_estimates(idata: Any, index: Any, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    run, ax = IndexRun.read(idata, index), ax or _subplots(figsize=(6, 3.5))
+    run, ax = IndexRun.read(idata, index), ax or subplots()
     counts = np.arange(1, run.draws.shape[1] + 1)
     for colour, (label, series) in enumerate(_running_series(run).items()):
         running_means = series.cumsum(1, dtype=float) / counts
@@ -172,7 +274,7 @@ def plot_running_estimates(idata: Any, index: Any, ax: Any = None) -> Any:
         lines[0].set_label(str(label))
     ylabel = "probability" if run.is_scalar or run.is_indicator else "mean"
     ax.set(xlabel="draws (one line for each chain)", ylabel=ylabel)
-    _legend_beside(ax, run.name)
+    legend_beside(ax, run.name)
     return ax
 
 
@@ -189,7 +291,7 @@ def plot_transitions(idata: Any, index: Any, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    run, ax = IndexRun.read(idata, index), ax or _subplots(figsize=(4.5, 4))
+    run, ax = IndexRun.read(idata, index), ax or subplots(figsize=(4.5, 4))
     table = transition_counts(run)
     counts, places = table.to_numpy(), np.arange(len(table))
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
@@ -200,25 +302,66 @@ def plot_transitions(idata: Any, index: Any, ax: Any = None) -> Any:
             is_dark = shares[row, column] > 0.6 * shares.max()
             colour = "white" if is_dark else "black"
             ax.text(column, row, str(count), ha="center", va="center", color=colour)
-    _label_ticks(ax, places, table.columns)
+    label_columns(ax, places, table.columns)
     ax.set_yticks(places, [str(label) for label in table.index])
     ax.set(xlabel=f"{run.name}, to", ylabel=f"{run.name}, from")
     return ax
 
 
+def _draw_factors(ax: Any, table: pd.DataFrame, places: Array, lying: bool, joined: bool) -> None:
+    """Draw the factors on a log axis. Factors too large for one are drawn as their logarithms."""
+    log, error = table["log_bayes_factor"].to_numpy(float), table["mcse"].to_numpy(float)
+    log_used = table.attrs.get("log_bayes_factor_used", math.nan)
+    is_huge = any(_LARGEST_LOG < abs(x) < math.inf for x in (*log, log_used))
+    shown: Any = np.asarray if is_huge else np.exp
+    line_at = ax.axvline if lying else ax.axhline
+
+    def point(place: Any, log_factor: Any) -> tuple[Any, Any]:
+        return (shown(log_factor), place) if lying else (place, shown(log_factor))
+
+    measured = np.isfinite(error) & np.isfinite(log)
+    ends = shown(log[measured] + _Z_95 * np.outer([-1, 1], error[measured]))
+    margins = {"xerr" if lying else "yerr": abs(ends - shown(log[measured]))}
+    style = "o-" if joined else "o"
+    ax.errorbar(*point(places[measured], log[measured]), fmt=style, markersize=4, **margins)
+    if not measured.all():
+        hollow = point(places[~measured], log[~measured])
+        ax.plot(*hollow, "o", color="C0", fillstyle="none", label="not measured")
+
+    key, used = table.attrs.get("key_used"), {"color": "black", "label": "prior that was used"}
+    if key is not None and (joined or key in list(table.index)):
+        place = key if joined else list(table.index).index(key)
+        ax.plot(*point(place, log_used), "D", fillstyle="none", markersize=8, **used)
+    elif math.isfinite(log_used):
+        line_at(float(shown(log_used)), linestyle=":", linewidth=1, **used)
+    line_at(float(shown(0)), color="grey", linestyle="--", linewidth=1, label="no evidence")
+
+    axis, label = ax.xaxis if lying else ax.yaxis, "log Bayes factor" if is_huge else "Bayes factor"
+    if {"numerator", "denominator"} <= table.attrs.keys():
+        label += f" of {table.attrs['numerator']}\nagainst {table.attrs['denominator']}"
+    axis.set_label_text(label)
+    if not is_huge:
+        make_logarithmic(ax, "x" if lying else "y")
+
+
 def plot_sensitivity(table: pd.DataFrame, ax: Any = None) -> Any:
-    """Plot the log Bayes factor under each prior, with 95% Monte Carlo intervals.
+    """Plot the Bayes factor under each prior, on a log axis, with 95% Monte Carlo intervals.
 
     Parameters
     ----------
     table : pandas.DataFrame
         From `prior_sensitivity`. Numeric keys are joined by a line, on a log axis if they span
-        decades. A row whose error is not finite is drawn hollow, as it has not been measured.
+        decades. A row whose error is not finite is drawn hollow, as it has not been measured. The
+        models' own prior is marked: by a diamond if it has a place among the keys, else by a line.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> cc.plot_sensitivity(cc.prior_sensitivity(comparison, "effect", "null", priors))
     """
     if not isinstance(table, pd.DataFrame) or not {"log_bayes_factor", "mcse"} <= set(table):
         raise TypeError(
@@ -226,30 +369,23 @@ def plot_sensitivity(table: pd.DataFrame, ax: Any = None) -> Any:
         )
     if table.empty:
         raise ValueError("The table has no rows. Give prior_sensitivity at least one prior.")
-    ax = ax or _subplots(figsize=(6, 3.5))
     is_numeric = table.index.dtype.kind in "iuf" and np.isfinite(table.index).all()
-    rows = table.sort_index() if is_numeric else table
-    places = rows.index.to_numpy(float) if is_numeric else np.arange(len(rows))
-    factor, error = rows["log_bayes_factor"].to_numpy(float), rows["mcse"].to_numpy(float)
+    table = table.sort_index() if is_numeric else table
+    places = table.index.to_numpy(float) if is_numeric else np.arange(len(table))
+    lying = not (is_numeric or fit_side_by_side(table.index, ax))
+    ax = axes_with_rows(table.index, ax) if lying else ax or subplots()
+    _draw_factors(ax, table, places, lying, is_numeric)
 
-    measured = np.isfinite(error) & np.isfinite(factor)
-    style = "o-" if is_numeric else "o"
-    margin = _Z_95 * error[measured]
-    ax.errorbar(places[measured], factor[measured], margin, fmt=style, capsize=3, markersize=4)
-    if not measured.all():
-        unmeasured = places[~measured], factor[~measured]
-        ax.plot(*unmeasured, "o", color="C0", fillstyle="none", label="not measured")
-    ax.axhline(0, color="grey", linestyle="--", linewidth=1, label="no evidence")
-
-    if not is_numeric:
-        _label_ticks(ax, places, rows.index)
+    name = table.index.name or "prior"
+    varied = table.attrs.get("varied", name) if name == "prior" else name
+    (ax.yaxis if lying else ax.xaxis).set_label_text(varied)
+    if is_numeric and places[0] > 0 and places[-1] >= _WIDE_RANGE * places[0]:
+        make_logarithmic(ax, "x")
+    elif not (is_numeric or lying):
+        label_columns(ax, places, table.index)
         ax.set_xlim(-0.5, len(places) - 0.5)
-    elif places[0] > 0 and places[-1] >= _WIDE_RANGE * places[0]:
-        ax.set_xscale("log")
-    ax.set(xlabel=table.index.name or "prior", ylabel="log Bayes factor")
-    if {"numerator", "denominator"} <= table.attrs.keys():
-        ax.set_title(f"{table.attrs['numerator']} against {table.attrs['denominator']}")
-    ax.legend(frameon=False)
+    without_frame(ax)
+    legend_above(ax)
     return ax
 
 
@@ -262,6 +398,10 @@ def _draws_by_element(run: IndexRun, names: list[str], choices: Any) -> dict[str
         elements = variable.reshape(*variable.shape[:2], math.prod(variable.shape[2:]))
         draws.update(zip(element_names(name, variable.shape[2:]), np.moveaxis(elements, -1, 0)))
     return draws
+
+
+def _in_recorded_order(run: IndexRun) -> Array:
+    return run.draws if run.positions is None else run.draws[..., np.argsort(run.positions)]
 
 
 def _compare_densities(ax: Any, draws: Array, levels: Array, quantiles: Array) -> None:
@@ -293,7 +433,7 @@ def plot_pseudo_priors(idata: Any, pseudo_priors: Any, var_names: list[str] | No
     if not isinstance(fitted, PseudoPriors):
         fitted = pseudo_priors.pseudo_priors
     runs = [IndexRun.read(idata, name) for name in fitted.index.split(",")]
-    index_draws = np.concatenate([run.draws for run in runs], -1)
+    index_draws = np.concatenate([_in_recorded_order(run) for run in runs], -1)
     draws = _draws_by_element(runs[0], var_names or fitted.variables, fitted.variables)
 
     rows = {}
@@ -302,7 +442,7 @@ def plot_pseudo_priors(idata: Any, pseudo_priors: Any, var_names: list[str] | No
             rows[value] = names[:_MAX_PANELS]
     n_rows, n_columns = max(len(rows), 1), max(map(len, rows.values()), default=1)
     size = (2.6 * n_columns + 0.5, 2.2 * n_rows)
-    axes = _subplots(n_rows, n_columns, squeeze=False, figsize=size)
+    axes = subplots(n_rows, n_columns, squeeze=False, figsize=size)
 
     for panels, (value, names) in zip(axes, rows.items()):
         levels, quantiles = fitted._quantiles(value)

@@ -2,101 +2,179 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pymc.model import Model
-from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+import pymc as pm
+import pytensor.tensor as pt
 
-from pymc_cc._display import FitProgress, UnreliableEstimateWarning, warn
-from pymc_cc._evidence import EvidenceEstimator, Goal, Reweighter, goal_for
+from pymc_cc._comparison import (
+    Entry,
+    Priors,
+    Refit,
+    Reweighting,
+    Workers,
+    describe_variation,
+    log_factor,
+    priors_by_model,
+)
+from pymc_cc._display import UnreliableEstimateWarning, warn, with_errors
+from pymc_cc._evidence import Estimate, EvidenceEstimator, Goal, Revised, goal_for
 from pymc_cc._model import (
+    Term,
     as_sampled,
     as_values,
     check_overrides,
-    in_terms_of,
-    is_improper,
     read_model,
     read_potentials,
+    rebuilt,
 )
-from pymc_cc._results import IndexRun, groups_of, name_of
+from pymc_cc._numerics import Generator
+from pymc_cc._results import IndexRun, groups_of
 from pymc_cc.comparison import Comparison
 
 _MAX_DRAWS = 2_000_000
+_CONDITION = "cc_condition"
 
 
-def _under_values(
+class _Question(NamedTuple):
+    """Two sets of models, and the names of the sets."""
+
+    labels: tuple[str, str]
+    first: list[Any]
+    second: list[Any]
+    estimators: dict[Any, EvidenceEstimator]
+    terms: dict[Any, list[Term]]
+    weights: Mapping[Any, float]
+
+    def answer(self, estimates: Mapping[Any, Estimate]) -> tuple[float, float]:
+        """Return the log Bayes factor and its error, given each model's log evidence."""
+        rows = [(*estimates[name], self.weights[name]) for name in self.first + self.second]
+        table = pd.DataFrame(rows, columns=["log_evidence", "log_mcse", "prior"])
+        is_first = np.arange(len(table)) < len(self.first)
+        return log_factor(table, is_first, ~is_first)
+
+
+def _sides_of_term(comparison: Comparison, name: Any, matched: bool) -> list[list[str]]:
+    comparison._whole_table()
+    sets = comparison._term_sets()
+    if (label := sets.label_of(name)) not in sets.optional:
+        raise ValueError(
+            f"{name!r} is not among the terms that some models lack, {sets.optional}. For two "
+            "models, name both."
+        )
+    marks = sets.sides(label, matched)
+    if not all(side.any() for side in marks):
+        raise ValueError(f"No two models match but for {label!r}. Add those of cc.submodels.")
+    return [[model for model, is_in in zip(sets.names, side) if is_in] for side in marks]
+
+
+def _about_models(
+    comparison: Comparison, numerator: Any, denominator: Any, matched: bool
+) -> _Question:
+    if denominator is None:
+        labels = f"models with {numerator}", f"{'matched ' * matched}models without"
+        first, second = _sides_of_term(comparison, numerator, matched)
+    else:
+        comparison._check_names(labels := (numerator, denominator))
+        first, second = [numerator], [denominator]
+    entries: dict[str, Entry] = {x: comparison._findings.entries[x] for x in first + second}
+    estimators = {name: x.estimator for name, x in entries.items() if x.estimator is not None}
+    if unmeasured := [name for name in entries if name not in estimators]:
+        raise ValueError(f"The models {unmeasured} were not measured. Run compare again.")
+    terms = {name: entry.terms for name, entry in entries.items()}
+    return _Question(labels, first, second, estimators, terms, comparison.table["prior"].to_dict())
+
+
+def _given_an_indicator(model: Any, run: IndexRun, label: Any, potentials: Any) -> dict[str, Any]:
+    """Set up the evidence with one indicator on, and off. The others are summed over."""
+    labels = run.element_labels
+    if not run.is_indicator or label not in labels:
+        raise ValueError(
+            f"{label!r} is not the label of an indicator in '{run.name}'. For two values of the "
+            "index, name both."
+        )
+    shape = read_model(model).resolve(run.name, "index").shape
+    position, estimators = run.positions_in(model, shape)[labels.get_loc(label)], {}
+    for side, value in (f"models with {label}", 1), ("models without", 0):
+        with rebuilt(model, {}) as cut:
+            indicator = cut[run.name].ravel()[position]
+            pm.Potential(_CONDITION, pt.switch(pt.eq(indicator, value), 0, -np.inf))
+        readings = read_potentials(cut, {**(potentials or {}), _CONDITION: "prior"})
+        estimators[side] = EvidenceEstimator(read_model(cut), f"the {side}", readings)
+    return estimators
+
+
+def _about_values(
     idata: Any, index: Any, pair: tuple[Any, Any], model: Any, potentials: Any
-) -> tuple[list[str], list[EvidenceEstimator]]:
-    """Set up the evidence under each of two index values."""
+) -> _Question:
     if index is None or model is None:
         raise ValueError("For the result of a step, pass index= and model=.")
     run = IndexRun.read(idata, index)
     check_overrides(potentials, [model])
-    graph = read_model(as_sampled(model, groups_of(idata)))
-    name, readings = graph.resolve(run.name, "index").name, read_potentials(graph.model, potentials)
-    labels = [run.describe(value) for value in pair]
-    return labels, [
-        EvidenceEstimator(graph, label, readings, fixed=as_values(graph, name, run.value_of(value)))
-        for label, value in zip(labels, pair)
-    ]
+    model = as_sampled(model, groups_of(idata))
+    if pair[1] is None:
+        estimators = _given_an_indicator(model, run, pair[0], potentials)
+        first, second = estimators
+    else:
+        graph, readings = read_model(model), read_potentials(model, potentials)
+        name, estimators = graph.resolve(run.name, "index").name, {}
+        first, second = map(run.describe, pair)
+        for label, value in zip((first, second), pair):
+            in_order = run.in_model_order(value, model, graph.parameters[name].shape)
+            fixed = as_values(graph, name, in_order)
+            estimators[label] = EvidenceEstimator(graph, label, readings, fixed=fixed)
+    terms = {label: [Term.of_variable(rv.name) for rv in model.free_RVs] for label in estimators}
+    weights = dict.fromkeys(estimators, 1.0)
+    return _Question((first, second), [first], [second], estimators, terms, weights)
 
 
-def _checked(
-    priors: Any, variables: list[str], models: list[Any]
-) -> dict[Any, dict[str, Variable]]:
-    """Refuse priors that are not proper distributions for free variables of these models."""
-    if not (isinstance(priors, Mapping) and all(isinstance(x, Mapping) for x in priors.values())):
-        raise TypeError("priors must be like {0.5: {'effect': pm.Normal.dist(0, 0.5)}, ...}.")
-    rvs = [rv for model in models for rv in model.basic_RVs]
-    checked = {key: {name_of(x): dist for x, dist in row.items()} for key, row in priors.items()}
-    for key, row in checked.items():
-        for name, dist in row.items():
-            where = f"The prior of '{name}' under {key!r}"
-            if name not in variables:
-                raise ValueError(f"{where} is for no free variable. Choose among {variables}.")
-            is_dist = isinstance(dist, Variable) and hasattr(
-                dist.owner and dist.owner.op, "ndim_supp"
-            )
-            if not is_dist or dist in rvs:
-                raise TypeError(f"{where} is {dist!r}. Use pm.Normal.dist(...) or the like.")
-            if is_improper(dist, rvs):
-                raise ValueError(f"{where} is improper, which leaves no Bayes factor.")
-    return checked
-
-
-def _for_model(row: dict[str, Variable], model: Any, models: list[Any]) -> dict[str, Variable]:
-    """Let a prior that is given one model's variable be given its namesake in another."""
-    foreign = [rv for other in models for rv in other.free_RVs if rv not in model.free_RVs]
-    found = {}
-    for name, dist in row.items():
-        if name in model.named_vars:
-            (dist,) = in_terms_of(model, [dist])
-            parents = [x for x in ancestors([dist], blockers=foreign) if x in foreign]
-            if missing := [x.name for x in parents if x.name not in model.named_vars]:
-                raise ValueError(f"The prior of '{name}' is given {missing}, which a model lacks.")
-            found[name] = (
-                graph_replace(dist, {x: model[x.name] for x in parents}) if parents else dist
-            )
-    return found
+def _revise(
+    estimators: Mapping[Any, EvidenceEstimator],
+    priors: Mapping[Any, Priors],
+    goal: Goal,
+    rng: Generator,
+    workers: Workers,
+) -> tuple[dict[Any, Estimate], dict[tuple, Revised], str]:
+    """Return the evidences as they are, those by model and key, and why any are missing."""
+    jobs = {
+        name: Reweighting(estimator, priors[name], goal, stream)
+        for (name, estimator), stream in zip(estimators.items(), rng.spawn(len(estimators)))
+    }
+    reweighted = workers.run(jobs, "Reweighting the models")
+    reweighted.check()
+    revised, refits = {}, {}
+    for name, job in reweighted.jobs.items():
+        for key, row in job.priors.items():
+            if (found := job.revised[key]) is not None:
+                revised[name, key] = found
+            else:
+                refits[name, key] = Refit(job.estimator, row, goal, rng.spawn(1)[0])
+    outcome = workers.run(refits, "Fitting the models under other priors")
+    revised |= {x: job.revised for x, job in outcome.jobs.items() if job.revised is not None}
+    missing = list(dict.fromkeys(key for name, key in refits if (name, key) not in revised))
+    own = {name: job.estimator.estimate for name, job in reweighted.jobs.items()}
+    return own, revised, outcome.explain(missing) if missing else ""
 
 
 def prior_sensitivity(
     result: Any,
     numerator: Any,
-    denominator: Any,
-    priors: Mapping[Any, Mapping[Any, Any]],
+    denominator: Any = None,
+    priors: Mapping[Any, Mapping[Any, Any]] | None = None,
     *,
     index: Any = None,
     model: Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
     potentials: Mapping[str, str] | None = None,
+    matched: bool = False,
+    cores: int | None = None,
+    executor: Executor | None = None,
 ) -> pd.DataFrame:
-    """Estimate a Bayes factor under other priors.
+    """Estimate a Bayes factor, or an inclusion Bayes factor, under other priors.
 
     One set of weighted draws serves every prior that is near the model's own. For a prior under
     which those weights are not sound, the model is copied and fitted again.
@@ -106,10 +184,14 @@ def prior_sensitivity(
     result : Comparison, InferenceData or DataTree
         From `compare`, or from sampling a model with an index.
     numerator, denominator
-        Two of the models' names, or two values of the index.
+        Two of the models' names, or two values of the index. With no denominator, the numerator
+        is a term of a comparison or the label of an indicator, and the factor is that of its
+        inclusion.
     priors : dict
-        By a key of your choice, a dict from variable to ``pm.X.dist(...)``. A prior applies in
-        each model that has the variable, and may depend on the model's other variables.
+        By a key of your choice, a dict from variable to ``pm.X.dist(...)`` or a ``bambi.Prior``. A
+        prior applies in each model that has the variable, and may depend on the model's other
+        variables. A Bambi term goes by any spelling; ``"common"`` stands for all the common terms
+        but the intercept, and ``"group_specific"`` for all of those.
     index : str or variable, optional
     model : pymc.Model, optional
         These two are needed for an index. The default model is that of the ``with`` block.
@@ -117,6 +199,10 @@ def prior_sensitivity(
     progressbar : bool, default True
     potentials : dict, optional
         For an index, as in `bayes_factor`. A comparison keeps its own reading.
+    matched : bool, default False
+        For a term of a comparison, as in `inclusion_bayes_factors`.
+    cores, executor
+        As in `compare`.
 
     Returns
     -------
@@ -132,41 +218,42 @@ def prior_sensitivity(
     --------
     >>> priors = {r: {"delta": pm.Cauchy.dist(0, r)} for r in (0.2, 0.707, 2)}
     >>> cc.plot_sensitivity(cc.prior_sensitivity(comparison, "effect", "null", priors))
+    >>> priors = {s: {"common": bmb.Prior("Normal", mu=0, sigma=s)} for s in (1, 3, 10)}
+    >>> cc.prior_sensitivity(comparison, "N", priors=priors, matched=True)
     """
-    rng, labels = np.random.default_rng(random_seed), [numerator, denominator]
-    goal: Goal | None = None
+    if priors is None and isinstance(denominator, Mapping):
+        denominator, priors = None, denominator
+    if matched and not (denominator is None and isinstance(result, Comparison)):
+        raise ValueError("matched=True is for a term of a comparison, with no denominator.")
+    workers, goal = Workers(cores, executor, progressbar), None
     if isinstance(result, Comparison):
-        result._check_names(labels)
-        estimators, goal = [result._work.estimators[name] for name in labels], result._work.goal
-        models = list(result._models.values())
+        question = _about_models(result, numerator, denominator, matched)
+        goal = result._findings.goal
     else:
-        model = model if model is not None else Model.get_context(error_if_none=False)
-        labels, estimators = _under_values(
-            result, index, (numerator, denominator), model, potentials
-        )
-        models = [model]
+        model = model if model is not None else pm.Model.get_context(error_if_none=False)
+        question = _about_values(result, index, (numerator, denominator), model, potentials)
     goal = goal or goal_for(None, _MAX_DRAWS).scaled(math.sqrt(0.5))
-    variables = list(dict.fromkeys(name for x in estimators for name in x.graph.parameters))
-    priors = _checked(priors, variables, models)
-    rows, problems = [], []
-    with FitProgress(progressbar) as progress:
-        for estimator in estimators:
-            if not estimator.is_fitted:
-                estimator.fit(goal, rng, progress)
-                estimator.measure(goal, rng, progress)
-        reweighters = [Reweighter(estimator, goal, rng) for estimator in estimators]
-        for key, row in priors.items():
-            first, second = (
-                x.revised(_for_model(row, x.estimator.graph.model, models), progress)
-                for x in reweighters
-            )
-            error = math.hypot(first.estimate.mcse, second.estimate.mcse)
-            refitted = first.was_refitted or second.was_refitted
-            rows.append((first.estimate.log - second.estimate.log, error, refitted))
-            problems += [f"Under {key!r}: {text}" for text in first.problems + second.problems]
+    models = {name: x.graph.model for name, x in question.estimators.items()}
+    new = priors_by_model(priors, models, question.terms)
+    assert priors is not None
+
+    rng = np.random.default_rng(random_seed)
+    own, revised, failure = _revise(question.estimators, new, goal, rng, workers)
+    rows, problems = [], [failure] if failure else []
+    for key in priors:
+        found = {name: revised[name, key] for name in models if (name, key) in revised}
+        if len(found) < len(models):
+            rows.append((math.nan, math.inf, True))
+            continue
+        factor = question.answer({name: x.estimate for name, x in found.items()})
+        rows.append((*factor, any(x.was_refitted for x in found.values())))
+        problems += [f"Under {key!r}: {text}" for x in found.values() for text in x.problems]
     if problems:
         warn(" ".join(problems), UnreliableEstimateWarning)
+
     keys = pd.Index(list(priors), name="prior", tupleize_cols=False)
     table = pd.DataFrame(rows, keys, ["log_bayes_factor", "mcse", "refitted"])
-    table.attrs.update(numerator=labels[0], denominator=labels[1], problems=problems)
-    return table
+    table.attrs.update(numerator=question.labels[0], denominator=question.labels[1])
+    table.attrs.update(problems=problems, log_bayes_factor_used=question.answer(own)[0])
+    table.attrs.update(describe_variation(priors, new, models)._asdict())
+    return with_errors(table, log_bayes_factor="mcse")

@@ -3,14 +3,16 @@
 from pymc_cc._evidence.estimator import EvidenceEstimator, measure_all
 from pymc_cc._evidence.index_prior import IndexPrior
 from pymc_cc._evidence.integral import Estimate, Goal, goal_for
-from pymc_cc._evidence.reweighting import Reweighter
+from pymc_cc._evidence.reweighting import Revised, Reweighter, refitted
 
 __all__ = [
     "Estimate",
     "EvidenceEstimator",
     "Goal",
     "IndexPrior",
+    "Revised",
     "Reweighter",
     "goal_for",
     "measure_all",
+    "refitted",
 ]

@@ -16,15 +16,15 @@ from pymc_cc._model import (
     Target,
     Values,
     as_values,
+    caveats_of,
     check_overrides,
     cut_parts,
     doubts_about,
+    is_elementwise,
     prior_neighbours,
     read_model,
     read_potentials,
 )
-from pymc_cc._model.caveats import caveats_of
-from pymc_cc._model.distributions.supports import is_elementwise
 from pymc_cc._numerics import Array
 
 _MAX_INTEGRATED = 64  # settings, each of which needs a fit

@@ -19,11 +19,11 @@ from pymc_cc._model import (
     ModelGraph,
     PointFunction,
     default_transform,
+    is_plain,
     read_model,
     rebuilt,
     with_shape,
 )
-from pymc_cc._model.distributions.priors import is_plain
 from pymc_cc._numerics import Array, Generator, WeightQuality, log_sum_exp
 
 _MAX_DRAWS, _MEMORY = 50_000, 2e7  # numbers

@@ -28,6 +28,7 @@ from pymc_cc._graph.shapes import changing_shapes
 from pymc_cc._graph.simplifying import simplify
 from pymc_cc._graph.trimming import trimmed
 from pymc_cc._graph.unrolling import unrolled
+from pymc_cc._graph.upstream import own_graph
 from pymc_cc._graph.vector_function import VectorFunction
 
 __all__ = [
@@ -56,6 +57,7 @@ __all__ = [
     "inner_graph",
     "is_op",
     "is_scalar_op",
+    "own_graph",
     "rebuild",
     "reference_values",
     "restart_work_counts",

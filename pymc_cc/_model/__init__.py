@@ -3,7 +3,13 @@
 `Target` is the one definition of the posterior. Every move, every fit and `compare` ask it.
 """
 
-from pymc_cc._model.bambi.models import AUTOMATIC_PRIORS
+from pymc_cc._model.bambi.draws import is_on_bambis_scale, on_bambis_scale, posterior_as_sampled
+from pymc_cc._model.bambi.models import AUTOMATIC_PRIORS, is_bambi, predictors_of
+from pymc_cc._model.bambi.priors import distributions_of, is_bambi_prior
+from pymc_cc._model.bambi.rows import Rows, are_other_rows, partly_changed_columns, row_identities
+from pymc_cc._model.bambi.submodels import without_terms
+from pymc_cc._model.bambi.terms import Term, read_terms, terms_called
+from pymc_cc._model.caveats import caveats_of
 from pymc_cc._model.checks import (
     bad_start_error,
     check_data_defined,
@@ -13,7 +19,9 @@ from pymc_cc._model.checks import (
     check_ruled_out,
     impossible_error,
 )
-from pymc_cc._model.distributions.priors import is_improper
+from pymc_cc._model.distributions.measures import Measure, observed_measures, observed_weights
+from pymc_cc._model.distributions.priors import is_improper, is_plain
+from pymc_cc._model.distributions.supports import is_elementwise
 from pymc_cc._model.draws import REMEDY, Draws, read_draws
 from pymc_cc._model.posterior.conditional import Conditional
 from pymc_cc._model.posterior.cut_prior import (
@@ -31,11 +39,16 @@ from pymc_cc._model.pymc_internals import OwnStep, default_transform, replace_nu
 from pymc_cc._model.reading.functions import PointFunction
 from pymc_cc._model.reading.graph import ModelGraph
 from pymc_cc._model.reading.labelled import in_terms_of
-from pymc_cc._model.reading.potentials import Reading, check_overrides, read_potentials
+from pymc_cc._model.reading.potentials import (
+    Reading,
+    check_overrides,
+    read_potentials,
+    variables_read,
+)
 from pymc_cc._model.reading.rebuild import as_sampled, rebuilt, with_shape
 from pymc_cc._model.reading.referee import Referee, read_model
 from pymc_cc._model.reading.variables import Parameter, Values
-from pymc_cc._model.rivals import Rival, check_same_data, shared_improper_priors
+from pymc_cc._model.rivals import Rival, observed_data, same_values
 from pymc_cc._model.structure.conditionals import IndependentGiven
 from pymc_cc._model.structure.forest import Forest, find_forest
 from pymc_cc._model.structure.groups import GroupedTarget, LabelledTerm, group_labels, label_terms
@@ -66,6 +79,7 @@ __all__ = [
     "Index",
     "LabelledTerm",
     "Marginal",
+    "Measure",
     "ModelGraph",
     "NotRegression",
     "OwnStep",
@@ -76,28 +90,32 @@ __all__ = [
     "Referee",
     "Regression",
     "Rival",
+    "Rows",
     "Space",
     "Target",
+    "Term",
     "TermTable",
     "Values",
     "added_by_group",
+    "are_other_rows",
     "as_sampled",
     "as_simplex",
     "as_values",
     "bad_start_error",
+    "caveats_of",
     "check_data_defined",
     "check_drawable",
     "check_index_matters",
     "check_overrides",
     "check_priors_proper",
     "check_ruled_out",
-    "check_same_data",
     "check_trace_fits",
     "choose_block",
     "choose_local_block",
     "connected",
     "cut_parts",
     "default_transform",
+    "distributions_of",
     "doubts_about",
     "ever_farther",
     "find_forest",
@@ -105,17 +123,34 @@ __all__ = [
     "has_fixed_prior",
     "impossible_error",
     "in_terms_of",
+    "is_bambi",
+    "is_bambi_prior",
+    "is_elementwise",
     "is_improper",
+    "is_on_bambis_scale",
+    "is_plain",
     "label_terms",
+    "observed_data",
+    "observed_measures",
+    "observed_weights",
+    "on_bambis_scale",
+    "partly_changed_columns",
+    "posterior_as_sampled",
+    "predictors_of",
     "prior_neighbours",
     "read_draws",
     "read_model",
     "read_potentials",
+    "read_terms",
     "rebuilt",
     "replace_nuts_density",
-    "shared_improper_priors",
+    "row_identities",
+    "same_values",
+    "terms_called",
     "tied_block",
+    "variables_read",
     "vector_of",
     "with_inputs",
     "with_shape",
+    "without_terms",
 ]

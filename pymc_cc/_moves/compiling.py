@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
-from pymc_cc._numerics.numba_cache import compiled
+from pymc_cc._numerics import compiled
 
 _OPTIONS = {
     "error_model": "numpy",

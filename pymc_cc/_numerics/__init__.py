@@ -12,6 +12,7 @@ from pymc_cc._numerics.arrow import Arrow, ArrowFactor
 from pymc_cc._numerics.bridge_sampling import bridge
 from pymc_cc._numerics.curves import Curves, fit_curves
 from pymc_cc._numerics.monte_carlo import Summary, block_means, column_chunks, mean_error
+from pymc_cc._numerics.numba_cache import compiled
 from pymc_cc._numerics.sharing import Shared
 from pymc_cc._numerics.student import (
     RoundNoise,
@@ -40,6 +41,7 @@ __all__ = [
     "block_means",
     "bridge",
     "column_chunks",
+    "compiled",
     "element_names",
     "fit_copula",
     "fit_curves",

@@ -3,7 +3,7 @@
 The steps write these statistics and the public functions read them, so both import from here.
 """
 
-from pymc_cc._results.elements import codes_in_model
+from pymc_cc._results.elements import codes_in_model, positions_by_labels
 from pymc_cc._results.groups import SAMPLE_DIMS, groups_of, result_like, with_sample_dims
 from pymc_cc._results.odds import posterior_odds
 from pymc_cc._results.probabilities import frequencies, sharing_probabilities, value_probabilities
@@ -55,6 +55,7 @@ __all__ = [
     "groups_of",
     "key_of",
     "name_of",
+    "positions_by_labels",
     "posterior_odds",
     "prefix",
     "repeated_chains",

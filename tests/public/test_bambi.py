@@ -70,3 +70,34 @@ def test_another_formulas_fit_is_refused():
     small, large = (bmb.Model(formula, DATA, priors=PRIORS) for formula in ("y ~ 1", "y ~ x"))
     with pytest.raises(ValueError, match="another model"):
         cc.evidence(small, fit(large))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("noncentered", [True, False])
+def test_other_priors_as_bambi_writes_them(noncentered):
+    models = cc.submodels(bmb.Model("y ~ x + (1|g)", DATA, priors=PRIORS, noncentered=noncentered))
+    found = cc.compare(models, random_seed=1, progressbar=False)
+    spread = bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=0.5))
+    priors = {"narrow": {"I(x)": bmb.Prior("Normal", mu=0, sigma=0.5), "(1 | g)": spread}}
+    row = cc.prior_sensitivity(found, "x", "null", priors, random_seed=1, progressbar=False).iloc[0]
+    same_group = np.equal.outer(*[DATA["g"].to_numpy()] * 2) / 4
+    rest = np.eye(60) + 4
+    exact = normal_evidence(Y, same_group, rest + np.outer(CENTRED, CENTRED) / 4)
+    exact -= normal_evidence(Y, same_group, rest)
+    assert abs(row["log_bayes_factor"] - exact) <= 4.5 * row["mcse"] < 0.2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("formula", "family", "parameter"),
+    [("y ~ x + (c|g)", "gaussian", "mu"), ("c ~ x + y", "categorical", "p")],
+)
+def test_bambi_predicts_from_the_posteriors(formula, family, parameter):
+    models = cc.submodels(bmb.Model(formula, DATA.assign(g=DATA["g"] // 4), family=family))
+    models = {name: models[name] for name in ("null", "x")}
+    found = cc.compare(models, random_seed=1, progressbar=False, draws=20, precision=0.1)
+    sampled = found.posteriors["x"].posterior[parameter].values.copy()
+    predicted = models["x"].predict(found.posteriors["x"], inplace=False)
+    assert np.allclose(predicted.posterior[parameter], sampled)
+    assert cc.summary(found, var_names="x")["probability"].lt(1).all()
+    assert found.posterior_predictive(1).sizes["__obs__"] == 60

@@ -12,6 +12,7 @@ from models import slope_model
 from synthetic import result
 
 import pymc_cc as cc
+from pymc_cc._display import with_errors
 from pymc_cc._results import IndexRun, posterior_odds
 
 NAMES = ["flat", "<b>slope</b>"]
@@ -123,9 +124,40 @@ def test_sensitivity(keys, scale, heights):
     table.attrs.update(numerator="effect", denominator="none")
     ax = cc.plot_sensitivity(table)
     line, _, (intervals,) = ax.containers[0]
-    assert ax.get_xscale() == scale and line.get_ydata().tolist() == heights
-    assert np.allclose(np.ptp(intervals.get_segments(), axis=1)[:, 1], 2 * 0.196)
-    assert ax.get_title() == "effect against none" and list(ax.lines[-1].get_ydata()) == [0, 0]
+    assert (ax.get_xscale(), ax.get_yscale()) == (scale, "log")
+    assert np.allclose(np.log(line.get_ydata().astype(float)), heights)
+    ends = np.log(np.array(intervals.get_segments())[..., 1])
+    assert np.allclose(np.ptp(ends, axis=1), 2 * 0.196)
+    assert "effect\nagainst none" in ax.get_ylabel() and list(ax.lines[-1].get_ydata()) == [1, 1]
+
+
+def test_sensitivity_names_what_was_varied_and_marks_the_prior_that_was_used():
+    table = pd.DataFrame({"log_bayes_factor": [1, 2], "mcse": 0.1}, [1, 3])
+    table.attrs.update(varied="prior of b", key_used=2, log_bayes_factor_used=np.log(5))
+    ax = cc.plot_sensitivity(table)
+    (used,) = [line for line in ax.lines if line.get_label() == "prior that was used"]
+    assert ax.get_xlabel() == "prior of b" and np.allclose(used.get_xydata(), [[2, 5]])
+    table["log_bayes_factor"] *= 1000
+    assert cc.plot_sensitivity(table).get_ylabel() == "log Bayes factor"
+
+
+def test_many_models_lie_down_and_the_rest_are_counted():
+    probability = np.append(np.full(20, 0.045), np.full(10, 0.01))
+    table = pd.DataFrame({"probability": probability, "mcse": 0.001, "prior": 1 / 30})
+    ax = cc.plot_probabilities(SimpleNamespace(table=table))
+    assert [bar.get_width() for bar in ax.patches] == [0.045] * 20
+    assert "the other 10 have 0.1" in ax.get_xlabel()
+    (prior,) = [x for x in ax.collections if x.get_label() == "prior"]
+    assert np.allclose(np.array(prior.get_segments())[..., 0], 1 / 30)
+
+
+def test_tables_print_aligned_to_the_digits_of_their_errors():
+    columns = {"log": [-81.64712, 5.4321, np.nan], "mcse": [0.00334, 0.26, np.inf]}
+    table = with_errors(pd.DataFrame(columns), log="mcse")
+    rows = repr(table).splitlines()[1:3]
+    assert [row.split()[1:] for row in rows] == [["-81.6471", "0.0033"], ["5.43", "0.26"]]
+    assert rows[0].index(".") == rows[1].index(".") and "-81.6471<" in table._repr_html_()
+    assert table["log"][0] == -81.64712 and type(table * 2) is pd.DataFrame
 
 
 def test_sensitivity_marks_what_was_not_measured():

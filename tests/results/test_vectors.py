@@ -115,7 +115,7 @@ def test_fifty_thousand_indicators_need_no_copy_of_the_trace(rng):
     assert peak < 0.5 * 8 * m.size
     assert (np.abs(table["probability"] - exact) < 4.5 * table["mcse"]).all()
     assert diagnosis.ok and "49999" in repr(diagnosis) and 20_000 in best.loc[1, "included"]
-    labels = [x.get_text() for x in cc.plot_probabilities(idata, "m").get_xticklabels()]
+    labels = [x.get_text() for x in cc.plot_probabilities(idata, "m").get_yticklabels()]
     assert labels[:3] == ["20000", "7", "49999"]
     plt.close("all")
 

@@ -17,8 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 
-from pymc_cc._graph import is_scalar_op, rebuild
-from pymc_cc._graph.upstream import own_graph
+from pymc_cc._graph import is_scalar_op, own_graph, rebuild
 from pymc_cc._model.distributions import constants
 
 

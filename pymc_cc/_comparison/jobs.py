@@ -1,0 +1,111 @@
+"""The work on one model, in a form that can be sent to a worker."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_cc._display import FitProgress, logger
+from pymc_cc._evidence import EvidenceEstimator, Goal, Revised, Reweighter, refitted
+from pymc_cc._model import Reading, read_model
+from pymc_cc._numerics import Generator
+from pymc_cc._sampler import sample_posterior
+
+
+@dataclass
+class Measurement:
+    """Read a model, fit it, and sharpen the estimate of its evidence."""
+
+    model: Any
+    label: str
+    readings: Mapping[str, Reading]
+    groups: Mapping[str, xr.Dataset]
+    goal: Goal
+    rng: Generator
+    estimator: EvidenceEstimator | None = None
+    is_done: bool = False
+
+    @property
+    def has_estimate(self) -> bool:
+        return self.estimator is not None and self.estimator.is_fitted
+
+    def advance(self, progress: FitProgress) -> None:
+        if self.estimator is None:
+            graph = read_model(self.model)
+            self.estimator = EvidenceEstimator(graph, self.label, self.readings, self.groups)
+            self.groups = {}
+        elif not self.estimator.is_fitted:
+            self.estimator.fit(self.goal, self.rng, progress)
+        else:
+            self.estimator.measure(self.goal, self.rng, progress)
+            self.is_done = True
+
+
+@dataclass
+class Sampling:
+    """Draw from the posterior of a model that has been measured."""
+
+    estimator: EvidenceEstimator | None
+    n_draws: int
+    seed: int
+    result: Any = None
+
+    @property
+    def is_done(self) -> bool:
+        return self.estimator is None
+
+    def advance(self, progress: FitProgress) -> None:
+        assert self.estimator is not None
+        logger.info("Sampling the posterior of %s.", self.estimator.label)
+        # PyMC would say the same few lines for every model.
+        pymc_log = logging.getLogger("pymc")
+        level = pymc_log.level
+        pymc_log.setLevel(max(level, logging.WARNING))
+        try:
+            self.result = sample_posterior(self.estimator, self.n_draws, self.seed, False)
+        finally:
+            pymc_log.setLevel(level)
+        self.estimator = None
+
+
+@dataclass
+class Reweighting:
+    """Find a model's evidence under each of some priors. It is None where that needs a new fit."""
+
+    estimator: EvidenceEstimator
+    priors: Mapping[Any, Mapping[str, Variable]]
+    goal: Goal
+    rng: Generator
+    revised: dict[Any, Revised | None] = field(default_factory=dict)
+    is_done: bool = False
+
+    def advance(self, progress: FitProgress) -> None:
+        if not self.estimator.is_fitted:
+            self.estimator.fit(self.goal, self.rng, progress)
+            self.estimator.measure(self.goal, self.rng, progress)
+        reweighter = Reweighter(self.estimator, self.goal, self.rng)
+        self.revised = {key: reweighter.reweighted(row) for key, row in self.priors.items()}
+        self.is_done = True
+
+
+@dataclass
+class Refit:
+    """Measure a copy of a model that has other priors."""
+
+    estimator: EvidenceEstimator | None
+    priors: Mapping[str, Variable]
+    goal: Goal
+    rng: Generator
+    revised: Revised | None = None
+
+    @property
+    def is_done(self) -> bool:
+        return self.revised is not None
+
+    def advance(self, progress: FitProgress) -> None:
+        assert self.estimator is not None
+        self.revised = refitted(self.estimator, self.priors, self.goal, self.rng, progress)
+        self.estimator, self.priors = None, {}  # which need not travel back
