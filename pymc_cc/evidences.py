@@ -7,8 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cc._display import UnreliableEstimateWarning, as_html, logger, remarks, warn, with_error
-from pymc_cc._evidence import EvidenceEstimator, Goal, goal_for, measure_all
+from pymc_cc._display import (
+    FitProgress,
+    UnreliableEstimateWarning,
+    as_html,
+    logger,
+    remarks,
+    warn,
+    with_error,
+)
+from pymc_cc._evidence import EvidenceEstimator, Goal, goal_for
 from pymc_cc._model import AUTOMATIC_PRIORS, Rival, check_overrides, read_model, read_potentials
 
 
@@ -118,7 +126,15 @@ def evidence(
         logger.warning(AUTOMATIC_PRIORS)
     readings = read_potentials(rival.model, potentials)
     estimator = EvidenceEstimator(graph, "the model", readings, rival.groups)
-    measure_all([estimator], goal, np.random.default_rng(random_seed), progressbar)
+    rng = np.random.default_rng(random_seed)
+    with FitProgress(progressbar) as progress:
+        try:
+            estimator.fit(goal, rng, progress)
+            estimator.measure(goal, rng, progress)
+        except KeyboardInterrupt:
+            if not estimator.is_fitted:
+                raise
+            estimator.was_interrupted = True
     found = _evidence_of(estimator, goal)
     if found.problems:
         warn(" ".join(found.problems), UnreliableEstimateWarning)

@@ -29,7 +29,7 @@ class FitProgress:
         if self.activity != self._shown:
             self.show(0, None)
 
-    def show(self, n_done: int, n_wanted: int | None) -> None:
+    def show(self, n_done: int, n_wanted: int | None, unit: str = "draws") -> None:
         """Show the activity, and how far it has come if its length is known."""
         if time.monotonic() < self._show_at:
             return
@@ -42,7 +42,7 @@ class FitProgress:
         elif n_wanted is None:
             logger.info("%s...", self.activity)
         else:
-            logger.info("%s (%d of %d draws)", self.activity, n_done, n_wanted)
+            logger.info("%s (%d of %d %s)", self.activity, n_done, n_wanted, unit)
             self._show_at = time.monotonic() + _LOG_EVERY
 
     def __exit__(self, *_: Any) -> None:

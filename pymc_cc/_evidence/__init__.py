@@ -1,6 +1,7 @@
 """Integrals of a model: its evidence, the mass of its prior, and both under other priors."""
 
-from pymc_cc._evidence.estimator import EvidenceEstimator, measure_all
+from pymc_cc._evidence.chain import posterior_chain
+from pymc_cc._evidence.estimator import EvidenceEstimator
 from pymc_cc._evidence.index_prior import IndexPrior
 from pymc_cc._evidence.integral import Estimate, Goal, goal_for
 from pymc_cc._evidence.reweighting import Revised, Reweighter, refitted
@@ -13,6 +14,6 @@ __all__ = [
     "Revised",
     "Reweighter",
     "goal_for",
-    "measure_all",
+    "posterior_chain",
     "refitted",
 ]

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from pymc_cc._fitting import Trial
+from pymc_cc._fitting import Fit
 from pymc_cc._model import REMEDY, Conditional
-from pymc_cc._numerics import Array, Summary
+from pymc_cc._numerics import Array, Generator, Summary
 
 _LEVELS = np.array([0.1, 0.5, 0.9])
 _SIGNIFICANT = 5.0  # standard errors; the worst of thousands of coordinates is tested
 _MILD_GAP, _GRAVE_GAP = 0.08, 0.25  # in the probability below a quantile
 _MILD_R_HAT, _GRAVE_R_HAT = 1.05, 1.5  # slow mixing; chains in different places
 _GRAVE_DIVERGENCE = 0.05  # a share of the draws at which a whole region is being missed
+_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1.5e8, 100, 4000  # for our own
 _MAX_WEIGHED = 500  # draws; enough to show the mild gap
 
 
@@ -25,14 +26,19 @@ class Complaint(NamedTuple):
     """Whether the draws are plainly not the posterior, and may have misled the fit."""
 
 
-def _largest_gap(posterior: Conditional, draws: Array, trial: Trial) -> tuple[float, str]:
+class _Weighted(NamedTuple):
+    x: Array
+    log_weights: Array
+
+
+def _largest_gap(posterior: Conditional, draws: Array, ours: _Weighted) -> tuple[float, str]:
     """Return the largest significant gap between the two distributions, and where it is."""
     draws = draws[:, :: max(1, draws.shape[0] * draws.shape[1] // _MAX_WEIGHED)]
     heights = posterior.log_density(np.concatenate(draws)).reshape(*draws.shape[:2], 1)
     theirs = np.concatenate([draws, np.maximum(heights, -1e300)], -1)
-    ours = np.column_stack([trial.x, posterior.log_density(trial.x)])
-    weights, quantiles = softmax(trial.log_weights), np.quantile(theirs, _LEVELS, (0, 1))
-    gaps = np.abs([weights @ (ours <= row) - level for row, level in zip(quantiles, _LEVELS)])
+    x = np.column_stack([ours.x, posterior.log_density(ours.x)])
+    weights, quantiles = softmax(ours.log_weights), np.quantile(theirs, _LEVELS, (0, 1))
+    gaps = np.abs([weights @ (x <= row) - level for row, level in zip(quantiles, _LEVELS)])
     level, column = np.unravel_index(gaps.argmax(), gaps.shape)
     size = np.nan_to_num(
         Summary.of(theirs[..., [column]] <= quantiles[level, column]).ess[0], nan=1
@@ -50,9 +56,15 @@ def _name_of(posterior: Conditional, column: int) -> str:
 
 
 def complaints_about(
-    posterior: Conditional, draws: Array, n_divergent: int, trial: Trial, label: str
+    posterior: Conditional, draws: Array, n_divergent: int, fit: Fit, label: str, rng: Generator
 ) -> list[Complaint]:
-    """Say what is wrong with draws by chain. Refuse them if they are not this model's."""
+    """Say what is wrong with draws by chain. Refuse them if they are not this model's.
+
+    They are judged under the fit's labels, so it does not matter whether the chains switched.
+    """
+    draws = np.array([fit.folded(chain) for chain in draws])
+    n_draws = int(np.clip(_WORK / fit.cost(posterior), _FEWEST_DRAWS, _MOST_DRAWS))
+    x, log_weights = fit.candidates(posterior, rng, n_draws)
     found, subject = [], f"The chains given for {label}"
     r_hats = np.nan_to_num(Summary.of(draws).r_hat, posinf=np.inf)
     if (worst := r_hats.max()) > _MILD_R_HAT:
@@ -62,8 +74,12 @@ def complaints_about(
     if n_divergent:
         grave = n_divergent > _GRAVE_DIVERGENCE * draws[..., 0].size
         found.append(Complaint(f"{subject} have {n_divergent} divergent draws.", grave))
-    gap, name = (0.0, "") if trial.fit.flaw else _largest_gap(posterior, draws, trial)
-    if gap > _MILD_GAP and trial.fit.n_modes > 1:
+    gap, name = (
+        (0.0, "")
+        if fit.flaw
+        else _largest_gap(posterior, draws, _Weighted(fit.folded(x), log_weights))
+    )
+    if gap > _MILD_GAP and fit.n_modes > fit.n_images:
         text = f"{subject} miss a mode of {name}, or weigh the modes wrongly."
         found.append(Complaint(text, grave=True))
     elif gap > _GRAVE_GAP and not any(complaint.grave for complaint in found):

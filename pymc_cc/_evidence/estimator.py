@@ -1,35 +1,38 @@
 """A model's evidence: the mass of its joint density over the mass of its prior."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
 from pymc_cc._display import FitProgress
+from pymc_cc._evidence.discrete import CannotSum
 from pymc_cc._evidence.draw_checks import Complaint, complaints_about
-from pymc_cc._evidence.integral import Estimate, Goal, Integral
+from pymc_cc._evidence.fitted import FittedParts
+from pymc_cc._evidence.integral import USUAL_WORK, Estimate, Goal, Integral
 from pymc_cc._evidence.prior_mass import PriorPart
-from pymc_cc._fitting import Bench, Fit, TooCostly, check_defined, fit_pseudo_prior, typical_states
+from pymc_cc._fitting import FIT_WORK, TooCostly, check_defined
 from pymc_cc._model import (
     Conditional,
     Draws,
     Index,
+    Marginal,
     ModelGraph,
     Reading,
-    Referee,
     Target,
     Values,
-    check_data_defined,
     check_priors_proper,
+    checked_caveats,
     cut_parts,
     impossible_error,
     read_draws,
 )
-from pymc_cc._numerics import Array, Generator, bridge
+from pymc_cc._numerics import Array, Budget, Generator, bridge
 
-MAX_SETTINGS = 1024  # of the discrete variables, each of which needs its own fit
 _PRIOR_SHARE = 1 / 3  # of the error; a prior is cheaper to integrate than a posterior
+_LEAST_FOR_DRAWS = 1 / 3  # of the usual work, however much the fit took
+_MORE_FOR_A_PRECISION = 4  # times the usual work on the fit, when the draws have no limit
 _BRIDGE_WORK = 5e8  # operations on one element
 _FEWEST_TO_PLACE = 50  # draws under one value of the discrete variables
 _REWRITE = "Pass its posterior draws, write it with other parameters, or integrate some out."
@@ -58,65 +61,53 @@ class EvidenceEstimator:
         fixed: Values | None = None,
     ):
         self.graph, self.label, self.readings, self.fixed = graph, label, readings, fixed or {}
-        free = [p for name, p in graph.parameters.items() if name not in self.fixed]
-        index = Index(graph, [p for p in free if p.discrete])
-        if index.n_settings > MAX_SETTINGS:
-            raise ValueError(
-                f"The discrete variables {index.names} of {label} have more than {MAX_SETTINGS} "
-                "joint values, too many to sum over. Sum them out of the model, or join the models "
-                "with an index."
-            )
-        self.settings = index.settings()
-        check_priors_proper(graph, index, self.settings)
-        self.target = Target(graph, index, [p.name for p in free if not p.discrete], self.fixed)
-        check_data_defined(self.target, self.settings)
-        self._draws = read_draws(self.target, groups, label) if groups and free else None
+        self.caveats = checked_caveats(graph.model, label)
+        try:
+            self._parts = FittedParts(graph, self.fixed, graph.terms, np.random.default_rng(0))
+        except CannotSum as error:
+            raise ValueError(f"The evidence of {label} is beyond our limits. {error}") from None
+        self._check_priors_proper()
+        self._draws = (
+            self._read(groups) if groups and len(graph.parameters) > len(self.fixed) else None
+        )
         self.prior_parts = [PriorPart(graph, x) for x in cut_parts(graph, readings, self.fixed)]
         self.complaints: list[Complaint] = []
-        self.prior_mass = Estimate(0.0, 0.0)
+        self.prior_mass, self._mass_notes = Estimate(0.0, 0.0), list[str]()
         self.integral: Integral
-        self.is_fitted = self.was_interrupted = False
+        self.is_fitted = self.was_interrupted = self._was_fit_interrupted = False
+
+    def _check_priors_proper(self) -> None:
+        if not self.graph.improper:
+            return
+        target = self._parts.posteriors[0].target
+        listed = [name for name in target.fixed if name not in self.fixed]
+        if not isinstance(self._parts.posteriors[0], Marginal):
+            listed = target.index.names
+        index = Index(self.graph, [self.graph.parameters[name] for name in listed])
+        check_priors_proper(self.graph, index, index.settings())
+
+    def _read(self, groups: Mapping[str, xr.Dataset]) -> Draws:
+        free = [p for name, p in self.graph.parameters.items() if name not in self.fixed]
+        index = Index(self.graph, [p for p in free if p.discrete])
+        whole = Target(self.graph, index, [p.name for p in free if not p.discrete], self.fixed)
+        return read_draws(whole, groups, self.label)
 
     def _first_halves(self, posterior: Conditional) -> Array | None:
         """Return the draws that place the fit. The other half is kept for the bridge."""
         if self._draws is None:
             return None
-        m, z = (x[:, : x.shape[1] // 2] for x in self._draws[:2])
-        if not m.size:
-            return z[..., posterior.free]
-        matching = z[(m == posterior.m).all(-1)][:, posterior.free]
-        return matching[None] if len(matching) >= _FEWEST_TO_PLACE else None
+        x, matches = self._draws.of(posterior)
+        x, matches = x[:, : x.shape[1] // 2], matches[:, : x.shape[1] // 2]
+        if matches.all():
+            return x
+        return x[matches][None] if matches.sum() >= _FEWEST_TO_PLACE else None
 
-    def _fit(self, posterior: Conditional, rng: Generator, progress: FitProgress) -> Fit:
-        try:
-            return fit_pseudo_prior(posterior, rng, True, progress, self._first_halves(posterior))
-        except TooCostly as error:
-            raise ValueError(
-                f"The evidence of {self.label} is beyond our limits. {error} Integrate the large "
-                "variables out."
-            ) from None
-
-    def _checked_fits(
-        self, rng: Generator, progress: FitProgress
-    ) -> tuple[list[Conditional], list[Fit]]:
-        """Fit under each setting, and again whenever the referee drops a shortcut."""
-        while True:
-            target = self.target
-            posteriors = [
-                Conditional(target, m, used, ~used, target.space.initial).specialise()
-                for m, used in zip(self.settings, map(target.used, self.settings))
-            ]
-            fits = [self._fit(posterior, rng, progress) for posterior in posteriors]
-            if Referee(self.graph).check_states(target, typical_states(posteriors, fits, rng)):
-                return posteriors, fits
-            self.target = Target(self.graph, target.index, target.space.names, self.fixed)
-
-    def _bridge_to(self, draws: Draws, rng: Generator, progress: FitProgress) -> None:
+    def _bridge_to(self, draws: Draws, rng: Generator) -> None:
         """Weigh the user's draws, if nothing is wrong with them, and check both sides agree."""
         integral = self.integral
         (posterior,), (fit,) = integral.posteriors, integral.fits
-        x, trial = draws.z[..., posterior.free], Bench(posterior, rng, True, progress).measure(fit)
-        self.complaints = complaints_about(posterior, x, draws.n_divergent, trial, self.label)
+        x, _ = draws.of(posterior)
+        self.complaints = complaints_about(posterior, x, draws.n_divergent, fit, self.label, rng)
         if self.complaints:
             return
         x = x[:, x.shape[1] // 2 :]
@@ -131,15 +122,7 @@ class EvidenceEstimator:
         else:
             integral.posterior_log_weights = log_weights
 
-    def fit(self, goal: Goal, rng: Generator, progress: FitProgress) -> None:
-        """Fit the pseudo-priors, find the prior's mass and make a first estimate."""
-        progress.activity = f"Fitting {self.label}"
-        posteriors, fits = self._checked_fits(rng, progress)
-        target = self.target
-        if all(fit.quality.log_mean == -math.inf for fit in fits):
-            raise impossible_error(self.graph, target.index)
-        for posterior, fit in zip(posteriors, fits):
-            check_defined(posterior, fit)
+    def _measure_prior(self, goal: Goal, rng: Generator) -> None:
         goal_of_part = goal.scaled(_PRIOR_SHARE / math.sqrt(max(len(self.prior_parts), 1)))
         masses = [part.log_mass(self.fixed, rng, goal_of_part) for part in self.prior_parts]
         for part, mass in zip(self.prior_parts, masses):
@@ -149,14 +132,48 @@ class EvidenceEstimator:
                     "so it may be improper. If it is a Potential that holds its own normalising "
                     "constant, name it as 'likelihood' in potentials=."
                 )
-        self.prior_mass = Estimate(
-            sum(x.log for x in masses), math.hypot(*(x.mcse for x in masses))
-        )
-        self.integral = Integral(posteriors, fits)
+            self._mass_notes += part.notes(mass)
+        errors = (mass.mcse for mass in masses)
+        self.prior_mass = Estimate(sum(mass.log for mass in masses), math.hypot(*errors))
+
+    def _begin_draws(self, goal: Goal, rng: Generator, spent: float) -> None:
+        posteriors, fits = self._parts.posteriors, self._parts.fits
+        if all(fit.quality.log_mean == -math.inf for fit in fits):
+            raise impossible_error(self.graph, posteriors[0].target.index)
+        work = max(USUAL_WORK - spent, _LEAST_FOR_DRAWS * USUAL_WORK)
+        self.integral = Integral(posteriors, fits, work)
         self.integral.start(goal, rng)
-        if self._draws is not None and not target.index.size and posteriors[0].dim:
-            self._bridge_to(self._draws, rng, progress)
-        self.is_fitted, self._draws = True, None
+        self.is_fitted = True
+
+    def fit(self, goal: Goal, rng: Generator, progress: FitProgress) -> None:
+        """Find the prior's mass, fit the pseudo-priors and make a first estimate.
+
+        If this is interrupted, `is_fitted` tells whether there is an estimate all the same.
+        """
+        with Budget(report=progress) as used:
+            progress.activity = f"Measuring the prior of {self.label}"
+            self._measure_prior(goal, rng)
+            progress.activity = f"Fitting {self.label}"
+            work = FIT_WORK * (_MORE_FOR_A_PRECISION if goal.is_binding else 1)
+            try:
+                self._parts.fit(rng, max(work - used.spent, work / 2), self._first_halves)
+            except (TooCostly, CannotSum) as error:
+                raise ValueError(
+                    f"The evidence of {self.label} is beyond our limits. {error} Integrate the "
+                    "large variables out."
+                ) from None
+            except KeyboardInterrupt:
+                if self._parts.fits:
+                    self._begin_draws(goal, rng, used.spent)
+                    self._was_fit_interrupted = True
+                raise
+        self._begin_draws(goal, rng, used.spent)
+        for posterior, fit in zip(self.integral.posteriors, self.integral.fits):
+            check_defined(posterior, fit)
+        posterior, *others = self.integral.posteriors
+        if self._draws is not None and posterior.dim and not others:
+            self._bridge_to(self._draws, rng)
+        self._draws = None
 
     def measure(self, goal: Goal, rng: Generator, progress: FitProgress) -> None:
         """Draw until the goal is met."""
@@ -191,10 +208,13 @@ class EvidenceEstimator:
         quality, subject = integral.quality, self.label[0].upper() + self.label[1:]
         found = [x.describe(name) for name, x in self.readings.items() if x.doubtful]
         found += [x.text + _NOT_BRIDGED for x in self.complaints if x.grave]
+        found += [x.text for x in self.caveats if x.is_grave]
+        if self._was_fit_interrupted:
+            found.append(f"{subject} was interrupted before the search for its mass had ended.")
         masses = [fit.quality.log_mean for fit in integral.fits]
         for fit in integral.fits:
-            if fit.known_gap and fit.quality.log_mean > max(masses) - 10:
-                found.append(f"The fit to {self.label} is poor: {fit.known_gap}. {_REWRITE}")
+            if fit.doubt and fit.quality.log_mean > max(masses) - 10:
+                found.append(f"The fit to {self.label} is poor: {fit.doubt}. {_REWRITE}")
         if not integral.is_reliable:
             found.append(
                 f"The weights of {self.label} are too uneven to trust (effective share "
@@ -212,28 +232,16 @@ class EvidenceEstimator:
         return list(dict.fromkeys(found))
 
     def notes(self) -> list[str]:
-        """Say which Potentials were read as prior without a doubt."""
+        """Say how the model was read, where that is in no doubt, and what was cut short."""
         readings = self.readings.items()
-        return [x.describe(name) for name, x in readings if x.is_prior and not x.doubtful]
+        found = [x.describe(name) for name, x in readings if x.is_prior and not x.doubtful]
+        found += [x.text for x in self.caveats if not x.is_grave] + self._mass_notes
+        if stages := " and ".join(self._parts.cut_short):
+            found.append(
+                f"In fitting {self.label}, {stages} ran out of work. precision= allows more."
+            )
+        return found
 
     def cautions(self) -> list[str]:
         """Say what is mildly wrong with the user's draws. The estimate does not rest on them."""
         return [x.text + _NOT_BRIDGED for x in self.complaints if not x.grave]
-
-
-def measure_all(
-    estimators: Sequence[EvidenceEstimator], goal: Goal, rng: Generator, progressbar: bool
-) -> None:
-    """Give every model a first estimate, then sharpen each. An interrupt keeps what there is."""
-    streams = rng.spawn(len(estimators))
-    with FitProgress(progressbar) as progress:
-        try:
-            for estimator, stream in zip(estimators, streams):
-                estimator.fit(goal, stream, progress)
-            for estimator, stream in zip(estimators, streams):
-                estimator.measure(goal, stream, progress)
-        except KeyboardInterrupt:
-            if not estimators[0].is_fitted:
-                raise
-            for estimator in estimators:
-                estimator.was_interrupted = True

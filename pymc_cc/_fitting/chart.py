@@ -5,15 +5,14 @@ a deviation shrinks. These coordinates are those of the pseudo-prior alone; the 
 """
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
+import pytensor.tensor as pt
 
-from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, Shared, zero_where_undefined
-
-_STEP = 1e-6  # the map is smooth on a scale of one
+from pymc_cc._graph import rebuild
+from pymc_cc._model import Conditional, Marginal
+from pymc_cc._numerics import Array, Generator, Shared
 
 
 @dataclass(frozen=True)
@@ -34,14 +33,10 @@ class Chart(Shared):
                 order = math.isqrt(2 * p.size)
                 firsts = [start + i * (i + 1) // 2 for i in range(order)]
                 rows += [(first, first + i) for i, first in enumerate(firsts) if i]
-        return cls(tuple(rows)) if rows else None
-
-    @property
-    def columns(self) -> list[int]:
-        return [column for first, last in self.rows for column in range(first, last + 1)]
+        return cls(tuple(rows)) if rows and not isinstance(posterior, Marginal) else None
 
     @np.errstate(all="ignore")
-    def to_model(self, y: Array) -> tuple[Array, Array]:
+    def to_model(self, y: Array, rng: Generator | None = None) -> tuple[Array, Array]:
         """Return rows of ``x``, and the log Jacobian of the map."""
         x, log_jacobian = y.copy(), np.zeros(len(y))
         for first, last in self.rows:
@@ -61,38 +56,22 @@ class Chart(Shared):
             y[..., last] += np.log1p((ratios**2).sum(-1)) / 2
         return y
 
-
-class Charted(Conditional):
-    """A posterior as a density of the chart's ``y``."""
-
-    def __init__(self, posterior: Conditional, chart: Chart):
+    def applied_to(self, posterior: Conditional) -> Conditional:
+        """Return the posterior as a density of ``y``, with `to_model` written into its graph."""
+        graph, terms = posterior.target.graph, posterior.target.terms
+        natural, log_jacobians = {}, []
+        for name in posterior.names_at([first for first, _ in self.rows]):
+            y = graph.parameters[name].value
+            row, column = np.tril_indices(math.isqrt(2 * graph.parameters[name].size))
+            is_below = row > column
+            ratios = pt.sinh(y * is_below)
+            squares = ratios**2 @ np.eye(row.max() + 1)[row]
+            log_diagonal = (y[np.flatnonzero(~is_below)] - pt.log1p(squares) / 2)[row]
+            x = pt.switch(is_below, ratios * pt.exp(log_diagonal), log_diagonal)
+            natural[y] = y.type.filter_variable(x.astype(y.dtype))
+            log_jacobians.append((pt.log1p(ratios**2) / 2 + is_below * log_diagonal).sum())
+        terms = dict(zip(terms, rebuild(list(terms.values()), natural)))
+        terms["Cholesky factors"] = pt.add(0.0, *log_jacobians)
         base = posterior.base.copy()
-        base[posterior.free] = chart.from_model(base[posterior.free])
-        super().__init__(posterior.target, posterior.m, posterior.free, posterior.drawn, base)
-        self.posterior, self.chart, self.cost = posterior, chart, posterior.cost
-        self._charted_names = set(self.names_at(chart.columns))
-
-    def log_density(self, x: Array, constant: Collection[str] = ()) -> Array:
-        x, log_jacobian = self.chart.to_model(x)
-        with np.errstate(invalid="ignore"):
-            return zero_where_undefined(self.posterior.log_density(x, constant) + log_jacobian)
-
-    def is_differentiable(self, names: tuple[str, ...] | None = None) -> bool:
-        return self.posterior.is_differentiable(names)
-
-    @np.errstate(all="ignore")
-    def exact_gradient(
-        self, x: Array, names: tuple[str, ...] | None = None, constant: Collection[str] = ()
-    ) -> Array:
-        y, columns = x, self.chart.columns
-        gradient = self.posterior.exact_gradient(self.chart.to_model(y)[0], names, constant)
-        if names is not None and self._charted_names.isdisjoint(names):
-            return gradient
-        # The chain rule, with the map's own small Jacobian by differences.
-        outer = gradient[:, columns]
-        for column in columns:
-            step = _STEP * (np.arange(self.dim) == column)
-            (above, log_above), (below, log_below) = map(self.chart.to_model, (y + step, y - step))
-            change = (outer * (above - below)[:, columns]).sum(1) + log_above - log_below
-            gradient[:, column] = change / (2 * _STEP)
-        return gradient
+        base[posterior.free] = self.from_model(base[posterior.free])
+        return posterior.with_terms(terms, posterior.free, base)

@@ -13,8 +13,7 @@ from scipy.special import softmax
 
 from pymc_cc._fitting.derivatives import axis_offsets, central_differences
 from pymc_cc._fitting.laplace import Modes
-from pymc_cc._fitting.mode_search import distances, extend_modes
-from pymc_cc._fitting.trial import Bench
+from pymc_cc._fitting.mode_search import ModeSearch, distances
 from pymc_cc._numerics import Array, StudentMixture
 
 _MANY_PLACES = 8  # distinct ones along a coordinate; the components of a mixture give fewer
@@ -66,11 +65,11 @@ def rugged_coordinates(peaks: Modes) -> list[int]:
 
 
 class _Comb:
-    def __init__(self, bench: Bench, peaks: Modes):
-        self.bench, self.posterior, self.peaks = bench, bench.posterior, peaks
+    def __init__(self, search: ModeSearch, peaks: Modes):
+        self.posterior, self.peaks = search.posterior, peaks
         posterior, z = self.posterior, np.tile(self.posterior.base, (4000, 1))
         target = posterior.target
-        target.draw_prior(posterior.m, z, posterior.free & target.drawable, bench.rng)
+        target.draw_prior(posterior.m, z, posterior.free & target.drawable, search.rng)
         self._prior_range = np.quantile(z[:, posterior.free], [0.0005, 0.9995], 0)
         per_point = 2 * (_N_NEWTON_STEPS * 2 * posterior.dim + 1) * posterior.cost
         self.affordable = int(min(_WORK / per_point, _MAX_POINTS))
@@ -133,7 +132,6 @@ class _Comb:
                 trial, new = self._profile(trial, others, covariance)
                 better = new >= height[rows]
                 x[rows[better]], height[rows[better]] = trial[better], new[better]
-                self.bench.report()
         shaped = height.reshape(grid.shape[:-1])
         is_peak = (shaped == maximum_filter(shaped, 3)) & (shaped > -np.inf)
         spread = np.zeros((len(best), len(best)))
@@ -160,11 +158,12 @@ def _background(teeth: _Teeth, spread: Array, modes: Modes) -> StudentMixture | 
     return sum(parts[1:], parts[0]) * (min(share, 0.9) / share)
 
 
-def comb(bench: Bench, modes: Modes, peaks: Modes) -> Combed | None:
-    """Add the modes that a grid finds, if the local maxima met so far, ``peaks``, call for one."""
-    if not (columns := rugged_coordinates(peaks)):
+def comb(search: ModeSearch) -> Combed | None:
+    """Add the modes that a grid finds, if the local maxima met so far call for one."""
+    modes, peaks = search.modes, search.ends[search.ends.converged]
+    if search.symmetry.has_labels or not (columns := rugged_coordinates(peaks)):
         return None
-    grid, posterior, n_combed = _Comb(bench, peaks), bench.posterior, 0.0
+    grid, posterior, n_combed = _Comb(search, peaks), search.posterior, 0.0
     # The modes found may be narrower than those met before, and call for a finer grid.
     for _ in range(3):
         if (n_wanted := grid.n_points(columns)) < 1.5 * n_combed:
@@ -174,7 +173,8 @@ def comb(bench: Bench, modes: Modes, peaks: Modes) -> Combed | None:
             teeth, spread = grid.teeth(combed, modes.location[0])
             highest = np.argsort(-np.where(teeth.is_peak, teeth.height, -np.inf))
             starts = teeth.x[highest[: min(_N_CLIMBED, teeth.is_peak.sum())]]
-            modes = extend_modes(posterior, modes, starts)
+            search.climb_from(starts)
+            modes = search.modes
             grid.peaks += modes
     modes, doubt = modes[np.arange(min(len(modes), _N_KEPT))], None
     if not is_affordable:

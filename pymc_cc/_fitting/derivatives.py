@@ -40,7 +40,7 @@ def gradient(posterior: Conditional, x: Array, scale: Array) -> Array:
     """Return the gradient. ``scale`` is roughly each coordinate's conditional deviation."""
     if posterior.has_gradient and not np.isnan(exact := posterior.exact_gradient(x)).any(1).all():
         return exact
-    steps = np.broadcast_to(1e-4 * scale, x.shape)
+    steps = np.broadcast_to(posterior.stride**2 * scale, x.shape)
     return axis_differences(posterior, x, steps)[0] / steps
 
 

@@ -7,10 +7,15 @@ import numpy as np
 
 from pymc_cc._fitting.chart import Chart
 from pymc_cc._fitting.fit import Fit
+from pymc_cc._fitting.groups.approximation import Groups
+from pymc_cc._fitting.mode_search import MAX_MODES, TOO_MANY_MODES
 from pymc_cc._fitting.nested.annealing import Schedule
 from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.nested.effects import Layout, Summed
 from pymc_cc._fitting.nested.trend import Trend
+from pymc_cc._fitting.symmetry.cells import Cell
+from pymc_cc._fitting.symmetry.relabelling import Lift, Relabelling, Symmetry
+from pymc_cc._fitting.symmetry.rotation import Rotation
 from pymc_cc._numerics import StudentMixture, Warp, WeightQuality
 
 _MIXTURE = ("weight", "location", "factor", "df")
@@ -75,6 +80,38 @@ def _migrate_nested(saved: dict[str, Any]) -> Nested:
     return Nested(layout, scale, Trend.constant(anchor, n_hubs), Trend.constant(skew, n_hubs))
 
 
+def _encode_groups(groups: Groups) -> dict[str, Any]:
+    return {
+        "owner": groups.owner.tolist(),
+        "shapes": _plain(groups.shapes, _TREND),
+        "n_points": groups.n_points,
+        "always_settles": groups.always_settles,
+    }
+
+
+def _decode_groups(saved: dict[str, Any]) -> Groups:
+    shapes = Trend(**_arrays(saved["shapes"]))
+    return Groups(np.array(saved["owner"], int), shapes, saved["n_points"], saved["always_settles"])
+
+
+def _encode_cell(cell: Cell) -> dict[str, Any]:
+    return {
+        "centres": cell.centres.tolist(),
+        "deviations": cell.deviations.tolist(),
+        "lift": [list(block) for block in cell.symmetry.lift.blocks],
+        "relabellings": [_plain(x, ("source", "sign")) for x in cell.symmetry.relabellings],
+    }
+
+
+def _decode_cell(saved: dict[str, Any]) -> Cell:
+    relabellings = (
+        Relabelling(np.array(x["source"], int), np.array(x["sign"], int))
+        for x in saved["relabellings"]
+    )
+    symmetry = Symmetry(Lift(tuple(map(tuple, saved["lift"]))), tuple(relabellings))
+    return Cell(symmetry, np.array(saved["centres"], float), np.array(saved["deviations"], float))
+
+
 def encode_fit(fit: Fit) -> dict[str, Any]:
     """Write a fit in the newest version."""
     return {
@@ -84,20 +121,31 @@ def encode_fit(fit: Fit) -> dict[str, Any]:
         "quality": {name: repr(float(x)) for name, x in asdict(fit.quality).items()},
         "n_modes": fit.n_modes,
         "doubt": fit.doubt,
-        "chart": fit.chart and fit.chart.rows,
-        "nested": fit.nested and _encode_nested(fit.nested),
+        "rotation": next((x.columns.tolist() for x in fit.charts if isinstance(x, Rotation)), None),
+        "chart": next((x.rows for x in fit.charts if isinstance(x, Chart)), None),
+        "nested": _encode_nested(fit.nested) if isinstance(fit.nested, Nested) else None,
+        "groups": _encode_groups(fit.nested) if isinstance(fit.nested, Groups) else None,
+        "cell": fit.cell and _encode_cell(fit.cell),
     }
 
 
 def decode_fit(saved: dict[str, Any], version: int) -> Fit:
-    """Read a fit of any version."""
+    """Read a fit of any version. Groups, rotations and cells came with the third."""
     read_nested = _migrate_nested if version == 1 else _decode_nested
+    nested = saved["nested"] and read_nested(saved["nested"])
     warp = Warp(**_arrays(saved["warp"])) if saved.get("warp") else None
+    rotations = [Rotation(np.array(saved["rotation"], int))] if saved.get("rotation") else []
+    charts = [Chart(tuple(map(tuple, saved["chart"])))] if saved.get("chart") else []
+    # Earlier versions left this doubt to be read from the count.
+    has_too_many = (
+        version < 3 and saved["n_modes"] >= MAX_MODES and not (nested and nested.annealing)
+    )
     return Fit(
         replace(_mixture(saved["mixture"]), warp=warp),
-        saved["nested"] and read_nested(saved["nested"]),
+        _decode_groups(saved["groups"]) if saved.get("groups") else nested,
         WeightQuality(**{name: float(x) for name, x in saved["quality"].items()}),
         saved["n_modes"],
-        saved.get("doubt"),
-        Chart(tuple(map(tuple, saved["chart"]))) if saved.get("chart") else None,
+        TOO_MANY_MODES if has_too_many else saved.get("doubt"),
+        (*rotations, *charts),
+        _decode_cell(saved["cell"]) if saved.get("cell") else None,
     )

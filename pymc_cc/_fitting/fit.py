@@ -1,114 +1,173 @@
 """A fitted pseudo-prior for one index value."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_cc._fitting.chart import Chart, Charted
-from pymc_cc._fitting.mode_search import MAX_MODES
+from pymc_cc._fitting.chart import Chart
+from pymc_cc._fitting.groups.approximation import Groups
 from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
 from pymc_cc._fitting.rounding import discard_rounding_errors
+from pymc_cc._fitting.symmetry.cells import Cell
+from pymc_cc._fitting.symmetry.relabelling import Symmetry
+from pymc_cc._fitting.symmetry.rotation import Rotation
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator, StudentMixture, WeightQuality, zero_where_undefined
 
 POOR_SHARE = 0.05  # the most candidates that a step takes leave such a chain slow
 _UNMEASURED = WeightQuality(0.0, 1.0, np.nan, np.inf, 0.0)
-_ENOUGH_FOR_A_MEDIAN = 30  # candidates; fewer are compared with the fit's own mean weight
 _N_TYPICAL = 3  # index values; the referee must stay cheap beside the fit
+_N_TO_CENTRE = 40  # draws of a component; any centre gives a valid cell
 
 
 @dataclass(frozen=True, eq=False)
 class Fit(PseudoPrior):
-    """A Student-t mixture over all coordinates, or over the hubs of a nested approximation."""
+    """A Student-t mixture over all coordinates, or over the hubs of the ``nested`` ones.
+
+    Those make draws ``y``. Each that lies in the ``cell`` is relabelled at random, and the
+    ``charts`` lead from there to the posterior's own coordinates ``x``.
+    """
 
     mixture: StudentMixture
-    nested: Nested | None = None
+    nested: Nested | Groups | None = None
     quality: WeightQuality = _UNMEASURED
     n_modes: int = 1
     doubt: str | None = None
     """What is known to be wrong though the weights may not show it."""
-    chart: Chart | None = None
-    """If given, the mixture and the nested approximation are in its coordinates."""
+    charts: tuple[Rotation | Chart, ...] = ()
+    """The one that is nearest to the model comes first."""
+    cell: Cell | None = None
 
+    def _completed(self, hubs: Array, rng: Generator) -> tuple[Array, Array]:
+        log_density = self.mixture.log_density(hubs)
+        if self.nested is None:
+            return hubs, log_density
+        y, given_hubs = self.nested.draw(hubs, rng)
+        return y, log_density + given_hubs
+
+    def with_symmetry(self, symmetry: Symmetry) -> "Fit":
+        """Return a fit whose cell has a centre in each of its components."""
+        if not symmetry.relabellings:
+            return self
+        rng, mixture = np.random.default_rng(0), self.mixture
+        _, distinct = np.unique(mixture.location, axis=0, return_index=True)
+        hubs = [mixture.component(i).sample(rng, _N_TO_CENTRE) for i in np.sort(distinct)]
+        clouds = [self._completed(x, rng)[0] for x in hubs]
+        return replace(self, cell=Cell.around(symmetry, clouds))
+
+    @property
+    def n_images(self) -> int:
+        """The number of copies of each mode."""
+        return 1 if self.cell is None else self.cell.symmetry.size
+
+    def _to_model(self, y: Array, rng: Generator | None) -> tuple[Array, Array]:
+        """Return ``x``, and the log of the volume that each unit of ``y`` stands for."""
+        log_volume = np.full(len(y), math.log(self.n_images))
+        if self.cell is not None and rng is not None:
+            log_volume[~self.cell.fold(y)[1]] = -np.inf
+            y = self.cell.symmetry.random_images(y, rng)
+        for chart in reversed(self.charts):
+            y, log_jacobian = chart.to_model(y, rng)
+            log_volume += log_jacobian
+        return y, log_volume
+
+    def _from_model(self, x: Array) -> Array:
+        for chart in self.charts:
+            x = chart.from_model(x)
+        return x if self.cell is None else self.cell.fold(x)[0]
+
+    def folded(self, x: Array) -> Array:
+        """Return the image of each row that the fit was made for."""
+        return self._to_model(self._from_model(x), None)[0]
+
+    @np.errstate(invalid="ignore")
     def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:
-        y = self.mixture.sample(rng, n)
-        log_density = self.mixture.log_density(y)
-        if self.nested is not None:
-            y, given_hubs = self.nested.draw(y, rng)
-            log_density += given_hubs
-        if self.chart is None:
-            return y, log_density
-        x, log_jacobian = self.chart.to_model(y)
-        return x, log_density - log_jacobian
+        y, log_density = self._completed(self.mixture.sample(rng, n), rng)
+        x, log_volume = self._to_model(y, rng)
+        return x, log_density - log_volume
 
     def log_density(self, x: Array) -> Array:
-        y = x if self.chart is None else self.chart.from_model(x)
+        if self.is_plain:
+            return self.mixture.log_density(x)
+        y = self._from_model(x)
+        log_density = -self._to_model(y, None)[1]
         if self.nested is None:
-            log_density = self.mixture.log_density(y)
+            return log_density + self.mixture.log_density(y)
+        log_density += self.mixture.log_density(y[:, self.nested.hubs])
+        return log_density + self.nested.log_density(y)
+
+    def _image_over_original(
+        self, posterior: Conditional, x: Array, y: Array, log_volume: Array
+    ) -> Array | float:
+        """Turn a nested weight at ``y`` into one at ``x``, with no trust in any symmetry."""
+        assert self.nested is not None
+        if self.cell is None and not any(isinstance(chart, Rotation) for chart in self.charts):
+            return 0.0
+        return posterior.log_density(x) + log_volume - self.nested.posterior.log_density(y)
+
+    @np.errstate(invalid="ignore")
+    def weighed_draws(
+        self, posterior: Conditional, rng: Generator, n: int
+    ) -> tuple[Array, Array, Array]:
+        """Return candidates as ``y`` and as ``x``, and their log weights."""
+        y = self.mixture.sample(rng, n)
+        log_weights = -self.mixture.log_density(y)
+        if self.nested is None:
+            x, log_volume = self._to_model(y, rng)
+            log_weights += posterior.log_density(x) + log_volume
         else:
-            log_density = self.mixture.log_density(y[:, self.nested.layout.hubs])
-            log_density += self.nested.log_density(y)
-        return log_density if self.chart is None else log_density - self.chart.to_model(y)[1]
+            y, given_hubs = self.nested.candidates(y, rng)
+            x, log_volume = self._to_model(y, rng)
+            log_weights += given_hubs + self._image_over_original(posterior, x, y, log_volume)
+        log_weights = zero_where_undefined(log_weights)
+        discard_rounding_errors(posterior, x, log_weights, self.quality.log_mean)
+        return y, x, log_weights
 
     def candidates(self, posterior: Conditional, rng: Generator, n: int) -> tuple[Array, Array]:
-        x, log_weights = self._unchecked_candidates(posterior, rng, n)
-        if n >= _ENOUGH_FOR_A_MEDIAN:
-            discard_rounding_errors(posterior, x, log_weights, float(np.median(log_weights)))
-        elif n and not posterior.target.context:
-            discard_rounding_errors(posterior, x, log_weights, self.quality.log_mean)
-        return x, log_weights
+        return self.weighed_draws(posterior, rng, n)[1:]
 
-    def _unchecked_candidates(
-        self, posterior: Conditional, rng: Generator, n: int
-    ) -> tuple[Array, Array]:
-        if self.nested is None:
-            return super().candidates(posterior, rng, n)
-        hubs = self.mixture.sample(rng, n)
-        y, log_weights = self.nested.candidates(hubs, rng)
-        x = y if self.chart is None else self.chart.to_model(y)[0]
-        return x, zero_where_undefined(log_weights - self.mixture.log_density(hubs))
-
+    @np.errstate(invalid="ignore")
     def log_weights(self, posterior: Conditional, x: Array, rng: Generator) -> Array:
         if self.nested is None:
             return super().log_weights(posterior, x, rng)
-        y = x if self.chart is None else self.chart.from_model(x)
-        hubs = y[:, self.nested.layout.hubs]
-        return self.nested.log_weights(y, rng) - self.mixture.log_density(hubs)
+        y = self._from_model(x)
+        log_weights = self.nested.log_weights(y, rng)
+        log_weights -= self.mixture.log_density(y[:, self.nested.hubs])
+        return log_weights + self._image_over_original(posterior, x, y, self._to_model(y, None)[1])
 
     @property
     def is_plain(self) -> bool:
         """Whether the mixture alone is the pseudo-prior, in the posterior's own coordinates."""
-        return self.nested is None and self.chart is None
+        return self.nested is None and not self.charts and self.cell is None
 
     def cost(self, posterior: Conditional) -> float:
         """Work for one candidate, in operations on one element."""
-        own = 2 * self.mixture.location.size
+        own = self.mixture.cost + (0 if self.cell is None else 20 * self.cell.centres.size)
         return own + (posterior.cost if self.nested is None else self.nested.cost)
 
     def bound_to(self, posterior: Conditional | None) -> "Fit":
         """Return a copy whose nested part, if any, works on another model's density, or on none."""
         if self.nested is None:
             return self
-        if posterior is not None and self.chart is not None:
-            posterior = Charted(posterior, self.chart)
+        for chart in self.charts:
+            posterior = posterior and chart.applied_to(posterior)
         nested = self.nested.bound_to(posterior)
-        if posterior is not None:
+        if posterior is not None and isinstance(nested, Nested):
             nested.tabulate(self.mixture)
         return replace(self, nested=nested)
 
     @property
     def is_annealed(self) -> bool:
-        return self.nested is not None and self.nested.annealing is not None
+        return isinstance(self.nested, Nested) and self.nested.annealing is not None
 
     @property
     def family(self) -> str:
         """Describe the distribution in a few words."""
-        if self.is_annealed:
-            return "annealed"
         if self.nested is not None:
-            return "nested Laplace"
+            return self.nested.family
         if not self.mixture.dim:
             return "none needed"
         return "Student-t" if len(self.mixture.weight) <= 2 else "Student-t mixture"
@@ -116,15 +175,13 @@ class Fit(PseudoPrior):
     @property
     def known_gap(self) -> str | None:
         """Say what the fit is known to leave out, however even its weights are."""
-        if self.n_modes >= MAX_MODES and not self.is_annealed:
-            return f"the posterior has more than {MAX_MODES} modes, and some are left out"
         return self.doubt
 
     @property
     def flaw(self) -> str | None:
         """Say what is wrong with the fit, if anything is."""
-        if self.known_gap:
-            return self.known_gap
+        if self.doubt:
+            return self.doubt
         if self.quality.share < POOR_SHARE and np.isfinite(self.quality.log_mean):
             return f"only {self.quality.share:.1%} of its draws are effective"
         return None

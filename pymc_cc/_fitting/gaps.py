@@ -3,13 +3,15 @@
 Its own draws cannot show such a gap: their weights look even until one of them lands there.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from pymc_cc._fitting.attempts import Attempts
 from pymc_cc._fitting.fit import Fit
+from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.pilot import affordable_chains, pilot_draws
-from pymc_cc._fitting.trial import Bench, Trial
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, StudentMixture, fit_student
 
@@ -34,8 +36,8 @@ def _patch_around(centre: Array, points: Array, factor: Array) -> StudentMixture
 
 def _patched(fit: Fit, posterior: Conditional, points: Array) -> Fit | None:
     """Add a component at each gap among the points, the worst first; None if there is no gap."""
-    log_evidence = fit.quality.log_mean
-    if fit.nested is None:
+    points, log_evidence = fit.folded(points), fit.quality.log_mean - math.log(fit.n_images)
+    if not isinstance(fit.nested, Nested):
         log_posterior = posterior.log_density(points) - log_evidence
     else:
         points = points[:, fit.nested.layout.hubs]
@@ -55,12 +57,13 @@ def _patched(fit: Fit, posterior: Conditional, points: Array) -> Fit | None:
     return replace(fit, mixture=sum(patches, fit.mixture * (1 - _PATCH_WEIGHT * len(patches))))
 
 
-def fill_gaps(bench: Bench, best: Trial) -> Trial:
+def fill_gaps(attempts: Attempts) -> None:
     """Send hot chains out from the fit's draws, and cover the places that only they reach."""
-    posterior, rng = bench.posterior, bench.rng
+    posterior, rng, best = attempts.posterior, attempts.rng, attempts.best
+    assert best is not None
     is_small = 1 < best.fit.mixture.dim <= _MAX_DIM and posterior.dim <= _MAX_PARAMETERS
     if not is_small or best.fit.is_annealed or best.fit.mixture.warp is not None:
-        return best
+        return
     n, temperature = affordable_chains(posterior, _N_CHAINS), 1 + 2 / np.sqrt(posterior.dim)
     for _ in range(3):
         starts = best.resample(n, rng)
@@ -68,10 +71,12 @@ def fill_gaps(bench: Bench, best: Trial) -> Trial:
         # The heaviest draws lie at the edges of the gaps.
         heaviest = np.argsort(-best.log_weights)[: n // 2]
         starts[: len(heaviest)] = best.x[heaviest]
-        points = pilot_draws(posterior, starts, scale, rng, bench.report, temperature, _WINDOWS)
+        points = pilot_draws(posterior, starts, scale, rng, temperature, _WINDOWS)
         points = rng.permutation(np.unique(points, axis=0))
-        fit = _patched(best.fit, posterior, points[: bench.affordable_draws(best.fit, _N_POINTS)])
-        if fit is None or not (trial := bench.measure(fit)).share:
+        fit = _patched(
+            best.fit, posterior, points[: attempts.affordable_draws(best.fit, _N_POINTS)]
+        )
+        if fit is None or not (trial := attempts.measure(fit)).share:
             break
-        best = trial
-    return best
+        # Patches cost a little of the share, and are worth it.
+        attempts.best = best = trial

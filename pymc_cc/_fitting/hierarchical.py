@@ -5,71 +5,79 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_cc._fitting.attempts import FAIR, GOOD, PASSABLE, Attempts, Trial
 from pymc_cc._fitting.fit import Fit
+from pymc_cc._fitting.mixtures import posterior_draws
 from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.nested.effects import Layout
 from pymc_cc._fitting.nested.hubs import with_all_scales, with_bent_coordinates
-from pymc_cc._fitting.nested.refine import refine, with_long_tails
-from pymc_cc._fitting.nested.start import TooCostly, start_nested
+from pymc_cc._fitting.nested.refine import NO_HUBS, Refined, refine, with_long_tails
+from pymc_cc._fitting.nested.start import TooCostly, start_from_draws, start_nested
 from pymc_cc._fitting.nested.trend import Trend
-from pymc_cc._fitting.trial import FAIR, GOOD, Bench, Trial
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, StudentMixture
+from pymc_cc._numerics import Array
 
 # Variances of the log weights, given the hubs.
-_GAUSSIAN, _NOT_GAUSSIAN = 0.02, 0.5
+GAUSSIAN, _NOT_GAUSSIAN, WILD = 0.02, 0.5, 2.0
+_MANY = 30  # parameters, beyond which a refit that does well shows that nothing is bent
 _FEW = 12  # parameters, which a mixture handles as well as further hubs would
 _SEVERAL_MODES = "its many parameters have several modes, and the fit covers only some"
 
-NO_HUBS = StudentMixture.single(np.zeros(0), np.eye(0), 10.0)
 
-
-class NestedTrial(NamedTuple):
-    """A nested fit, with what is known of where its weights' variance comes from."""
-
+class _Attempt(NamedTuple):
     trial: Trial
-    hub_share: float
-    variance: float
-    """Of the log weights, given the hubs."""
+    refined: Refined
     n_modes: int
-    may_be_curved: bool
-
-    @property
-    def is_gaussian(self) -> bool:
-        """Whether the effects are integrated out all but exactly."""
-        return self.variance < _GAUSSIAN
 
 
-def _attempt(
-    bench: Bench, starts: Array, max_cost: float, hubs: Array | None
-) -> NestedTrial | None:
-    start = start_nested(bench.posterior, starts, bench.rng, bench.report, max_cost, hubs)
-    refined = start and refine(start.hubs, start.nested, bench.rng, bench.report)
+def _attempt(attempts: Attempts, hubs: Array | None, draws: Array | None) -> _Attempt | None:
+    posterior, rng = attempts.posterior, attempts.rng
+    if draws is None:
+        start = start_nested(posterior, attempts.starts, rng, attempts.max_cost, hubs)
+    else:
+        start = start_from_draws(posterior, draws, rng, attempts.max_cost, hubs)
+    refined = start and refine(start.hubs, start.nested, rng)
     if start is None or refined is None:
         return None
     doubt = _SEVERAL_MODES if start.leaves_modes_out else None
-    trial = bench.measure(Fit(with_long_tails(refined.hubs), refined.nested, doubt=doubt))
-    may_be_curved = hubs is not None or refined.hub_share < GOOD
-    return NestedTrial(trial, refined.hub_share, refined.variance, start.n_modes, may_be_curved)
+    trial = attempts.measure(Fit(with_long_tails(refined.hubs), refined.nested, doubt=doubt))
+    return _Attempt(trial, refined, start.n_modes)
 
 
-def fit_nested(bench: Bench, starts: Array, max_cost: float) -> NestedTrial | None:
-    """Return the better of at most two attempts, or None if neither found any density."""
-    first = _attempt(bench, starts, max_cost, None)
-    is_good = first is not None and first.variance < _NOT_GAUSSIAN and first.trial.share >= FAIR
-    if is_good or bench.posterior.dim <= _FEW:
-        return first
-    hubs = with_all_scales(bench.posterior)
-    if hubs is None and first is not None and (fit := first.trial.fit).nested is not None:
-        hubs = with_bent_coordinates(fit.nested, fit.mixture.centre, bench.rng)
-    second = None
+def _keep(attempts: Attempts, found: _Attempt, replaces: Trial | None = None) -> None:
+    findings, (trial, refined, n_modes) = attempts.findings, found
+    findings.nested, findings.n_modes = trial.fit, max(findings.n_modes, n_modes)
+    findings.effects_variance, findings.hub_share = refined.variance, refined.hub_share
+    if attempts.best is None or attempts.best is replaces or trial.beats(attempts.best):
+        attempts.best = trial
+        is_large = attempts.posterior.dim > _MANY
+        is_round = refined.hub_share >= GOOD and (is_large or refined.first_share >= PASSABLE)
+        findings.may_be_curved = replaces is not None or not is_round
+
+
+def fit_nested(attempts: Attempts, draws: Array | None = None) -> None:
+    """Make a second attempt only where the first is poor, and no small groups would serve."""
+    posterior = attempts.posterior
+    if first := _attempt(attempts, None, draws):
+        _keep(attempts, first)
+    is_good = first and first.refined.variance < _NOT_GAUSSIAN and first.trial.share >= FAIR
+    if is_good or posterior.dim <= _FEW or attempts.owner is not None:
+        return
+    hubs = with_all_scales(posterior)
+    if hubs is None and first:
+        hubs = with_bent_coordinates(first.refined.nested, first.refined.hubs.centre, attempts.rng)
     with suppress(TooCostly):
-        second = None if hubs is None else _attempt(bench, starts, max_cost, hubs)
-    if first is None or second is None:
-        return first or second
-    # Wild weights flatter the first attempt, and only the second can show how uneven they are.
-    is_tamer = second.variance < first.variance / 10
-    return second if is_tamer or second.trial.beats(first.trial) else first
+        if hubs is None or not (second := _attempt(attempts, hubs, draws)):
+            return
+        # Wild weights flatter the first attempt, and only the second can show how uneven they are.
+        is_tamer = not first or second.refined.variance < first.refined.variance / 10
+        if is_tamer or (first and second.trial.beats(first.trial)):
+            _keep(attempts, second, first.trial if first else None)
+
+
+def fit_nested_to_draws(attempts: Attempts) -> None:
+    """The same from the user's draws or a pilot run, in place of a climb."""
+    fit_nested(attempts, posterior_draws(attempts))
 
 
 def unit_gaussian(centre: Array, posterior: Conditional) -> Fit:

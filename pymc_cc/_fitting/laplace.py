@@ -1,24 +1,33 @@
-"""Laplace approximations from many starts at once, by a damped Newton method."""
+"""The one climb: Laplace approximations from many starts at once.
 
+It is a damped Newton method. Where a Hessian is dear, the curvature is learnt from the gradients on
+the way (Broyden, Fletcher, Goldfarb and Shanno), and measured only near the top.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cc._fitting.derivatives import gradient_and_hessian
+from pymc_cc._fitting.derivatives import gradient, gradient_and_hessian
+from pymc_cc._fitting.rounding import is_rounding_error
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array
+from pymc_cc._numerics import Array, spend
 
-# Shares of Newton's step that are tried at once; the short ones serve where it overshoots wildly.
-_STEP_LENGTHS = np.array([4.0, 1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 1e-8])
+# Shares of Newton's step; the short ones serve where it overshoots wildly.
+_STEP_LENGTHS = np.array([1.0, 4.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 1e-8])
 _FLATTEST = 1e-10  # curvature in scaled units, so that a flat direction has a finite spread
 _FASTEST_SHRINKING, _FASTEST_GROWTH = 1e3, 30  # of a coordinate's scale, in one iteration
-_SMALL_GAIN = 1e-3  # in log density
+_CHEAP_HESSIAN = 12  # coordinates
+_CHEAP_POINT = 5000  # operations on one element; a call costs more than several such points
+_MAX_LEARNING = 120  # iterations between two Hessians
+_LONGEST_FIRST_STEP = 2.0  # in any coordinate, while nothing is known of the curvature
 
 
 @dataclass
 class Modes:
-    """Where Newton's method ended, one row for each start."""
+    """Where the climbs ended, one row for each start."""
 
     location: Array
     factor: Array
@@ -57,7 +66,7 @@ class _Quadratic(NamedTuple):
 
 def _expand(posterior: Conditional, x: Array, height: Array, scale: Array) -> _Quadratic:
     # Far from the mode the density is huge in size, and small differences drown in rounding.
-    relative = np.clip(1e-6 * np.sqrt(np.abs(height)), 1e-2, 1e2)[:, None]
+    relative = np.clip(1e-6 * np.sqrt(np.abs(height)), posterior.stride, 1e2)[:, None]
     slope, hessian = gradient_and_hessian(posterior, x, relative * scale)
     is_defined = np.isfinite(hessian).all((1, 2)) & np.isfinite(slope).all(1)
     slope[~is_defined], hessian[~is_defined] = 0.0, -np.eye(x.shape[1])
@@ -66,6 +75,7 @@ def _expand(posterior: Conditional, x: Array, height: Array, scale: Array) -> _Q
     # A stencil that left the support is tried again, smaller.
     new_scale[~is_defined] = scale[~is_defined] / _FASTEST_GROWTH
     scaled = np.nan_to_num(-hessian * new_scale[:, :, None] * new_scale[:, None, :])
+    spend(scaled.size * (20 + x.shape[1] / 4))
     curvature, axes = np.linalg.eigh(np.clip(scaled, -1e12, 1e12))
     root = new_scale[:, :, None] * axes / np.sqrt(np.abs(curvature) + _FLATTEST)[:, None]
     white_slope = np.einsum("pij,pi->pj", root, slope)
@@ -78,36 +88,116 @@ def _lower_triangular(root: Array) -> Array:
     return factor * np.where(np.diagonal(factor, 0, 1, 2) < 0, -1.0, 1.0)[:, None, :]
 
 
-@np.errstate(all="ignore")
-def maximise(posterior: Conditional, starts: Array, max_iterations: int = 60) -> Modes:
-    """Climb from each start. Step sizes follow the curvature, so raw data scales do no harm."""
-    x, (n_starts, dim) = starts.copy(), starts.shape
-    height = posterior.log_density(x)
-    scale = np.ones_like(x)
-    root = np.tile(np.eye(dim), (n_starts, 1, 1))
-    converged = np.isfinite(height) & (dim == 0)
-    active = np.flatnonzero(np.isfinite(height) & ~converged)
-    for _ in range(max_iterations):
-        if not len(active):
-            break
-        problems = posterior.select(active)
-        local = _expand(problems, x[active], height[active], scale[active])
-        direction = np.einsum("pij,pj->pi", local.root, local.white_slope)
-        trials = x[active, None] + _STEP_LENGTHS[:, None] * direction[:, None]
-        heights = problems.log_density(trials.reshape(-1, dim)).reshape(len(active), -1)
-        gain = heights.max(1) - height[active]
-        rising = gain > 0
-        x[active[rising]] = trials[rising, heights.argmax(1)[rising]]
-        height[active[rising]] = heights.max(1)[rising]
+class _Climbers:
+    """One row for each start. Methods move the ``rows`` that they are given."""
+
+    def __init__(self, posterior: Conditional, starts: Array):
+        self.posterior, self.x, self.height = (
+            posterior,
+            starts.copy(),
+            posterior.log_density(starts),
+        )
+        self.scale = np.ones_like(starts)
+        self.root = np.tile(np.eye(starts.shape[1]), (len(starts), 1, 1))
+        self.converged = np.isfinite(self.height) & (starts.shape[1] == 0)
+        self.small_gain = posterior.stride / 10
+        self.is_frugal = posterior.cost > _CHEAP_POINT
+
+    def ends(self, rows: Array) -> Modes:
+        factor = _lower_triangular(self.root[rows])
+        return Modes(self.x[rows], factor, self.height[rows], self.converged[rows])
+
+    def _line_search(self, rows: Array, direction: Array) -> tuple[Array, Array]:
+        """Step to the best of several points on each line. Return the lengths and the gains."""
+        start, old = self.x[rows], self.height[rows]
+        length, best, left = np.zeros(len(rows)), old.copy(), np.arange(len(rows))
+        for lengths in np.split(_STEP_LENGTHS, [2, 5] if self.is_frugal else []):
+            trials = start[left, None] + lengths[:, None] * direction[left, None]
+            heights = self.posterior.select(rows[left]).log_density(np.concatenate(trials))
+            heights = heights.reshape(len(left), -1)
+            rising = heights.max(1) > old[left]
+            length[left[rising]] = lengths[heights.argmax(1)[rising]]
+            best[left[rising]] = heights.max(1)[rising]
+            if not len(left := left[~rising]):
+                break
+        self.x[rows] = np.where(length[:, None] > 0, start + length[:, None] * direction, start)
+        self.height[rows] = best
+        return length, best - old
+
+    def newton_step(self, rows: Array) -> Array:
+        """Measure the curvature and take one step. Return the rows that must go on."""
+        old_scale = self.scale[rows]
+        local = _expand(self.posterior.select(rows), self.x[rows], self.height[rows], old_scale)
+        _, gain = self._line_search(rows, np.einsum("pij,pj->pi", local.root, local.white_slope))
         # Differences are trusted once the scale has changed by less than a factor of two.
-        is_steady = (np.abs(np.log(local.scale / scale[active])) < 0.7).all(1) & local.is_defined
-        settled = is_steady & (gain < _SMALL_GAIN)
-        converged[active] = settled & local.is_concave & ((local.white_slope**2).sum(1) < 0.5)
-        scale[active] = local.scale
-        root[active[local.is_defined]] = local.root[local.is_defined]
+        is_steady = (np.abs(np.log(local.scale / old_scale)) < 0.7).all(1) & local.is_defined
+        settled = is_steady & (gain < self.small_gain)
+        self.converged[rows] = settled & local.is_concave & ((local.white_slope**2).sum(1) < 0.5)
+        self.scale[rows] = local.scale
+        self.root[rows[local.is_defined]] = local.root[local.is_defined]
         is_running_away = ((local.scale <= 1e-30) | (local.scale >= 1e30)).any(1)
-        active = active[~settled & ~is_running_away]
-    return Modes(x, _lower_triangular(root), height, converged)
+        return rows[~settled & ~is_running_away]
+
+    def _slope(self, rows: Array) -> Array:
+        slope = gradient(self.posterior.select(rows), self.x[rows], self.scale[rows])
+        return np.nan_to_num(slope, posinf=0, neginf=0)
+
+    def learn(self, rows: Array, from_nothing: bool) -> None:
+        """Take quasi-Newton steps until they gain little."""
+        slope = self._slope(rows)
+        if from_nothing:
+            steepest = np.abs(slope).max(1) / _LONGEST_FIRST_STEP
+            self.root[rows] /= np.sqrt(np.maximum(steepest, 1))[:, None, None]
+        for _ in range(_MAX_LEARNING):
+            root = self.root[rows]
+            spend(4 * root.size)
+            white = np.einsum("pij,pi->pj", root, slope)
+            length, gain = self._line_search(rows, np.einsum("pij,pj->pi", root, white))
+            going = gain > self.small_gain / 10
+            if not len(rows := rows[going]):
+                break
+            root, step, slope = root[going], (length[:, None] * white)[going], self._slope(rows)
+            change = white[going] - np.einsum("pij,pi->pj", root, slope)
+            bend = (step * change).sum(1, keepdims=True)
+            update = (np.sqrt(bend / (step**2).sum(1, keepdims=True)) * step - change) / bend
+            update[~np.isfinite(update).all(1)] = 0.0
+            self.root[rows] += np.einsum("pij,pj->pi", root, step)[:, :, None] * update[:, None]
+        if from_nothing:
+            self.scale = np.clip(np.linalg.norm(self.root, axis=2), 1e-12, 1e12)
+
+
+def learns_curvature(posterior: Conditional) -> bool:
+    """Tell whether a Hessian is too dear to be measured at every step."""
+    return posterior.dim > (2 if posterior.is_black_box else _CHEAP_HESSIAN)
+
+
+@np.errstate(all="ignore")
+def maximise(
+    posterior: Conditional,
+    starts: Array,
+    max_iterations: int = 60,
+    screen: Callable[[Modes], Array] | None = None,
+) -> Modes:
+    """Climb from each start. Step sizes follow the curvature, so raw data scales do no harm.
+
+    Where a Hessian is dear, ``screen`` marks the climbs that are worth one.
+    """
+    climbers, learns = _Climbers(posterior, starts), learns_curvature(posterior)
+    is_smooth = posterior.stride == Conditional.stride
+    rows = np.flatnonzero(np.isfinite(climbers.height) & ~climbers.converged)
+    for iteration in range(-(-max_iterations // 8) if learns else max_iterations):
+        if not len(rows):
+            break
+        if learns:
+            climbers.learn(rows, from_nothing=not iteration)
+            if screen is not None and not len(rows := rows[screen(climbers.ends(rows))]):
+                break
+        rows = climbers.newton_step(rows)
+    ends = climbers.ends(np.arange(len(starts)))
+    if len(doubtful := np.flatnonzero(~ends.converged & np.isfinite(ends.height))) and is_smooth:
+        is_false = is_rounding_error(posterior.select(doubtful), ends.location[doubtful])
+        ends.height[doubtful[is_false]] = -np.inf
+    return ends
 
 
 def local_factor(posterior: Conditional) -> Array:

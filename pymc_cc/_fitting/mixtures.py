@@ -1,21 +1,24 @@
 """Fit a Student-t mixture over all coordinates: to modes, or to a pilot run."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import softmax
 
+from pymc_cc._fitting.attempts import EXCELLENT, GOOD, PASSABLE, Attempts, Trial
 from pymc_cc._fitting.comb import comb
 from pymc_cc._fitting.fit import Fit
-from pymc_cc._fitting.laplace import Modes, maximise
-from pymc_cc._fitting.mode_search import extend_modes, find_modes, rare_starts
+from pymc_cc._fitting.laplace import Modes
+from pymc_cc._fitting.mode_search import MAX_MODES, TOO_MANY_MODES, rare_starts
 from pymc_cc._fitting.pilot import affordable_chains, pilot_draws
-from pymc_cc._fitting.trial import EXCELLENT, GOOD, Bench, Trial, better
-from pymc_cc._numerics import Array, StudentMixture, fit_student, lightest_df
+from pymc_cc._fitting.symmetry.cells import gathered
+from pymc_cc._numerics import Array, StudentMixture, fit_copula, fit_student, lightest_df
 
 _HOPELESS = 0.02  # such draws say too little to refit on
-_MAX_SPLIT_SIZE = 1000  # numbers in the components' scale matrices
+_MAX_SPLIT_SIZE = 1000  # numbers in the components' scale matrices, unless the draws support more
+_MAX_SPLIT_COMPONENTS = 16
+_MAX_REFITS = 8
+_MAX_POOLED = 20_000  # draws
 _N_PILOT_CHAINS = 48  # enough to start in every broad mode, and a batch costs little more than one
 
 
@@ -27,74 +30,115 @@ def mixture_of(modes: Modes, background: StudentMixture | None = None) -> Studen
     return mixture if background is None else mixture * (1 - background.weight.sum()) + background
 
 
-def refine_mixture(bench: Bench, core: StudentMixture) -> Trial:
-    """Refit to the fit's own weighted draws while that helps."""
-    best = trial = bench.measure(Fit(core.with_defensive_share()))
-    first_share = best.share
-    for attempt in range(5 if bench.thorough else 2):
-        if best.share >= EXCELLENT or not trial.share:
+def _pooled(trials: list[Trial]) -> tuple[Array, Array]:
+    """Join the draws of all trials, each trial counting for its effective number."""
+    x = np.concatenate([trial.hubs for trial in trials])
+    weights = np.concatenate([x.weights() * x.fit.quality.n_effective for x in trials])
+    kept = np.flatnonzero(weights)[-_MAX_POOLED:]
+    return x[kept], weights[kept] / weights[kept].sum()
+
+
+def _plain(core: StudentMixture) -> Fit:
+    return Fit(core.with_defensive_share())
+
+
+def refine_mixture(
+    attempts: Attempts,
+    core: StudentMixture,
+    complete: Callable[[StudentMixture], Fit] = _plain,
+    n_draws: int | None = None,
+) -> list[Trial]:
+    """Refit to all the weighted draws so far while that helps. Each fit is offered."""
+    trials = [attempts.offer(complete(core), n_draws)]
+    for attempt in range(_MAX_REFITS if attempts.thorough else 2):
+        best = max(trial.share for trial in trials)
+        if best >= EXCELLENT or not trials[-1].share:
             break
-        weights = trial.weights()
-        x, weights = trial.x[weights > 0], weights[weights > 0]
-        if bench.thorough and attempt in (1, 3) and core.factor.size <= _MAX_SPLIT_SIZE:
-            core = core.split(x, weights)
-        core = core.refit(x, weights, 4)
-        trial = bench.measure(Fit(core.with_defensive_share()))
-        gained = trial.share > 1.05 * best.share
-        best = trial if trial.beats(best) else best
-        if attempt >= 1 and not gained and not _HOPELESS < best.share < GOOD:
+        x, weights = _pooled(trials)
+        has_room = core.factor.size <= max(_MAX_SPLIT_SIZE, 0.5 / (weights @ weights))
+        splits = attempts.thorough and attempt % 2 == 1 and best < GOOD + 0.1 * (attempt == 1)
+        if core.warp is not None:
+            core = fit_copula(x, weights)
+        elif splits and has_room and len(core.weight) < _MAX_SPLIT_COMPONENTS:
+            core = core.split(x, weights).refit(x, weights, 4)
+        else:
+            core = core.refit(x, weights, 4)
+        trials.append(attempts.offer(complete(core), n_draws))
+        patience = 3 if _HOPELESS < best < PASSABLE else 1
+        earlier = max(trial.share for trial in trials[:-patience] or trials[:1])
+        if attempt >= patience and max(best, trials[-1].share) < 1.05 * earlier:
             break
-    return replace(best, first_share=first_share)
+    return trials
 
 
-class ModesTrial(NamedTuple):
-    """What the search for modes led to."""
-
-    trial: Trial | None
-    n_modes: int
-    possible: Array | None
-    """The highest point found, if any has some density."""
-    was_combed: bool = False
-    doubt: str | None = None
+def _refine_modes(attempts: Attempts) -> None:
+    modes, findings = attempts.search.modes, attempts.findings
+    if len(modes):
+        findings.n_modes = len(modes)
+        findings.doubt = TOO_MANY_MODES if len(modes) >= MAX_MODES else None
+        first, *_ = refine_mixture(attempts, mixture_of(modes))
+        findings.may_be_curved = first.share < PASSABLE
 
 
-def fit_to_modes(bench: Bench, draws: Array | None) -> ModesTrial:
-    """Search for modes, also from posterior draws if there are any, and fit a mixture to them."""
-    posterior = bench.posterior
-    modes, ends = find_modes(posterior, bench.rng, bench.thorough)
-    if draws is not None:
-        ends += (more := maximise(posterior, bench.rng.choice(np.concatenate(draws), 16)))
-        modes = extend_modes(posterior, modes, more.location)
-    possible = ends.location[ends.height.argmax()] if np.isfinite(ends.height).any() else None
-    if not len(modes):
-        return ModesTrial(None, 0, possible)
-    if bench.thorough and (combed := comb(bench, modes, ends[ends.converged])):
-        trial = refine_mixture(bench, mixture_of(combed.modes, combed.background))
-        return ModesTrial(trial, len(combed.modes), possible, True, combed.doubt)
-    trial = refine_mixture(bench, mixture_of(modes))
-    if bench.thorough and trial.share < GOOD:
-        # The heaviest draws point to what the fit has missed.
-        more = extend_modes(posterior, modes, trial.x[np.argsort(-trial.log_weights)[:8]])
-        if len(more) > len(modes):
-            return ModesTrial(
-                better(trial, refine_mixture(bench, mixture_of(more))), len(more), possible
-            )
-    return ModesTrial(trial, len(modes), possible)
+def fit_to_modes(attempts: Attempts) -> None:
+    """Climb from a few starts, and from posterior draws if there are any."""
+    search = attempts.search
+    search.begin(attempts.thorough)
+    if attempts.draws is not None:
+        search.climb_from(attempts.rng.choice(np.concatenate(attempts.draws), 16))
+    # Only as a last resort: in a funnel the highest point lies far down the neck.
+    if attempts.posterior.log_density(attempts.starts).max() == -np.inf:
+        attempts.starts = search.ends.location[[search.ends.height.argmax()]]
+    if search.is_rugged and attempts.thorough and len(search.modes):
+        attempts.offer(_plain(mixture_of(search.modes)))
+    else:
+        _refine_modes(attempts)
 
 
-def mixture_through(bench: Bench, draws: Array) -> Trial:
+def search_further(attempts: Attempts) -> None:
+    """Climb from many more starts, and comb any coordinate along which the modes are countless."""
+    search, findings = attempts.search, attempts.findings
+    findings.doubt = "the search for its modes was cut short"
+    search.go_on()
+    if len(search.modes) and (combed := comb(search)):
+        findings.n_modes, findings.was_combed, findings.doubt = (
+            len(combed.modes),
+            True,
+            combed.doubt,
+        )
+        findings.may_be_curved = False
+        refine_mixture(attempts, mixture_of(combed.modes, combed.background))
+    else:
+        findings.doubt = None
+        _refine_modes(attempts)
+
+
+def climb_from_heavy_draws(attempts: Attempts) -> None:
+    """The heaviest draws point to what the fit has missed."""
+    best, before = attempts.best, attempts.search.log_mass
+    assert best is not None
+    attempts.search.climb_from(best.x[np.argsort(-best.log_weights)[:8]])
+    if attempts.search.log_mass > before + 0.01:
+        _refine_modes(attempts)
+
+
+def posterior_draws(attempts: Attempts) -> Array:
+    """Return the user's draws or those of a pilot run, all with the same labels."""
+    if attempts.draws is None:
+        attempts.draws = run_pilot(attempts)[None]
+    return gathered(attempts.search.symmetry, np.concatenate(attempts.draws))
+
+
+def fit_to_draws(attempts: Attempts) -> None:
     """Fit to posterior draws, with more components where there are few dimensions."""
-    dim = bench.posterior.dim
-    n_splits = 3 if dim <= 4 else 2 if dim <= 12 else 0
-    return refine_mixture(bench, fit_student(draws, np.full(len(draws), 1 / len(draws)), n_splits))
+    draws, dim = posterior_draws(attempts), attempts.posterior.dim
+    n_splits = 3 if dim <= 4 else 2 if dim <= 24 else 0
+    refine_mixture(attempts, fit_student(draws, np.full(len(draws), 1 / len(draws)), n_splits))
 
 
-def run_pilot(bench: Bench, possible: Array, best: Trial | None) -> Array:
-    """Run chains from near the initial point and, if there is a fit, from its draws.
-
-    ``possible`` is a point with some density, for when no other is found.
-    """
-    posterior, rng = bench.posterior, bench.rng
+def run_pilot(attempts: Attempts) -> Array:
+    """Run chains from near the initial point and, if there is a fit, from its draws."""
+    posterior, rng, best = attempts.posterior, attempts.rng, attempts.best
     n = affordable_chains(posterior, _N_PILOT_CHAINS)
     starts = posterior.base[posterior.free] + rng.uniform(-1, 1, (n, posterior.dim))
     scale = np.ones(posterior.dim)
@@ -106,5 +150,5 @@ def run_pilot(bench: Bench, possible: Array, best: Trial | None) -> Array:
         # A climb ends in a corner of any walls, where a chain cannot move, so it comes last.
         inside = np.vstack([starts[~lost], rare_starts(posterior, rng)])
         inside = inside[np.isfinite(posterior.log_density(inside))]
-        starts[lost] = rng.choice(inside, lost.sum()) if len(inside) else possible
-    return pilot_draws(posterior, starts, scale, rng, bench.report)
+        starts[lost] = rng.choice(inside, lost.sum()) if len(inside) else attempts.starts[0]
+    return pilot_draws(posterior, starts, scale, rng)

@@ -1,37 +1,47 @@
 """Look for every mode of a conditional posterior: a missed one leaves no trace in the weights."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from pymc_cc._fitting.derivatives import hessian_cost
-from pymc_cc._fitting.laplace import Modes, maximise
+from pymc_cc._fitting.laplace import Modes, learns_curvature, maximise
+from pymc_cc._fitting.symmetry.cells import gathered
+from pymc_cc._fitting.symmetry.relabelling import Lift, Symmetry
+from pymc_cc._fitting.symmetry.search import SymmetrySearch
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array
+from pymc_cc._numerics import Array, Generator, WeightQuality, log_sum_exp
 
-MAX_MODES = 256  # covers the 120 labellings of five components, with room to spare
+MAX_MODES = 256  # beside their images; each makes every draw dearer
+TOO_MANY_MODES = f"the posterior has more than {MAX_MODES} modes, and some are left out"
 _NEGLIGIBLE = 14.0  # log mass below the best mode's
 _WORK_PER_ROUND = 1.5e7  # operations on one element: some hundredths of a second
-_MAX_COMPONENTS = 8  # a longer axis is not taken for the labels of a mixture
 _N_SIFTINGS = 30  # rounds of prior draws: finds a sliver of a millionth
+_MAX_ROUNDS, _SOME_MASS = 12, 0.002  # a mixture has endless lighter modes, on single points
+_FEWEST_WITH_LABELS = 12  # starts in a round; most climbs of a mixture end on a poor partition
+_BLACK_BOX_STARTS, _BLACK_BOX_SCREENED = 6, 150  # in a round; prior draws for each start
+_N_IMAGES, _EVEN_IMAGES = 500, 0.1  # to judge a rough symmetry; the share at which it serves
 
 
-def draw_starts(posterior: Conditional, rng: np.random.Generator, n_starts: int) -> Array:
+def draw_starts(posterior: Conditional, rng: Generator, n_starts: int) -> Array:
     """Return the initial point, points near it, plain prior draws and the best of many more."""
     target, initial = posterior.target, posterior.base[posterior.free]
     n_screened = int(np.clip(_WORK_PER_ROUND / posterior.cost, n_starts, 60 * n_starts))
+    if posterior.is_black_box:
+        n_screened = _BLACK_BOX_SCREENED * n_starts
     z = np.tile(posterior.base, (n_screened, 1))
     z[:, posterior.free] += rng.normal(size=(n_screened, posterior.dim))
     near = z[: max(n_starts // 4, 1), posterior.free]
     target.draw_prior(posterior.m, z, posterior.free & target.drawable, rng)
     prior = z[:, posterior.free]
     heights = posterior.log_density(prior)
-    best = prior[np.argsort(-heights)[: max(n_starts // 3, 1)]]
+    best = prior[np.argsort(-heights)[: max(n_starts // 2, 1)]]
     return np.concatenate([initial[None], near, best, prior[np.isfinite(heights)]])[:n_starts]
 
 
-def rare_starts(posterior: Conditional, rng: np.random.Generator) -> Array:
+def rare_starts(posterior: Conditional, rng: Generator) -> Array:
     """Sift the prior for points with any density, when only a sliver of it has some."""
     target, starts = posterior.target, posterior.base[None, posterior.free]
     if target.graph.rules_out(target.index.values(posterior.m)):
@@ -52,35 +62,6 @@ def distances(modes: Modes, points: Array) -> Array:
         return (np.linalg.solve(modes.factor, offsets) ** 2).sum(1).min(0, initial=np.inf)
 
 
-def distinct(modes: Modes) -> Modes:
-    """Keep one copy of each true mode that holds some mass, the heaviest first."""
-    modes = modes[modes.converged]
-    left = np.argsort(-modes.log_mass)
-    left = left[modes.log_mass[left] > modes.log_mass.max(initial=-np.inf) - _NEGLIGIBLE]
-    kept: list[int] = []
-    while len(left) and len(kept) < MAX_MODES:
-        kept.append(left[0])
-        left = left[distances(modes[kept[-1:]], modes.location[left]) > 0.5]
-    return modes[np.array(kept, int)]
-
-
-def _relabelled(posterior: Conditional, x: Array) -> Iterator[Array]:
-    """Swap neighbouring labels in all the variables that have an axis of the same length."""
-    target, space, z = posterior.target, posterior.space, posterior.embed(x)
-    natural = target.to_natural(posterior.m, z, space.names_of(posterior.free))
-    lengths = {n for value in natural.values() for n in value.shape[1:] if 1 < n <= _MAX_COMPONENTS}
-    for length in sorted(lengths):
-        for label in range(length - 1):
-            order = np.arange(length)
-            order[[label, label + 1]] = label + 1, label
-            swapped = {
-                name: value.take(order, value.shape.index(length, 1))
-                for name, value in natural.items()
-                if length in value.shape[1:]
-            }
-            yield target.from_natural(posterior.m, z, swapped)[:, posterior.free]
-
-
 def _mirrored(posterior: Conditional, x: Array) -> Iterator[Array]:
     """Change the sign of everything, and of one or two variables or coordinates at a time."""
     space = posterior.space
@@ -96,53 +77,156 @@ def _mirrored(posterior: Conditional, x: Array) -> Iterator[Array]:
         yield np.where(mask, -x, x)
 
 
-def _symmetric_copies(posterior: Conditional, modes: Modes) -> Modes:
-    """Close the set of modes under the changes of label and sign that leave the density high."""
-    frontier = modes
-    while len(frontier) and len(modes) < MAX_MODES:
-        images = [
-            *_relabelled(posterior, frontier.location),
-            *_mirrored(posterior, frontier.location),
-        ]
-        points, floor = np.concatenate(images), np.tile(frontier.height, len(images)) - _NEGLIGIBLE
-        points = points[posterior.log_density(np.nan_to_num(points)) > floor]
-        points = points[np.isfinite(points).all(1)]
-        points = points[distances(modes, points) > 4 * posterior.dim][: 2 * MAX_MODES]
-        if not len(points):
-            break
-        found = distinct(maximise(posterior, points))
-        frontier = found[distances(modes, found.location) > 0.5]
-        before, modes = modes.log_mass, distinct(modes + frontier)
-        if len(modes) == len(before) and np.allclose(modes.log_mass, before):
-            break
-    return modes
+class ModeSearch:
+    """Collects modes, one for each set that a symmetry makes alike.
 
+    Attributes
+    ----------
+    modes, ends : Modes
+        The distinct modes, the heaviest first; and where all climbs ended, converged or not.
+    symmetry : Symmetry
+        The one that fits take out. Unless the search ``folds``, every image is a mode of its own.
+    """
 
-def extend_modes(posterior: Conditional, modes: Modes, starts: Array) -> Modes:
-    """Add the modes that these starts lead to, and their symmetric copies."""
-    return _symmetric_copies(posterior, distinct(modes + maximise(posterior, starts)))
+    def __init__(self, posterior: Conditional, rng: Generator, folds: bool = False):
+        self.posterior, self.rng, self._folds, dim = posterior, rng, folds, posterior.dim
+        nothing = np.zeros((0, dim)), np.zeros((0, dim, dim)), np.zeros(0), np.zeros(0, bool)
+        self.modes = self.ends = Modes(*nothing)
+        self.symmetry = self._of_likelihood = Symmetry(Lift.for_(posterior))
 
+    @cached_property
+    def symmetries(self) -> SymmetrySearch:
+        return SymmetrySearch(self.posterior, self.rng)
 
-def find_modes(
-    posterior: Conditional, rng: np.random.Generator, thorough: bool
-) -> tuple[Modes, Modes]:
-    """Return the distinct modes, and where all the climbs ended, converged or not."""
-    n_starts = int(np.clip(_WORK_PER_ROUND / hessian_cost(posterior), 3, 32 if thorough else 8))
-    ends = maximise(posterior, draw_starts(posterior, rng, n_starts))
-    if thorough and not np.isfinite(ends.height).any():
-        ends = maximise(posterior, rare_starts(posterior, rng))
-    modes, known = _symmetric_copies(posterior, distinct(ends)), 1
-    # Several local maxima, however light, are a sign of more. Go on while new ones turn up.
-    rugged = np.ptp(ends.height[ends.converged]) > 0.5 if ends.converged.any() else False
-    n_more = int(np.clip(4 * _WORK_PER_ROUND / hessian_cost(posterior), n_starts, 400))
-    for _ in range(6 if thorough else 0):
-        if (len(modes) <= known and not rugged) or len(modes) >= MAX_MODES:
-            break
-        known, rugged, starts = len(modes), False, draw_starts(posterior, rng, n_more)
-        # Light modes lie in the prior's tails, so some starts are pushed outwards.
-        starts[::2] += (
-            rng.random((len(starts[::2]), 1)) * 1.5 * (starts[::2] - np.median(starts, 0))
+    def learn_symmetry(self, x: Array) -> None:
+        """Look for the exact symmetries that move a high point."""
+        if self._folds and self.symmetries.learn(x):
+            self.symmetry = max(self.symmetry, self.symmetries.symmetry, key=lambda x: x.size)
+
+    @cached_property
+    def _likelihood_search(self) -> SymmetrySearch:
+        return SymmetrySearch(self.posterior.without_priors(), self.rng)
+
+    def _learn_rough_symmetry(self, x: Array) -> None:
+        """Take the likelihood's symmetry out too, if the priors hardly tell its images apart."""
+        if self.posterior.dim < 2:
+            return
+        search = self._likelihood_search
+        if search.learn(x) and search.symmetry.size > self.symmetry.size:
+            self._of_likelihood = search.symmetry
+            images = search.symmetry.random_images(np.tile(x, (_N_IMAGES, 1)), self.rng)
+            heights = self.posterior.log_density(np.vstack([x, images]))
+            if self._folds and WeightQuality.of(heights).share > _EVEN_IMAGES:
+                self.symmetry = search.symmetry
+
+    def _distances(self, modes: Modes, points: Array) -> Array:
+        """As `distances`, from the nearest image of each point."""
+        if not self.symmetry.relabellings:
+            return distances(modes, points)
+        each = (
+            distances(modes[[i]], gathered(self.symmetry, points, centre))
+            for i, centre in enumerate(modes.location)
         )
-        ends += (more := maximise(posterior, starts))
-        modes = _symmetric_copies(posterior, distinct(modes + more))
-    return modes, ends
+        return np.min([np.full(len(points), np.inf), *each], 0)
+
+    def _distinct(self, modes: Modes) -> Modes:
+        """Keep one copy of each true mode that holds some mass, the heaviest first."""
+        modes = modes[modes.converged]
+        left = np.argsort(-modes.log_mass)
+        left = left[modes.log_mass[left] > modes.log_mass.max(initial=-np.inf) - _NEGLIGIBLE]
+        kept: list[int] = []
+        while len(left) and len(kept) < MAX_MODES:
+            kept.append(left[0])
+            left = left[1:][self._distances(modes[kept[-1:]], modes.location[left[1:]]) > 0.5]
+        return modes[np.array(kept, int)]
+
+    def _worth_a_hessian(self, near_top: Modes) -> Array:
+        """Mark the climbs that are neither far too low nor about to end where another does."""
+        order = np.argsort(-near_top.height)
+        self.learn_symmetry(near_top.location[order[0]])
+        top = max(near_top.height.max(), self.modes.height.max(initial=-np.inf))
+        worth, known = np.zeros(len(order), bool), self.modes
+        for row in order[near_top.height[order] > top - _NEGLIGIBLE - self.posterior.dim / 2]:
+            alike = known[np.abs(known.height - near_top.height[row]) < 0.2]
+            if self._distances(alike, near_top.location[[row]])[0] > 1:
+                worth[row], known = True, known + near_top[[row]]
+        return worth
+
+    def _climb(self, starts: Array) -> Modes:
+        """Return the modes that are new."""
+        before, ends = self.modes, maximise(self.posterior, starts, screen=self._worth_a_hessian)
+        self.ends += ends
+        if ends.height.max() > before.height.max(initial=-np.inf) + 0.1:
+            self.learn_symmetry(highest := ends.location[ends.height.argmax()])
+            self._learn_rough_symmetry(highest)
+        self.modes = self._distinct(before + ends)
+        return self.modes[self._distances(before, self.modes.location) > 0.5]
+
+    def climb_from(self, starts: Array) -> None:
+        """Add the modes that some starts lead to, and those near their rough images."""
+        new = self._climb(starts)
+        while len(new) and len(self.modes) < MAX_MODES:
+            images = list(_mirrored(self.posterior, new.location))
+            if self._of_likelihood.size > self.symmetry.size:
+                images += self._of_likelihood.neighbours(new.location)
+            points, floor = np.concatenate(images), np.tile(new.height, len(images)) - _NEGLIGIBLE
+            points = points[self.posterior.log_density(points) > floor]
+            points = points[self._distances(self.modes, points) > 4 * self.posterior.dim]
+            new = self._climb(points[: 2 * MAX_MODES]) if len(points) else new[[]]
+
+    def _n_starts(self, work: float, most: int) -> int:
+        if self.posterior.is_black_box:
+            return _BLACK_BOX_STARTS
+        work *= 4 if learns_curvature(self.posterior) else 1
+        fewest = _FEWEST_WITH_LABELS if self.symmetry.has_labels else 3
+        return int(np.clip(work / hessian_cost(self.posterior), fewest, max(most, fewest)))
+
+    def begin(self, thorough: bool) -> None:
+        """Climb from a few starts."""
+        n_starts = self._n_starts(_WORK_PER_ROUND, 32 if thorough else 8)
+        self.climb_from(draw_starts(self.posterior, self.rng, n_starts))
+        if thorough and not np.isfinite(self.ends.height).any():
+            self.climb_from(rare_starts(self.posterior, self.rng))
+
+    @property
+    def is_rugged(self) -> bool:
+        """Several local maxima, however light, are a sign of more."""
+        ended = self.ends.converged | learns_curvature(self.posterior)
+        heights = self.ends.height[ended & np.isfinite(self.ends.height)]
+        is_uneven = len(heights) > 0 and np.ptp(heights) > 0.5
+        return bool(len(self.modes) > 1 or is_uneven or self.symmetry.has_labels)
+
+    def _further_starts(self) -> Array:
+        starts = draw_starts(self.posterior, self.rng, self._n_starts(4 * _WORK_PER_ROUND, 400))[1:]
+        # Light modes lie in the prior's tails, so some starts are pushed outwards.
+        outwards = 1.5 * self.rng.random((len(starts[::2]), 1))
+        starts[::2] += outwards * (starts[::2] - np.median(starts, 0))
+        if self.symmetry.has_labels:
+            # A poor partition has one component on two clusters, and another to spare.
+            best = self.ends.location[[self.ends.height.argmax()] * len(starts)]
+            starts = np.vstack([starts[1::2], self.symmetry.with_a_label_split(best, self.rng)])
+        return starts
+
+    def go_on(self) -> None:
+        """Climb from more starts for as long as they find more mass."""
+        n_quiet, patience = 0, 2 if self.symmetry.has_labels else 1
+        for _ in range(_MAX_ROUNDS):
+            if n_quiet == patience or len(self.modes) >= MAX_MODES:
+                break
+            before = self.log_mass
+            self.climb_from(self._further_starts())
+            n_quiet = 0 if self.log_mass > before + _SOME_MASS else n_quiet + 1
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate for all the modes, up to a constant."""
+        return float(log_sum_exp(np.append(self.modes.log_mass, -np.inf)))
+
+
+def find_modes(posterior: Conditional, rng: Generator, thorough: bool) -> tuple[Modes, Modes]:
+    """Return the distinct modes with all their images, and where all the climbs ended."""
+    search = ModeSearch(posterior, rng)
+    search.begin(thorough)
+    if thorough and search.is_rugged:
+        search.go_on()
+    return search.modes, search.ends

@@ -14,7 +14,7 @@ from pymc_cc._fitting.fit import Fit
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, element_names
 
-_FORMAT, _VERSION = "pymc-cc pseudo-priors", 2
+_FORMAT, _VERSION = "pymc-cc pseudo-priors", 3
 QUANTILE_LEVELS = np.linspace(0.005, 0.995, 199)
 _N_DRAWS, _FEWEST_DRAWS, _WORK = 4000, 200, 3e8  # for the quantiles
 

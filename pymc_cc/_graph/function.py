@@ -5,6 +5,7 @@ On a batch, NumPy's cost per call is negligible and its vectorised loops are as 
 function that is called very often on small batches is compiled.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
@@ -21,7 +22,7 @@ from pymc_cc._graph.linker import link
 from pymc_cc._graph.program import Parts, Program
 from pymc_cc._graph.rows import RaggedBatch, as_row
 from pymc_cc._graph.rules.registry import batched_rule
-from pymc_cc._numerics import Array, Shared
+from pymc_cc._numerics import Array, Shared, spend
 
 _MAX_LAYOUTS = 1024  # kept at a time; there is one for each size of batch
 
@@ -36,6 +37,7 @@ class _Layout(NamedTuple):
     varying: list[int]
     compiler: Compiler
     saving: int
+    work: int
 
 
 class _Memory(NamedTuple):
@@ -70,6 +72,8 @@ class BatchFunction(Shared):
     ----------
     cost : int
         Work per row, in operations on one element. Known after the first call.
+    is_vectorised : bool
+        Whether no op, such as a black box, runs row by row. Likewise known then.
     """
 
     def __init__(
@@ -81,7 +85,7 @@ class BatchFunction(Shared):
     ):
         self.inputs, self.outputs = list(inputs), list(outputs)
         self.gates, self.bound = list(gates), dict(bound or {})
-        self.cost = 0
+        self.cost, self.is_vectorised = 0, True
         self._programs: dict[tuple, tuple[Program, Compiler]] = {}
         self._layouts: dict[tuple, _Layout] = {}
         self._memory = _NO_MEMORY
@@ -94,6 +98,7 @@ class BatchFunction(Shared):
         """Evaluate the outputs. One that no row changes may come back with a single row."""
         signature = tuple([(x.shape, x.dtype) for x in arrays])
         layout = self._layouts.get(signature) or self._lay_out(signature, arrays)
+        spend(layout.work)
         if layout.saving and layout.compiler.is_due(layout.saving):
             return layout.compiler.run(arrays, partial(self._interpret, layout))
         return self._interpret(layout, arrays)
@@ -118,7 +123,7 @@ class BatchFunction(Shared):
             compiler = Compiler(self.inputs, self.outputs, self.gates, self.bound, program)
             self._programs[row_types] = program, compiler
         program, compiler = self._programs[row_types]
-        self.cost = self.cost or program.cost
+        self.cost, self.is_vectorised = self.cost or program.cost, program.is_vectorised
         # A random generator gives new values on every call.
         varying = [i for i, x in enumerate(arrays) if len(x) != 1 or x.dtype == object]
         shared = [i for i in range(len(arrays)) if i not in varying]
@@ -127,7 +132,8 @@ class BatchFunction(Shared):
             self._layouts.clear()
         n_rows = max(map(len, arrays), default=1)
         saving = saving_of(program, parts, n_rows) if self._can_compile(arrays) else 0
-        layout = _Layout(program, parts, n_rows, shared, varying, compiler, saving)
+        work = n_rows * parts.work + parts.overhead * math.ceil(n_rows / parts.chunk)
+        layout = _Layout(program, parts, n_rows, shared, varying, compiler, saving, work)
         self._layouts[signature] = layout
         return layout
 

@@ -15,14 +15,15 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
-from pytensor.scalar.math import Sigmoid
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.scalar.math import GammaLn, Sigmoid
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_cc._graph.op_types import is_op, is_scalar_op
 from pymc_cc._graph.rewriting import inline, rebuild
 from pymc_cc._graph.upstream import rewrite_names
 
 _MAX_OPERANDS = 31  # PyTensor cannot fold more constants in one node without a compiler
+_LARGEST_SHAPE = 1e13  # a log gamma function rounds by 0.03 here, and by 30,000 at 1e19
 _EARLY_STAGES = ("canonicalize", "stabilize", "local_check_parameter_to_ninf_switch")
 
 # PyTensor's "specialize" stage mostly serves its compilers, and would hide a model's structure from
@@ -97,6 +98,27 @@ def _cheaper(node: Apply) -> Sequence[Variable]:
     return inline(node)
 
 
+def _without_rounding_error(node: Apply) -> Sequence[Variable]:
+    """Make a log gamma function NaN where its differences are rounding error.
+
+    A Beta or Gamma density with a huge shape can be too high by thousands, and smoothly so. Local
+    samplers never go there, but climbs and the long tails of a pseudo-prior do.
+    """
+    if not is_scalar_op(node, GammaLn):
+        return _cheaper(node)
+    (x,) = node.inputs
+    is_guarded = is_scalar_op(x.owner, ps.Switch) and any(map(_is_nan, x.owner.inputs))
+    if is_guarded or not x.dtype.startswith("float"):
+        return node.outputs
+    return [pt.gammaln(pt.switch(x > _LARGEST_SHAPE, np.array(np.nan, x.dtype), x))]
+
+
+def _is_nan(x: Variable) -> bool:
+    if is_op(x.owner, DimShuffle):
+        return _is_nan(x.owner.inputs[0])
+    return isinstance(x, Constant) and bool(np.isnan(x.data).all())
+
+
 def _in_pairs(node: Apply) -> Sequence[Variable]:
     if len(node.inputs) <= _MAX_OPERANDS or not is_scalar_op(node, ps.Add, ps.Mul):
         return node.outputs
@@ -113,4 +135,4 @@ def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     with pytensor.config.change_flags(cxx=""):
         for stage in _stages():
             stage.rewrite(graph)
-    return rebuild(graph.outputs, {}, _cheaper)
+    return rebuild(graph.outputs, {}, _without_rounding_error)

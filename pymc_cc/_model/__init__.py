@@ -9,7 +9,7 @@ from pymc_cc._model.bambi.priors import distributions_of, is_bambi_prior
 from pymc_cc._model.bambi.rows import Rows, are_other_rows, partly_changed_columns, row_identities
 from pymc_cc._model.bambi.submodels import without_terms
 from pymc_cc._model.bambi.terms import Term, read_terms, terms_called
-from pymc_cc._model.caveats import caveats_of
+from pymc_cc._model.caveats import caveats_of, checked_caveats
 from pymc_cc._model.checks import (
     bad_start_error,
     check_data_defined,
@@ -62,14 +62,17 @@ from pymc_cc._model.structure.ownership import (
     tied_block,
 )
 from pymc_cc._model.structure.regression import NotRegression, Regression
+from pymc_cc._model.structure.small_groups import HUB, DensityByGroup, find_small_groups
 from pymc_cc._model.structure.tables import TermTable
 from pymc_cc._model.trace_size import check_trace_fits
 
 __all__ = [
     "AUTOMATIC_PRIORS",
+    "HUB",
     "REMEDY",
     "UNBOUNDED",
     "Conditional",
+    "DensityByGroup",
     "Draws",
     "Forest",
     "GammaGraph",
@@ -110,6 +113,7 @@ __all__ = [
     "check_priors_proper",
     "check_ruled_out",
     "check_trace_fits",
+    "checked_caveats",
     "choose_block",
     "choose_local_block",
     "connected",
@@ -119,6 +123,7 @@ __all__ = [
     "doubts_about",
     "ever_farther",
     "find_forest",
+    "find_small_groups",
     "group_labels",
     "has_fixed_prior",
     "impossible_error",

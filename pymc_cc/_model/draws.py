@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pymc_cc._model.posterior.conditional import Conditional
 from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.rivals import observed_data, same_values
+from pymc_cc._model.structure.marginal import Marginal
 from pymc_cc._numerics import Array
 from pymc_cc._results import SAMPLE_DIMS, with_sample_dims
 
@@ -20,9 +22,22 @@ REMEDY = "Pass the result of sampling this model, or the model alone."
 class Draws(NamedTuple):
     """Posterior draws, by chain and draw."""
 
+    target: Target
     m: Array
     z: Array
     n_divergent: int
+
+    def of(self, posterior: Conditional) -> tuple[Array, Array]:
+        """Return a posterior's own coordinates, and mark the draws with its discrete values."""
+        target, index = posterior.target, self.target.index
+        z = self.z[..., self.target.space.mask_of(target.space.names)]
+        given = dict(target.fixed)
+        if not isinstance(posterior, Marginal):
+            given |= target.index.values(posterior.m)
+        matches = np.ones(z.shape[:2], bool)
+        for name in given.keys() & index.slices.keys():
+            matches &= (self.m[..., index.slices[name]] == given[name].ravel()).all(-1)
+        return target.space.wrapped(z)[..., posterior.free], matches
 
 
 def _check_data(model: Any, groups: Mapping[str, xr.Dataset], label: str) -> None:
@@ -115,5 +130,5 @@ def read_draws(target: Target, groups: Mapping[str, xr.Dataset], label: str) -> 
     divergent = _statistic(groups, posterior, "diverging")
     n_divergent = 0 if divergent is None else int(np.nansum(divergent))
     return Draws(
-        m[kept].reshape(*shape, index.size), z[kept].reshape(*shape, space.dim), n_divergent
+        target, m[kept].reshape(*shape, index.size), z[kept].reshape(*shape, space.dim), n_divergent
     )

@@ -11,6 +11,8 @@ from pymc_cc._numerics.arrays import (
 from pymc_cc._numerics.arrow import Arrow, ArrowFactor
 from pymc_cc._numerics.bridge_sampling import bridge
 from pymc_cc._numerics.curves import Curves, fit_curves
+from pymc_cc._numerics.lattice import logits_of, shifted_logits, skew_logistic
+from pymc_cc._numerics.leapfrog import leapfrog, straight_drift
 from pymc_cc._numerics.monte_carlo import Summary, block_means, column_chunks, mean_error
 from pymc_cc._numerics.numba_cache import compiled
 from pymc_cc._numerics.sharing import Shared
@@ -24,11 +26,14 @@ from pymc_cc._numerics.student import (
 )
 from pymc_cc._numerics.warp import Warp
 from pymc_cc._numerics.weights import WeightQuality, pick_columns, robust_spread, truncated_weights
+from pymc_cc._numerics.work import SECOND, Budget, spend
 
 __all__ = [
+    "SECOND",
     "Array",
     "Arrow",
     "ArrowFactor",
+    "Budget",
     "Curves",
     "Generator",
     "Point",
@@ -46,11 +51,17 @@ __all__ = [
     "fit_copula",
     "fit_curves",
     "fit_student",
+    "leapfrog",
     "lightest_df",
     "log_sum_exp",
+    "logits_of",
     "mean_error",
     "pick_columns",
     "robust_spread",
+    "shifted_logits",
+    "skew_logistic",
+    "spend",
+    "straight_drift",
     "student_log_density",
     "truncated_weights",
     "zero_where_undefined",

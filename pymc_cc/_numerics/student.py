@@ -9,6 +9,7 @@ from scipy.special import gammaln
 from pymc_cc._numerics.arrays import Array, log_sum_exp
 from pymc_cc._numerics.sharing import Shared
 from pymc_cc._numerics.warp import Warp
+from pymc_cc._numerics.work import spend
 
 # Bounds the weights, and costs 4% of the draws.
 _WIDE_SHARE, _WIDE_FACTOR, _WIDE_DF = 0.04, 2.0, 3.0
@@ -47,6 +48,16 @@ class StudentMixture(Shared):
     def dim(self) -> int:
         return self.location.shape[1]
 
+    @property
+    def cost(self) -> float:
+        """Work for one draw and its density, in operations on one element."""
+        return 20 * self.dim + len(self.weight) * (20 + self.dim * (2 + self.dim / 15))
+
+    def component(self, i: int) -> "StudentMixture":
+        """Return one component alone."""
+        alone = StudentMixture.single(self.location[i], self.factor[i], self.df[i])
+        return replace(alone, warp=self.warp)
+
     @cached_property
     def _whitening(self) -> tuple[Array, Array, Array]:
         inverse = np.linalg.inv(self.factor)
@@ -58,6 +69,7 @@ class StudentMixture(Shared):
         return inverse.reshape(offset.size, self.dim), offset.reshape(-1, 1), constant[:, None]
 
     def _distances(self, x: Array) -> Array:
+        spend(len(x) * self.cost)
         inverse, offset, _ = self._whitening
         whitened = inverse @ (x - self.location[0]).T
         whitened -= offset
@@ -165,11 +177,25 @@ class StudentMixture(Shared):
                 centre = whitened @ pull / (pull.sum() + 1)
                 whitened -= centre[:, None]
                 scatter = (whitened * pull) @ whitened.T + (dim + 2) * np.eye(dim)
+                centre, scatter = _less_noise(centre, scatter / (pull.sum() + dim + 2), share.sum())
                 location[c] += factor[c] @ centre
-                factor[c] = factor[c] @ np.linalg.cholesky(scatter / (pull.sum() + dim + 2))
+                factor[c] = factor[c] @ np.linalg.cholesky(scatter)
             mass = shares.sum(1) + 2 * len(df) * self.weight + 1e-3
             mixture = StudentMixture(mass / mass.sum(), location, factor, df)
         return mixture
+
+
+def _less_noise(centre: Array, scatter: Array, n_draws: float) -> tuple[Array, Array]:
+    """Shrink the moments of whitened draws towards no change, in the way of James and Stein."""
+
+    def kept(change: Array, noise: float) -> float:
+        return max(0.0, 1 - max(noise, 0) / n_draws / ((change**2).sum() + 1e-300))
+
+    dim, variance = len(centre), np.diag(scatter)
+    correlation = scatter / np.sqrt(np.outer(variance, variance)) - np.eye(dim)
+    correlation = np.eye(dim) + correlation * kept(correlation, dim * (dim - 1) - 4)
+    deviation = np.sqrt(variance ** kept(np.log(variance), 2 * (dim - 2)))
+    return centre * kept(centre, dim - 2), correlation * np.outer(deviation, deviation)
 
 
 def fit_student(x: Array, weights: Array, n_splits: int = 0) -> StudentMixture:

@@ -1,45 +1,33 @@
 """Sample a whole model's posterior with the pseudo-priors that measured its evidence."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods.compound import BlockedStep
 
-from pymc_cc._evidence import EvidenceEstimator
-from pymc_cc._fitting import SavedFits
+from pymc_cc._evidence import EvidenceEstimator, posterior_chain
 from pymc_cc._model import ModelGraph, rebuilt
-from pymc_cc._numerics import Array, Generator
-from pymc_cc._sampler.adapter import StepAdapter
-from pymc_cc._sampler.options import Options
+from pymc_cc._numerics import Point
 
 N_CHAINS = 2
-_N_TUNING, _N_STARTS = 100, 100  # nothing adapts, so a short burn-in does
 
 
-class _WholeModelStep(StepAdapter):
-    """Moves all of a model's variables, of which none need be discrete."""
+class _Replay(BlockedStep):
+    """Hands finished draws to ``pm.sample``, which adds the Deterministics, dims and data."""
 
     name = "carlin_chib_posterior"
+    stats_dtypes_shapes: ClassVar[dict] = {"carlin_chib_posterior_moved": (bool, [])}
 
-    def __init__(self, vars: Any, *, options: Options, model: Any):
-        self.rng, self.tune, self._options = np.random.default_rng(options.seed), True, options
-        self._make_plan(model)
+    def __init__(self, vars: list, *, draws: Point, model: Any):
+        self.vars, self._draws, self._row = vars, draws, -1
+        self.var_names, self.rng = tuple(x.name for x in vars), np.random.default_rng(0)
 
-    def _progress_columns(self, n_chains: int) -> tuple[list, dict[str, list]]:
-        return [], {}
-
-    def _progress_reader(self) -> Any:
-        return lambda statistics: {}
-
-
-def _typical_start(estimator: EvidenceEstimator, rng: Generator) -> dict[str, Array]:
-    """Return ``initvals`` with a high density, since the model's own start may have none."""
-    pairs = zip(estimator.integral.posteriors, estimator.integral.fits)
-    posterior, fit = max(pairs, key=lambda pair: pair[1].quality.log_mean)
-    x, _ = fit.draw(rng, _N_STARTS)
-    z = posterior.embed(x[[posterior.log_density(x).argmax()]])
-    natural = posterior.target.to_natural(posterior.m, z, estimator.graph.parameters)
-    return {name: value[0] for name, value in natural.items()}
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        self._row += 1
+        new = {name: np.array(self._draws[name][self._row], x.dtype) for name, x in point.items()}
+        moved = any((new[name] != x).any() for name, x in point.items())
+        return new, [{"carlin_chib_posterior_moved": moved}]
 
 
 def model_as_read(graph: ModelGraph) -> Any:
@@ -69,16 +57,18 @@ def sample_posterior(
     if not (graph.parameters and estimator.is_fitted):
         return None
     model, rng = model_as_read(graph), np.random.default_rng(seed)
-    saved = SavedFits.of(estimator.integral.posteriors, estimator.integral.fits)
-    options = Options(list(graph.parameters), saved, None, "all", None, False, 0, needs_index=False)
+    values = posterior_chain(estimator.integral, N_CHAINS * n_draws, rng)
+    draws = {p.value.name: values[name] for name, p in graph.parameters.items()}
+    first = {name: x[:1] for name, x in values.items()}
+    start = {name: graph.scales[name].natural(first)[0][0] for name in graph.parameters}
     return pm.sample(
         n_draws,
-        tune=_N_TUNING,
+        tune=0,
         chains=N_CHAINS,
         cores=1,
-        step=_WholeModelStep(model.free_RVs, options=options, model=model),
+        step=_Replay(model.value_vars, draws=draws, model=model),
         model=model,
-        initvals=_typical_start(estimator, rng) if graph.failing_terms({}) else None,
+        initvals=start if graph.failing_terms({}) else None,
         var_names=_recordable(model),
         random_seed=seed,
         progressbar=progressbar,

@@ -12,7 +12,7 @@ from scipy import special
 
 import pymc_cc as cc
 from pymc_cc._evidence import integral
-from pymc_cc._fitting import fitter
+from pymc_cc._fitting import mixtures
 
 EXACT = -special.gammaln(4) + special.gammaln(4 + 3) - 3 * np.log(2 * np.pi) + 4 * np.log(3)
 EXACT -= 7 * np.log(3 + (Y @ Y - Y.sum() ** 2 / 7) / 2) + np.log(7) / 2
@@ -57,7 +57,7 @@ def test_without_draws():
 
 def test_draws_from_nuts_saved_or_thinned(nuts, tmp_path, monkeypatch):
     monkeypatch.setattr(pm, "sample", None)
-    monkeypatch.setattr(fitter, "run_pilot", None)
+    monkeypatch.setattr(mixtures, "run_pilot", None)
     nuts.to_netcdf(str(tmp_path / "fit.nc"), engine="h5netcdf")
     loaded, before = az.from_netcdf(tmp_path / "fit.nc"), values(nuts, "mu").copy()
     for idata in (nuts, loaded, nuts.sel(draw=slice(None, None, 5)), nuts.sel(chain=[1])):

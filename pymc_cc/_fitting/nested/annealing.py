@@ -5,13 +5,12 @@ moves in reverse, which keeps the chain exact (Karagiannis and Andrieu 2013).
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_cc._fitting.nested.frame import Frame
-from pymc_cc._numerics import Array, Generator, Shared, robust_spread
+from pymc_cc._numerics import Array, Generator, Shared, leapfrog, robust_spread
 
 _QUARTER_TURN = math.pi / 2  # takes a standard normal draw to an independent one
 _MAX_LEAPFROGS = 12  # beyond this, more temperatures do more than longer trajectories
@@ -46,12 +45,14 @@ class _Walkers:
         momentum = rng.standard_normal(noise.shape)
         before = (noise**2 + momentum**2).sum(-1) / 2 - heat * self.log_ratio
         angle = step * np.exp(rng.uniform(_JITTER, 0.2, (*noise.shape[:2], 1)))
-        cosine, sine, kick = np.cos(angle), np.sin(angle), heat * angle / 2
-        for _ in range(_n_leapfrogs(step)):
-            momentum = momentum + kick * score
-            noise, momentum = cosine * noise + sine * momentum, cosine * momentum - sine * noise
-            score = np.nan_to_num(self.frame.score(noise))
-            momentum = momentum + kick * score
+        cosine, sine = np.cos(angle), np.sin(angle)
+
+        def rotate(noise: Array, momentum: Array) -> tuple[Array, Array]:
+            return cosine * noise + sine * momentum, cosine * momentum - sine * noise
+
+        noise, momentum, score = leapfrog(
+            noise, momentum, self.frame.score, rotate, heat * angle, _n_leapfrogs(step), score
+        )
         log_ratio = self.frame.log_ratio(noise)
         after = (noise**2 + momentum**2).sum(-1) / 2 - heat * log_ratio
         chance = np.nan_to_num(np.exp(np.minimum(before - after, 0)))
@@ -106,7 +107,7 @@ class Schedule(Shared):
 
 
 @np.errstate(all="ignore")
-def explore(frame: Frame, n_draws: int, rng: Generator, report: Callable[[], None]) -> Schedule:
+def explore(frame: Frame, n_draws: int, rng: Generator) -> Schedule:
     """Anneal once, placing each temperature so that all add alike to the weights' variance."""
     shape = (len(frame.hubs), n_draws, frame.effects.layout.size)
     walkers = _Walkers(frame, rng.standard_normal(shape))
@@ -122,5 +123,4 @@ def explore(frame: Frame, n_draws: int, rng: Generator, report: Callable[[], Non
             accepted = walkers.move(heats[-1], step, rng)
             step = min(_QUARTER_TURN, step * math.exp(2 * (accepted - _ACCEPTANCE)))
         steps.append(step)
-        report()
     return Schedule(np.array(heats), np.array(steps))

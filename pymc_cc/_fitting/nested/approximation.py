@@ -82,18 +82,30 @@ class Nested:
         return self._curvature.effects
 
     @property
+    def posterior(self) -> Conditional:
+        return self.effects.posterior
+
+    @property
+    def hubs(self) -> Array:
+        return self.layout.hubs
+
+    @property
+    def family(self) -> str:
+        return "nested Laplace" if self.annealing is None else "annealed"
+
+    @property
     def hub_cost(self) -> float:
         """Work for one row of the hubs, in operations on one element."""
-        if not self.layout.hubs.any() and not self.effects.posterior.target.context:
+        if not self.layout.hubs.any() and not self.posterior.target.context:
             return 0.0
-        return self._curvature.cost + 2 * (self.effects.gradient_cost + self.effects.posterior.cost)
+        return self._curvature.cost + 2 * (self.effects.gradient_cost + self.posterior.cost)
 
     @property
     def draw_cost(self) -> float:
         """Work for one draw of the effects."""
-        mapping = 15 * self.layout.size + self.layout.n_entries / 10
+        mapping = self.layout.mapping_cost
         if self.annealing is None:
-            return self.effects.posterior.cost + mapping
+            return self.posterior.cost + mapping
         return self.annealing.n_gradients * (self.effects.gradient_cost + 2 * mapping)
 
     @property
@@ -119,7 +131,7 @@ class Nested:
     def _gaussians(self, hubs: Array) -> Gaussians:
         if hubs.shape[1]:
             return laplace(self._curvature, hubs, self.mode(hubs), _MAX_ITERATIONS)
-        if self.effects.posterior.target.context:
+        if self.posterior.target.context:
             return self._single_gaussian()
         return self._fixed_gaussian
 

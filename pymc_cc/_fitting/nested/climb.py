@@ -4,7 +4,6 @@ Each evaluation is a Laplace approximation, costly and a little rough, so differ
 a whole standard deviation.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -67,9 +66,7 @@ def _quadratic(heights: Array, dim: int) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def climb(
-    curvature: Curvature, hubs: Array, effects: Array, bounded: Array, report: Callable[[], None]
-) -> Summit | None:
+def climb(curvature: Curvature, hubs: Array, effects: Array, bounded: Array) -> Summit | None:
     """Climb from one start by Newton's method. Return None if the start has no density."""
     dim = len(hubs)
     root, gain = 0.3 * np.eye(dim), np.inf
@@ -105,7 +102,6 @@ def climb(
         root = root @ axes / np.sqrt(np.minimum(sharpness, 100))
         too_wide = np.where(bounded, np.linalg.norm(root, axis=1) / _WIDEST, 1.0)
         root /= np.maximum(too_wide, 1.0)[:, None]
-        report()
         steady = sharpness.max() < 4 and (sharpness.min() > 0.25 or (too_wide > 1).any())
         if (with_pairs or dim > _MANY_HUBS) and steady and gain < 0.3:
             break

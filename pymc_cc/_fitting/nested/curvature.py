@@ -6,7 +6,7 @@ All matrices are in units of ``scale``, which is roughly each effect's condition
 import numpy as np
 
 from pymc_cc._fitting.nested.effects import Effects
-from pymc_cc._numerics import Array, Arrow, ArrowFactor, Shared
+from pymc_cc._numerics import Array, Arrow, ArrowFactor, Shared, spend
 
 _FEWEST_COLOURS = 16  # with fewer, a table saves too little
 _CHEAP = 3e6  # operations on one element, below which every curvature is measured
@@ -120,6 +120,7 @@ class Curvature:
             self._learn(hubs[None], point[None], slope, is_typical=True)
 
     def __call__(self, hubs: Array, point: Array, slope: Array) -> Arrow:
+        spend(len(hubs) * self.effects.layout.factor_cost)
         if self.capacity and self.table is None and self.n_to_learn > 0:
             self._learn(hubs[:1], point[:1], slope[:1])
         while self.table is not None:

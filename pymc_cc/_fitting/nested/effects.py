@@ -79,6 +79,11 @@ class Layout(Shared):
         width = self.bandwidth + self.n_dense
         return 6 * self.n_entries + (self.n_banded * width**2 + self.n_dense**3 / 2) / 20
 
+    @property
+    def mapping_cost(self) -> float:
+        """Work to turn one standard draw into effects."""
+        return 15 * self.size + self.n_entries / 10
+
     @cached_property
     def _columns(self) -> Array:
         return np.flatnonzero(~self.hubs)[self.order]

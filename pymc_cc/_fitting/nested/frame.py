@@ -7,7 +7,7 @@ import numpy as np
 from pymc_cc._fitting.nested.effects import Effects
 from pymc_cc._fitting.nested.gaussians import Gaussians
 from pymc_cc._fitting.nested.skew import Skew
-from pymc_cc._numerics import Array, zero_where_undefined
+from pymc_cc._numerics import Array, spend, zero_where_undefined
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Frame:
         return (noise, np.ones((1, 1, 1))) if self.skew is None else self.skew.apply(noise)
 
     def _map(self, noise: Array) -> tuple[Array, Array]:
+        spend(len(noise) * noise.shape[1] * self.effects.layout.mapping_cost)
         bent, derivative = self._bend(noise)
         log_volume = self.gaussians.log_volume()[:, None] + np.log(derivative).sum(-1)
         return self.gaussians.colour(bent), log_volume
@@ -49,6 +50,7 @@ class Frame:
 
     def score(self, noise: Array) -> Array:
         """Return the gradient of `log_ratio`."""
+        spend(len(noise) * noise.shape[1] * self.effects.layout.mapping_cost)
         bent, derivative = self._bend(noise)
         gradient = self.effects.gradient(self.hubs, self.gaussians.colour(bent))
         score = derivative * self.gaussians.whiten_gradient(gradient) + noise

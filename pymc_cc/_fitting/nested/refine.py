@@ -1,6 +1,5 @@
 """Improve a nested approximation on its own draws: the hubs' mixture, the modes and the skew."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,10 +9,12 @@ from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.nested.skew import Skew
 from pymc_cc._fitting.nested.trend import Trend
 from pymc_cc._numerics import (
+    Array,
     Generator,
     StudentMixture,
     WeightQuality,
     fit_copula,
+    fit_student,
     log_sum_exp,
     robust_spread,
     truncated_weights,
@@ -29,6 +30,8 @@ _GOOD_SHARE = 0.8  # about the best that the long tails allow
 _MAX_SIBLINGS = 64  # where more would be needed, annealing is cheaper
 _TAIL_SHARE, _ALL_TAILS_SHARE, _TAIL_LENGTH = 0.04, 0.2, 3.0  # keep weights under ten
 
+NO_HUBS = StudentMixture.single(np.zeros(0), np.eye(0), 10.0)
+
 
 class Refined(NamedTuple):
     """An approximation, with what its last draws showed."""
@@ -39,6 +42,8 @@ class Refined(NamedTuple):
     """The effective share of the hubs' draws, if the effects were integrated out."""
     variance: float
     """Of the log weights, given the hubs."""
+    first_share: float
+    """That of the hubs, before any refit."""
 
 
 def with_long_tails(core: StudentMixture) -> StudentMixture:
@@ -62,13 +67,19 @@ def with_long_tails(core: StudentMixture) -> StudentMixture:
     return mixture.with_defensive_share(of=core)
 
 
+def hubs_through(draws: Array) -> StudentMixture:
+    """Fit the hubs to posterior draws of them."""
+    if not draws.shape[1]:
+        return NO_HUBS
+    fit = fit_copula if draws.shape[1] > _MANY_HUBS else fit_student
+    return fit(draws, np.full(len(draws), 1 / len(draws)))
+
+
 class _Round:
     """Draws of the hubs, each with the mode there and a few weighed draws of the effects."""
 
     @np.errstate(all="ignore")
-    def __init__(
-        self, core: StudentMixture, nested: Nested, bends: bool, rng: Generator, report: Callable
-    ):
+    def __init__(self, core: StudentMixture, nested: Nested, bends: bool, rng: Generator):
         n_pairs = _N_PAIRS if bends or not core.dim else 1
         row_cost = nested.hub_cost + 2 * n_pairs * nested.draw_cost * (3 if bends else 1)
         # Each effect's skew has an error of its own, so thousands of effects need more draws.
@@ -88,7 +99,6 @@ class _Round:
             if bends:
                 skew = frame.skew or Skew.from_columns(np.zeros((1, 3 * nested.layout.size)))
                 skews.append(skew.improved(noise, frame.score(noise)))
-            report()
         log_ratio, self.modes = np.concatenate(log_ratios), np.concatenate(modes)
         self.skews = np.concatenate(skews) if bends else None
         self.variance = robust_spread(log_ratio) ** 2
@@ -130,22 +140,21 @@ def _with_siblings(found: Refined) -> Refined:
     return found._replace(nested=replace(nested, n_siblings=n_siblings))
 
 
-def refine(
-    core: StudentMixture, nested: Nested, rng: Generator, report: Callable
-) -> Refined | None:
+def refine(core: StudentMixture, nested: Nested, rng: Generator) -> Refined | None:
     """Refit while that helps. Return None if no draw has any density."""
     best: Refined | None = None
     bends, last_loss = False, np.inf
     for attempt in range(_MAX_ROUNDS):
         if attempt < 2:
             nested.tabulate(core)
-        draws = _Round(core, nested, bends, rng, report)
+        draws = _Round(core, nested, bends, rng)
         if not draws.share:
             break
+        first_share = best.first_share if best else draws.share
         loss = draws.variance - np.log(draws.share)
         # The shares are noisy, and a later fit has learnt from more draws.
         if best is None or loss < best.variance - np.log(best.hub_share) + 0.05:
-            best = Refined(core, nested, draws.share, draws.variance)
+            best = Refined(core, nested, draws.share, draws.variance, first_share)
         is_gaussian = draws.variance < _GAUSSIAN
         stalled = attempt >= 3 and loss > 0.8 * last_loss and draws.share > 0.6
         if (

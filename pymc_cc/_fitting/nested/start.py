@@ -1,6 +1,6 @@
 """A first nested approximation: its layout, and the modes of its hubs."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,14 @@ from pymc_cc._fitting.nested.curvature import Curvature, measure
 from pymc_cc._fitting.nested.effects import Effects, Layout
 from pymc_cc._fitting.nested.gaussians import laplace
 from pymc_cc._fitting.nested.hubs import choose_hubs, possible_hubs
+from pymc_cc._fitting.nested.refine import hubs_through
 from pymc_cc._fitting.nested.sparsity import find_layout, pattern_holds
 from pymc_cc._fitting.nested.trend import Trend
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator, StudentMixture
+
+MAX_COST = 1e9
+"""Work for one candidate, in operations on one element: a second or two."""
 
 MAX_PARAMETERS = 20_000  # finding the Hessian's pattern grows as their square
 _MAX_ENTRIES = 3e7  # in a Hessian: a dense one of 5,400 effects
@@ -84,15 +88,15 @@ def _mirrors(posterior: Conditional, x: Array) -> Array:
 class _Search:
     """Climbs under one layout."""
 
-    def __init__(self, posterior: Conditional, layout: Layout, x: Array, report: Callable):
-        self.posterior, self.layout, self.report = posterior, layout, report
+    def __init__(self, posterior: Conditional, layout: Layout, x: Array):
+        self.posterior, self.layout = posterior, layout
         self.curvature = _curvature_near(posterior, layout, x)
         self.bounded = posterior.space.transformed[posterior.free][layout.hubs]
         self.is_rugged = False
 
     def climb(self, x: Array) -> Summit | None:
         (hubs,), (effects,) = self.layout.split(x[None])
-        return climb(self.curvature, hubs, effects, self.bounded, self.report)
+        return climb(self.curvature, hubs, effects, self.bounded)
 
     def point(self, summit: Summit) -> Array:
         return self.layout.join(summit.hubs[None], summit.effects[None, None])[0, 0]
@@ -137,7 +141,6 @@ def start_nested(
     posterior: Conditional,
     starts: Array,
     rng: Generator,
-    report: Callable,
     max_cost: float,
     hubs: Array | None = None,
 ) -> Start | None:
@@ -156,7 +159,7 @@ def start_nested(
     )
     _check_cost(posterior, widest, max_cost)
     layout, x = narrowed(widest, starts[0])
-    search = _Search(posterior, layout, x, report)
+    search = _Search(posterior, layout, x)
     if (first := search.climb(x)) is None:
         return None
     # What held at the start may not hold at the top.
@@ -169,7 +172,7 @@ def start_nested(
         _check_cost(posterior, widest, max_cost)
     other, x = narrowed(widest, x)
     if not (holds and np.array_equal(other.hubs, layout.hubs)):
-        search = _Search(posterior, other, x, report)
+        search = _Search(posterior, other, x)
         if (first := search.climb(x)) is None:
             return None
     summits = search.summits(first, starts[1:], rng)
@@ -184,3 +187,18 @@ def start_nested(
     curvature, mode = search.curvature, Trend.constant(best.effects, len(best.hubs))
     nested = Nested(search.layout, curvature.scale, mode, curvature=curvature)
     return Start(mixture, nested, len(summits), rivals)
+
+
+def start_from_draws(
+    posterior: Conditional, draws: Array, rng: Generator, max_cost: float, hubs: Array | None = None
+) -> Start:
+    """Place the hubs where posterior draws have them: in a funnel of hubs there is no top."""
+    x = np.median(draws, 0)
+    layout = find_layout(posterior, possible_hubs(posterior) if hubs is None else hubs, x, rng)
+    _check_cost(posterior, layout, max_cost)
+    if hubs is None:
+        layout, x = choose_hubs(posterior, layout, x)
+    curvature, weights = _curvature_near(posterior, layout, x), np.full(len(draws), 1 / len(draws))
+    drawn_hubs, effects = layout.split(draws)
+    nested = Nested(layout, curvature.scale, Trend.fit(drawn_hubs, effects, weights, 1))
+    return Start(hubs_through(drawn_hubs), replace(nested, curvature=curvature), 1, False)

@@ -50,5 +50,9 @@ class Trend(Shared):
             columns.append(standard[:, first] * standard[:, second])
         return np.hstack(columns)
 
+    def is_beyond(self, hubs: Array) -> Array:
+        """Mark the rows of which the polynomial says nothing."""
+        return (np.abs(hubs - self.centre) > _FARTHEST * self.spread).any(1)
+
     def __call__(self, hubs: Array) -> Array:
         return self._features(hubs) @ self.coefficients

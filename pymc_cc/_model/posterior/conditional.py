@@ -1,9 +1,10 @@
 """The target under one index value, as a density of a plain vector: what a fit works on."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_cc._model.posterior.density import LogDensity
 from pymc_cc._model.posterior.target import Target
@@ -20,6 +21,9 @@ class Conditional:
     ``m`` may hold several rows. Then each is a separate problem with its own rows of ``x``.
     Methods that take ``constant`` work faster when told which variables are alike in all rows.
     """
+
+    stride = 0.01
+    """How many deviations apart differences are taken. A rough density needs more."""
 
     def __init__(self, target: Target, m: Array, free: Array, drawn: Array, base: Array):
         self.target, self.space = target, target.space
@@ -47,6 +51,26 @@ class Conditional:
             self._layout = [(p.name, places[p.name], p.shape) for p in moved]
         return self
 
+    def with_terms(self, terms: Mapping[str, Variable], free: Array, base: Array) -> "Conditional":
+        """Return another density under the same index value."""
+        target = self.target.with_terms(terms)
+        return Conditional(target, self.m, free, self.drawn, base).specialise()
+
+    def without_priors(self) -> "Conditional":
+        """Return the density without the priors of the variables that have no parents."""
+        terms = {name: x for name, x in self.target.terms.items() if not self._is_root(name)}
+        return Conditional(self.target.with_terms(terms), self.m, self.free, self.drawn, self.base)
+
+    def _is_root(self, name: str) -> bool:
+        return name in self.space.names and not self.target.graph.parents(name)
+
+    @property
+    def total(self) -> Variable:
+        """The graph of the log density, which `values` serves."""
+        if self._density is self.target.sum:
+            self.specialise()
+        return self._density.total
+
     def select(self, rows: Array) -> "Conditional":
         """Keep some of the problems."""
         if len(self.m) == 1:
@@ -66,7 +90,8 @@ class Conditional:
         z[:, self._place] = x
         return z
 
-    def _values(self, x: Array, constant: Collection[str]) -> Values:
+    def values(self, x: Array, constant: Collection[str] = ()) -> Values:
+        """Split rows of ``x`` into the variables that the density reads."""
         if self._layout is None:
             m = self.m if len(self.m) == 1 else self.m.repeat(len(x) // len(self.m), 0)
             values = self.target.values(m, self.embed(x))
@@ -81,7 +106,7 @@ class Conditional:
 
     def unchecked_log_density(self, x: Array, constant: Collection[str] = ()) -> Array:
         """Like `log_density`, but keep a NaN or plus infinity."""
-        (total,) = self._density.function(self._values(x, constant), *self._flags)
+        (total,) = self._density.function(self.values(x, constant), *self._flags)
         # Always a new array: callers write to it, and the function may return one of its constants.
         return total.repeat(len(x) // len(total))
 
@@ -101,6 +126,12 @@ class Conditional:
             return self.target.cost
         self.log_density(self.base[None, self.free])
         return self._density.function.cost + self.dim
+
+    @cached_property
+    def is_black_box(self) -> bool:
+        """Whether each point is a call of the user's code, of unknown cost, with no gradient."""
+        self.log_density(self.base[None, self.free])
+        return not (self._density.function.function.is_vectorised or self.is_differentiable())
 
     def is_differentiable(self, names: tuple[str, ...] | None = None) -> bool:
         """Tell whether there is a gradient in these variables, or in all the free ones."""
@@ -122,6 +153,6 @@ class Conditional:
         function = self._density.gradient_in(names)
         assert function is not None
         gradient = np.zeros((len(x), len(self.base)))
-        for name, part in zip(names, function(self._values(x, constant), *self._flags)):
+        for name, part in zip(names, function(self.values(x, constant), *self._flags)):
             gradient[:, self.space.slices[name]] = part.reshape(len(part), -1)
         return gradient if self.dim == len(self.base) else gradient[:, self._columns]

@@ -3,6 +3,7 @@
 Independent elements are the case with no ties, and several series are several trees.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,13 +57,15 @@ def _hang(size: int, first: Array, second: Array) -> tuple[Array, Array] | None:
     return np.maximum(parent, ROOT).astype(np.int64), depth.astype(np.int64)
 
 
-def find_forest(graph: ModelGraph, index: Index) -> Forest | None:
-    """Return the forest, or None if the graph does not prove that there is one."""
+def find_forest(
+    graph: ModelGraph, index: Index, term_names: Collection[str] | None = None
+) -> Forest | None:
+    """Return the forest of all terms or of some, or None if the graph does not prove one."""
     point = {p.value: p.initial for p in graph.parameters.values()}
     terms = {
         name: unrolled(term, point)
         for name, term in graph.terms.items()
-        if not graph.reads[name].isdisjoint(index.names)
+        if not graph.reads[name].isdisjoint(index.names) and name in (term_names or graph.terms)
     }
     parts, elements = Addends(graph, terms), np.arange(index.size)
     if (reaches := parts.reach(index_labels(index, elements))) is None:

@@ -1,22 +1,26 @@
 """The density of the shared variables, with the index summed out."""
 
+import copy
 from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
 from pymc_cc._model.posterior.conditional import Conditional
-from pymc_cc._model.posterior.density import terms_for
 from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.structure.conditionals import IndependentGiven, TiedGiven
 from pymc_cc._model.structure.forest import Forest
 from pymc_cc._model.structure.groups import LabelledTerm
 from pymc_cc._model.structure.tables import TermTable
-from pymc_cc._numerics import Array, zero_where_undefined
+from pymc_cc._numerics import Array, Generator, spend, zero_where_undefined
 
 _TABLE_MEMORY = 2**19  # numbers; small enough to stay near the processor
 _MAX_DIFFERENCED_WORK = 50_000  # operations; up to here differences beat a gradient's graph
+_N_CHECKED = 4  # points; a wrong table is wrong nearly everywhere
+_TABLE_WORK = 8  # operations on each entry of a table, to sum it
 
 Given = IndependentGiven | TiedGiven
 
@@ -44,17 +48,62 @@ class Marginal(Conditional):
             settings = np.where(forest.is_odd, values[None], values[:, None])
             self._pair = TermTable(target, forest.pair_terms, settings.reshape(-1, index.size))
         self.rest = TermTable(target, self._terms_without_index(), index.initial[None], 1)
-        self.rows_at_once = max(
-            1, _TABLE_MEMORY // (index.size * width ** (2 if self._pair else 1))
-        )
+        n_entries = index.size * width ** (2 if self._pair else 1)
+        self.rows_at_once = max(1, _TABLE_MEMORY // n_entries)
+        self._summing_cost = _TABLE_WORK * n_entries
 
     def _terms_without_index(self) -> list[LabelledTerm]:
         graph, names = self.target.graph, self.target.index.names
         terms = [(x.name, x.term) for x in self.forest.other_terms]
-        for name, term in terms_for(graph, self.space.names).items():
+        for name, term in self.target.terms.items():
             if graph.reads[name].isdisjoint(names):
                 terms.append((name, term))
         return [LabelledTerm(name, term.sum(), np.zeros(1, int)) for name, term in terms]
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether some values are left out of the sums."""
+        return bool((self.width < self.target.index.counts).any())
+
+    def specialise(self) -> "Marginal":
+        return self
+
+    def without_priors(self) -> "Marginal":
+        other = copy.copy(self)
+        terms = [x for x in self.rest.terms if not self._is_root(x.name)]
+        other.rest = TermTable(self.target, terms, self.m, 1)
+        return other
+
+    @property
+    def total(self) -> Variable:
+        """The graph of the terms that do not read the index."""
+        return pt.add(0.0, 0.0, *(x.term for x in self.rest.terms))
+
+    @cached_property
+    def is_black_box(self) -> bool:
+        return not (all(x.is_vectorised for x in self._tables) or self.is_differentiable())
+
+    def draw_index(self, z: Array, rng: Generator) -> Array:
+        """Draw the index back, given each row of ``z``."""
+
+        def draw(rows: Array) -> Array:
+            given = self.summed(rows).given
+            return self.start + np.array([given(i).draw(rng) for i in range(len(rows))])
+
+        return self._in_parts(draw, z)
+
+    def adds_up(self, rng: Generator) -> bool:
+        """Check the tables against the target: joint = marginal × conditional, at random points."""
+        for row in self.base + 0.3 * rng.standard_normal((_N_CHECKED, 1, self.dim)):
+            summed = self.summed(row)
+            if summed.log_density[0] > -np.inf:
+                given = summed.given(0)
+                drawn = given.draw(rng)
+                found = summed.log_density[0] + given.log_chance(drawn)
+                joint = self.target.log_density((self.start + drawn)[None], row)[0]
+                if not np.isclose(found, joint, rtol=1e-7, atol=1e-5):
+                    return False
+        return True
 
     def holds(self, m: Array) -> bool:
         """Tell whether a value of the index is among those that are summed."""
@@ -71,6 +120,7 @@ class Marginal(Conditional):
 
     def summed(self, z: Array) -> Summed:
         """Sum the index out under each of at most `rows_at_once` rows."""
+        spend(len(z) * self._summing_cost)
         single, rest = self.single(self.target, z), self.rest(self.target, z)[0, :, 0]
         if not self._allows_all:
             single += self.ruled_out[:, None]
@@ -95,7 +145,7 @@ class Marginal(Conditional):
 
     @cached_property
     def cost(self) -> int:
-        return sum(table.cost for table in self._tables)
+        return sum(table.cost for table in self._tables) + self._summing_cost
 
     def is_differentiable(self, names: tuple[str, ...] | None = None) -> bool:
         return all(table.has_gradient for table in self._tables)

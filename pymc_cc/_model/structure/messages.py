@@ -8,12 +8,11 @@ in logarithms, since a state that the data rule out by 1,000 units may be the on
 import math
 
 import numpy as np
-from numba import njit
 
-from pymc_cc._numerics import Array
+from pymc_cc._numerics import Array, compiled
 
 
-@njit(cache=True)
+@compiled
 def sum_towards_roots(
     single: Array, pair: Array, parent: Array, order: Array, is_odd: Array, given_parent: Array
 ) -> float:
@@ -39,7 +38,7 @@ def sum_towards_roots(
     return total
 
 
-@njit(cache=True)
+@compiled
 def chances_from_roots(given_parent: Array, parent: Array, order: Array, is_odd: Array) -> tuple:
     """Return the chances of each element's values and of each pair's, laid out like the tables."""
     size, n_values, _ = given_parent.shape
@@ -57,7 +56,7 @@ def chances_from_roots(given_parent: Array, parent: Array, order: Array, is_odd:
     return single, pair
 
 
-@njit(cache=True)
+@compiled
 def draw_from_roots(given_parent: Array, parent: Array, order: Array, uniforms: Array) -> Array:
     """Draw each element's value given its parent's."""
     drawn = np.zeros(len(order), np.int64)

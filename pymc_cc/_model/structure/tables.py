@@ -52,6 +52,10 @@ class TermTable(Shared):
         self._function(self.graph.initial_values() | self.index.values(self.settings[:1]))
         return self._function.cost * len(self.settings)
 
+    @property
+    def is_vectorised(self) -> bool:
+        return bool(self.cost) and self._function.function.is_vectorised
+
     def _add(self, table: Array, terms: list[Array]) -> None:
         for term, add_up in zip(terms, self._sums):
             table += add_up(term)

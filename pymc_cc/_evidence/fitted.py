@@ -1,0 +1,104 @@
+"""Fit the posteriors of some terms, and check the fits against PyMC's own density."""
+
+import math
+from collections.abc import Callable, Collection
+
+from pymc_cc._evidence.discrete import CannotSum, posteriors_of
+from pymc_cc._evidence.integral import Estimate, Goal, Integral
+from pymc_cc._fitting import FIT_WORK, N_DRAWS, Fit, Fitting, typical_states, with_better_ranges
+from pymc_cc._model import Conditional, Marginal, ModelGraph, Referee, Values
+from pymc_cc._numerics import SECOND, Array, Generator
+
+_N_REFEREED = 3  # targets
+_PRIOR_WORK = 10 * SECOND  # to fit a prior, and again to draw from that fit
+
+
+class FittedParts:
+    """A fit for each of the posteriors whose masses add up to that of some terms.
+
+    Attributes
+    ----------
+    posteriors : list of Conditional
+    """
+
+    def __init__(
+        self, graph: ModelGraph, fixed: Values, term_names: Collection[str], rng: Generator
+    ):
+        self.graph, self.fixed, self.term_names = graph, fixed, term_names
+        self.posteriors = posteriors_of(graph, fixed, term_names, rng)
+        self._fittings: list[Fitting] = []
+
+    @property
+    def fits(self) -> list[Fit]:
+        """The best fits so far; none until every posterior has one."""
+        found = [fit for fitting in self._fittings if (fit := fitting.result()) is not None]
+        return found if len(found) == len(self.posteriors) else []
+
+    @property
+    def cut_short(self) -> list[str]:
+        """Name the fitters that ran out of work."""
+        names = (name for x in self._fittings for name in x.attempts.findings.cut_short)
+        return list(dict.fromkeys(names))
+
+    def _are_ranges_short(self, rng: Generator) -> bool:
+        """Widen any sum over counts that the fit shows to be cut off where there is mass."""
+        are_short = False
+        for i, (posterior, fit) in enumerate(zip(self.posteriors, self.fits)):
+            if isinstance(posterior, Marginal) and posterior.is_cut and fit.quality.share:
+                draws = fit.candidates(posterior, rng, 2 * N_DRAWS)
+                wider, was_cut = with_better_ranges(posterior, *draws)
+                if was_cut and wider is None:
+                    raise CannotSum(
+                        f"The counts {posterior.target.index.names} are spread too widely to be "
+                        "summed. Sum them out of the model."
+                    )
+                if was_cut and wider is not None:
+                    self.posteriors[i], are_short = wider, True
+        return are_short
+
+    def _pass_the_referee(self, rng: Generator) -> bool:
+        by_target: dict[int, list[tuple[Conditional, Fit]]] = {}
+        for posterior, fit in sorted(zip(self.posteriors, self.fits), key=_heaviest_first):
+            by_target.setdefault(id(posterior.target), []).append((posterior, fit))
+        referee = Referee(self.graph)
+        return all(
+            referee.check_states(pairs[0][0].target, typical_states(*zip(*pairs), rng))
+            for pairs in list(by_target.values())[:_N_REFEREED]
+        )
+
+    def fit(
+        self,
+        rng: Generator,
+        work: float = FIT_WORK,
+        draws_for: Callable[[Conditional], Array | None] = lambda _: None,
+    ) -> None:
+        """Fit each, and again whenever the referee drops a shortcut or a range proves short."""
+        while True:
+            self._fittings = []
+            for posterior in self.posteriors:
+                self._fittings.append(Fitting(posterior, rng, draws=draws_for(posterior)))
+                self._fittings[-1].run(work / len(self.posteriors))
+            if not self._pass_the_referee(rng):
+                self.posteriors = posteriors_of(self.graph, self.fixed, self.term_names, rng)
+            elif not self._are_ranges_short(rng):
+                return
+            work /= 2
+
+
+def _heaviest_first(pair: tuple[Conditional, Fit]) -> float:
+    return -pair[1].quality.log_mean
+
+
+def integrate(
+    graph: ModelGraph, fixed: Values, term_names: Collection[str], goal: Goal, rng: Generator
+) -> Estimate:
+    """Return the log mass of some terms. Its error is infinite if it cannot be measured."""
+    try:
+        parts = FittedParts(graph, fixed, term_names, rng)
+        parts.fit(rng, _PRIOR_WORK)
+    except CannotSum:
+        return Estimate(math.nan, math.inf)
+    integral = Integral(parts.posteriors, parts.fits, _PRIOR_WORK)
+    integral.extend(goal, rng)
+    is_sound = integral.is_reliable or integral.quality.log_mean == -math.inf
+    return integral.estimate if is_sound else Estimate(integral.estimate.log, math.inf)

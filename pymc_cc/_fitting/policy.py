@@ -1,0 +1,126 @@
+"""Which fitter is tried when: an ordered table, over a few plain facts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pymc_cc._fitting.annealed import anneal
+from pymc_cc._fitting.attempts import EXCELLENT, FAIR, GOOD, PASSABLE, Attempts
+from pymc_cc._fitting.fit import POOR_SHARE
+from pymc_cc._fitting.gaps import fill_gaps
+from pymc_cc._fitting.groups.fitter import fit_groups
+from pymc_cc._fitting.hierarchical import GAUSSIAN, WILD, fit_nested
+from pymc_cc._fitting.mixtures import (
+    climb_from_heavy_draws,
+    fit_to_draws,
+    fit_to_modes,
+    search_further,
+)
+
+FEW = 12  # coordinates; a mixture over all of them does as well as anything
+_MANY, _VERY_MANY = 30, 100  # beyond these a nested fit comes first, if levels show or not
+_MAX_DENSE, _MAX_QUICK_DENSE = 300, 1000  # beyond these a climb with a dense curvature is too dear
+_UNEVEN = 0.15  # an effective share below which annealing repays its cost
+
+
+@dataclass(frozen=True)
+class Situation:
+    """All that the choice of a fitter rests on."""
+
+    dim: int
+    share: float = 0.0
+    """The effective share of the best fit so far."""
+    family: str = ""
+    """Its kind: "mixture", "nested" or "groups"; empty if there is none."""
+    thorough: bool = True
+    has_context: bool = False
+    has_density: bool = True
+    """False if a search has found no point with any."""
+    has_gradient: bool = True
+    has_hyperparameters: bool = False
+    has_labels: bool = False
+    has_groups: bool = False
+    has_skew_groups: bool = False
+    """Whether some are bounded, or hold a discrete variable."""
+    is_rugged: bool = False
+    was_combed: bool = False
+    may_be_curved: bool = True
+    n_modes: int = 1
+    effects_variance: float = float("inf")
+    """Of the log weights of the nested fit, given its hubs."""
+
+    @property
+    def is_large(self) -> bool:
+        if self.has_labels and self.dim <= _MAX_DENSE and not self.has_groups:
+            return False
+        many = _MANY if self.has_groups or self.has_hyperparameters else _VERY_MANY
+        return self.dim > (many if self.thorough else _MAX_QUICK_DENSE)
+
+    @property
+    def has_integral(self) -> bool:
+        """Whether most coordinates are integrated out all but exactly, which no mixture beats."""
+        is_gaussian = self.family == "nested" and self.effects_variance < GAUSSIAN
+        return is_gaussian or self.family == "groups"
+
+    @property
+    def wants_mixture(self) -> bool:
+        is_poor = self.share < (POOR_SHARE if self.has_integral else FAIR)
+        if self.is_large or self.family == "groups":
+            return is_poor and self.dim <= _MAX_DENSE
+        return True
+
+    @property
+    def escalates(self) -> bool:
+        return self.thorough and self.has_density
+
+
+def _wants_nested_after_modes(s: Situation) -> bool:
+    # Draws never reach the neck of a centred funnel, so there even good weights prove little.
+    enough = EXCELLENT if s.has_hyperparameters else PASSABLE
+    is_simple = s.n_modes <= 2 and not (s.has_labels or s.has_integral)
+    return s.escalates and is_simple and s.dim > 1 and s.share < enough
+
+
+def _wants_annealing(s: Situation) -> bool:
+    # Beside another step nothing is batched, and a comb's modes are too narrow to anneal into.
+    if not (s.escalates and s.has_gradient) or s.has_context or s.was_combed:
+        return False
+    if s.family == "nested" and s.effects_variance > WILD:
+        return True
+    # Other candidates are cheap, and many of them do as well.
+    return s.share < (POOR_SHARE if s.dim <= FEW or s.has_integral else _UNEVEN)
+
+
+class Fitter(NamedTuple):
+    """One row of the table. A fitter that stands in two rows runs at most once."""
+
+    name: str
+    applies: Callable[[Situation], bool]
+    run: Callable[[Attempts], None]
+
+
+_GROUPS, _NESTED = "integrating small groups", "the nested approximation"
+
+FITTERS = (
+    Fitter(_GROUPS, lambda s: s.has_skew_groups, fit_groups),
+    Fitter(_NESTED, lambda s: s.is_large and s.share < FAIR and not s.has_integral, fit_nested),
+    Fitter(_GROUPS, lambda s: s.has_groups and s.is_large and s.share < FAIR, fit_groups),
+    Fitter("the first climbs", lambda s: s.wants_mixture, fit_to_modes),
+    Fitter("the search for modes", lambda s: s.thorough and s.is_rugged, search_further),
+    Fitter(
+        "climbs from heavy draws",
+        lambda s: s.thorough and s.family == "mixture" and s.share < GOOD and not s.was_combed,
+        climb_from_heavy_draws,
+    ),
+    Fitter(_NESTED, _wants_nested_after_modes, fit_nested),
+    Fitter(_GROUPS, lambda s: s.has_groups and s.share < FAIR, fit_groups),
+    Fitter(
+        "a pilot run", lambda s: s.escalates and s.wants_mixture and s.share < FAIR, fit_to_draws
+    ),
+    Fitter(
+        "the search for gaps",
+        lambda s: s.escalates and s.may_be_curved and s.family in ("mixture", "nested"),
+        fill_gaps,
+    ),
+    Fitter("annealing", _wants_annealing, anneal),
+)

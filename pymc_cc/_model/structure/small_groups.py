@@ -1,0 +1,181 @@
+"""Prove that, given some hubs, the other coordinates fall into small independent groups.
+
+A group is a person's ability, a site's shares, or an animal's effect together with its summed flag.
+"""
+
+import math
+from collections.abc import Collection, Iterator
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from scipy.special import softmax
+
+from pymc_cc._graph import NO_LABEL, gradients, unrolled
+from pymc_cc._model.posterior.conditional import Conditional
+from pymc_cc._model.reading.functions import PointFunction
+from pymc_cc._model.reading.variables import Parameter
+from pymc_cc._model.structure.groups import Addends, GroupSum, reaches_one_at_most
+from pymc_cc._model.structure.marginal import Marginal
+from pymc_cc._numerics import Array, log_sum_exp, zero_where_undefined
+
+HUB = NO_LABEL
+_FEWEST_GROUPS = 3  # that one variable is cut into
+_WIDEST = 12  # coordinates in a group; a lattice covers no more
+_N_FIRST, _N_JOINED = 3, 12  # variables to start from, and to add; each try traces the graph
+
+
+class _Pieces:
+    """The parts that a log density is the sum of: elements of arrays, and of a summed index."""
+
+    def __init__(self, posterior: Conditional):
+        self.posterior, graph = posterior, posterior.target.graph
+        point = {p.value: p.initial for p in graph.parameters.values()}
+        self.plain = Addends(graph, {"total": unrolled(posterior.total, point)})
+        self.marginal = posterior if isinstance(posterior, Marginal) else None
+        self._summed_terms = self.marginal.forest.single_terms if self.marginal else []
+        self._summed = Addends(graph, {str(i): x.term for i, x in enumerate(self._summed_terms)})
+
+    def _by_variable(self, owner: Array) -> dict[Variable, Array]:
+        posterior, space = self.posterior, self.posterior.space
+        labels = np.full(space.dim, HUB)
+        labels[posterior.free] = owner
+        return {p.value: labels[space.slices[p.name]].reshape(p.shape) for p in space.parameters}
+
+    def _owners_of_elements(self, labels: dict[Variable, Array]) -> Array | None:
+        """Return the group that each element of the summed index belongs with."""
+        reaches = self._summed.reach(labels)
+        if reaches is None or not reaches_one_at_most(reaches):
+            return None
+        if [len(x.highest) for x in reaches] != [len(x.groups) for x in self._summed_terms]:
+            return None
+        owners = np.full(self.posterior.target.index.size, HUB)
+        for term, reach in zip(self._summed_terms, reaches):
+            np.maximum.at(owners, term.groups, reach.highest)
+        for term, reach in zip(self._summed_terms, reaches):
+            if ((reach.highest != HUB) & (reach.highest != owners[term.groups])).any():
+                return None
+        return owners
+
+    def owners(self, owner: Array) -> list[Array] | None:
+        """Return the group of each piece, by array and then for the index; None if one has two."""
+        labels = self._by_variable(owner)
+        reaches = self.plain.reach(labels)
+        if reaches is None or not reaches_one_at_most(reaches):
+            return None
+        of_elements = self._owners_of_elements(labels)
+        return None if of_elements is None else [*(x.highest for x in reaches), of_elements]
+
+
+def _cuts(shape: tuple[int, ...]) -> Iterator[Array]:
+    """Number the elements of a variable one by one, then by rows, then by columns."""
+    ndim = len(shape)
+    kept_axes = [range(n) for n in range(ndim, 0, -1)] + [range(n, ndim) for n in range(1, ndim)]
+    for axes in kept_axes:
+        lengths = [length if axis in axes else 1 for axis, length in enumerate(shape)]
+        if (count := math.prod(lengths)) >= _FEWEST_GROUPS:
+            yield np.broadcast_to(np.arange(count).reshape(lengths), shape).ravel()
+
+
+def _independent_set(pieces: _Pieces, parameters: list[Parameter]) -> Array:
+    """Give each variable in turn groups of its own, or a place in earlier ones, or else none."""
+    posterior, space = pieces.posterior, pieces.posterior.space
+    owner, n_groups = np.full(space.dim, HUB), 0
+    first_of_block: dict[int, int] = {}
+
+    def tries(p: Parameter) -> Iterator[tuple[int, Array]]:
+        for cut in _cuts(p.shape):
+            yield n_groups, cut
+            if (count := cut.max() + 1) in first_of_block:
+                yield first_of_block[count], cut
+
+    for p in parameters:
+        for first, cut in tries(p):
+            trial = owner.copy()
+            trial[space.slices[p.name]] = first + cut
+            labels = trial[posterior.free]
+            is_small = np.bincount(labels[labels != HUB]).max(initial=0) <= _WIDEST
+            if is_small and pieces.owners(labels) is not None:
+                first_of_block.setdefault(cut.max() + 1, first)
+                owner, n_groups = trial, trial.max() + 1
+                break
+        if not n_groups:
+            break
+    return owner[posterior.free]
+
+
+def find_small_groups(posterior: Conditional) -> Array | None:
+    """Return the group of each coordinate, or `HUB`, for the largest set that is found."""
+    if isinstance(posterior, Marginal) and posterior.forest.pair_terms:
+        return None
+    space, names = posterior.space, posterior.space.names_of(posterior.free)
+    large = [p for p in space.parameters if p.name in names and p.size >= _FEWEST_GROUPS]
+    large = sorted(large, key=lambda p: -p.size)[:_N_JOINED]
+    pieces, best = _Pieces(posterior), np.full(posterior.dim, HUB)
+    for first in large[:_N_FIRST]:
+        if first.name not in posterior.names_at(np.flatnonzero(best != HUB)):
+            found = _independent_set(pieces, [first, *(p for p in large if p is not first)])
+            best = max(best, found, key=lambda owner: np.count_nonzero(owner != HUB))
+    if (best == HUB).all():
+        return None
+    best[best != HUB] = np.unique(best[best != HUB], return_inverse=True)[1]
+    return best
+
+
+class DensityByGroup:
+    """A log density as one column for each group, and a last one for what reads hubs alone."""
+
+    def __init__(self, posterior: Conditional, owner: Array):
+        self.posterior, self.n_groups = posterior, int(owner.max()) + 1
+        pieces = _Pieces(posterior)
+        if (owners := pieces.owners(owner)) is None:
+            raise ValueError(
+                "The saved pseudo_priors take some variables for independent groups, which they "
+                "are not in this model. Fit them again with pseudo_priors=None."
+            )
+        self._arrays, self._marginal = pieces.plain.arrays, pieces.marginal
+        self._columns = [x % (self.n_groups + 1) for x in owners]
+        self._sums = [GroupSum(x, self.n_groups + 1) for x in self._columns]
+        self._function = PointFunction(posterior.target.graph, self._arrays)
+        self._hub_names = posterior.names_at(np.flatnonzero(owner == HUB))
+        self.only_hubs = set(self._hub_names) - {*posterior.names_at(np.flatnonzero(owner != HUB))}
+        """The variables that have no coordinate in any group."""
+
+    def _table(self, marginal: Marginal, x: Array) -> Array:
+        return marginal.single(marginal.target, x) + marginal.ruled_out[:, None]
+
+    @np.errstate(invalid="ignore")
+    def __call__(self, x: Array, constant: Collection[str] = ()) -> Array:
+        total = np.zeros((len(x), self.n_groups + 1))
+        for array, add_up in zip(self._function(self.posterior.values(x, constant)), self._sums):
+            total += add_up(array)
+        if self._marginal is not None:
+            total += self._sums[-1](log_sum_exp(self._table(self._marginal, x), 0))
+        return zero_where_undefined(total)
+
+    @cached_property
+    def _gradient(self) -> PointFunction | None:
+        graph, weights = self.posterior.target.graph, pt.dvector()
+        parts = [(weights[at] * x.ravel()).sum() for x, at in zip(self._arrays, self._columns)]
+        values = [graph.parameters[name].value for name in self._hub_names]
+        found = gradients(pt.add(0.0, 0.0, *parts), values)
+        return PointFunction(graph, found, [weights]) if found else None
+
+    @property
+    def has_gradient(self) -> bool:
+        return self._gradient is not None and self.posterior.is_differentiable()
+
+    @np.errstate(invalid="ignore")
+    def hub_gradient(self, x: Array, weights: Array, constant: Collection[str] = ()) -> Array:
+        """Return the gradient of the columns' weighted sum. Only the hubs' entries are complete."""
+        assert self._gradient is not None
+        posterior, marginal = self.posterior, self._marginal
+        gradient = np.zeros((len(x), posterior.space.dim))
+        parts = self._gradient(posterior.values(x, constant), weights)
+        for name, part in zip(self._hub_names, parts):
+            gradient[:, posterior.space.slices[name]] = part.reshape(len(part), -1)
+        if marginal is not None:
+            chances = softmax(self._table(marginal, x), 0) * weights[:, self._columns[-1]]
+            gradient += marginal.single.gradient(marginal.target, x, chances)
+        return gradient[:, posterior.free]
