@@ -70,7 +70,7 @@ def with_better_ranges(
 def marginal_for(
     target: Target, forest: Forest, rng: Generator, work: float = _USUAL_WORK
 ) -> Marginal | None:
-    """Return the marginal over ranges that hold nearly all the mass, or None if that is too dear."""
+    """Return the marginal over ranges that hold nearly all the mass, unless that is too dear."""
     index, z = target.index, target.space.initial[None]
     if (most := int(index.counts.max())) <= _FIRST_WIDTH:
         return Marginal(target, forest, index.lower, most)
