@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_cc._evidence.integral import Estimate
-from pymc_cc._evidence.prior_mass import CannotCount, PriorPart
+from pymc_cc._evidence.prior_mass import ENUMERATED, CannotCount, PriorPart
 from pymc_cc._model import (
     Index,
     PointFunction,
@@ -28,7 +28,6 @@ from pymc_cc._model import (
 from pymc_cc._numerics import Array
 
 _MAX_INTEGRATED = 64  # settings, each of which needs a fit
-_MAX_ENUMERATED = 2**16  # settings that one batch can sum exactly
 _FEWEST_EFFECTIVE = 1000  # weighted draws
 _N_CHAINS, _GIBBS_WORK = 200, 1e9  # operations on one element
 
@@ -164,7 +163,7 @@ class IndexPrior:
         """Return the prior probability that any indicator of each group is on, and its error."""
         graph, part = self.graph, self.part
         index = Index(graph, [graph.parameters[name] for name in self.names])
-        if self._has_only_indicators and index.n_settings <= _MAX_ENUMERATED:
+        if self._has_only_indicators and index.n_settings <= ENUMERATED:
             return self._summed_inclusion(index, groups)
         if part.can_be_simulated({}, self.names):
             with suppress(CannotCount):

@@ -6,16 +6,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from pymc_cc._evidence.integral import Estimate, Goal, Integral
-from pymc_cc._fitting import fit_pseudo_prior
-from pymc_cc._model import Conditional, Index, ModelGraph, PointFunction, Target, Values
+from pymc_cc._evidence.fitted import integrate
+from pymc_cc._evidence.integral import Estimate, Goal
+from pymc_cc._model import Index, ModelGraph, PointFunction, Target, Values
 from pymc_cc._numerics import Array, Generator, log_sum_exp
 
 _N_DRAWS = 400_000  # gives the odds under a hyperprior to about 0.002
 _SIMULATION_WORK = 3e7  # numbers drawn
 _BATCH_MEMORY, _LARGEST_BATCH = 2**20, 50_000  # numbers; rows
-_MAX_SETTINGS = 256  # of other discrete variables, each of which needs its own fit
-_MAX_ENUMERATED = 2**16  # settings that one batch can sum exactly
+_FEWEST_DRAWS = 2000
+ENUMERATED = 2**16  # settings that one batch can sum exactly
 _PRIOR_GOAL = Goal(0.002, 0.01, 1_000_000)
 _UNKNOWN = Estimate(math.nan, math.inf)
 _NOTEWORTHY = 0.01  # a log mass
@@ -82,7 +82,7 @@ class PriorPart:
     def _n_draws(self, most: int) -> tuple[int, int]:
         """Return how many draws the budget allows, and how many make a batch."""
         size = max(sum(self.graph.parameters[name].size for name in self.variables), 1)
-        n_draws = int(np.clip(_SIMULATION_WORK / size, 2000, max(most, 2000)))
+        n_draws = int(np.clip(_SIMULATION_WORK / size, _FEWEST_DRAWS, max(most, _FEWEST_DRAWS)))
         return n_draws, int(np.clip(_BATCH_MEMORY // size, 1, min(n_draws, _LARGEST_BATCH)))
 
     def simulate(
@@ -109,53 +109,38 @@ class PriorPart:
         drawn = set(self.variables) - set(fixed) - (self._leaves - set(wanted))
         return not self.held and all(self.graph.priors[name].can_be_drawn for name in drawn)
 
-    def _counted(self, fixed: Values, rng: Generator, goal: Goal) -> Estimate:
-        """Draw until the aim is met, the budget is spent, or it is clear that it will not do."""
+    def _counted(self, fixed: Values, rng: Generator, goal: Goal, hopeless: float) -> Estimate:
+        """Draw until the aim is met, or even the whole budget would leave a ``hopeless`` error."""
         found, log_weights = _UNKNOWN, np.zeros(0)
+        if not self.can_be_simulated(fixed):
+            return found
         n_draws, _ = self._n_draws(goal.max_draws)
-        for _, batch in self.simulate(fixed, int(rng.integers(2**63)), most=goal.max_draws):
-            log_weights = np.append(log_weights, batch)
-            found = _log_ratio(log_weights, np.zeros(len(log_weights)))
-            at_the_end = found.mcse * math.sqrt(len(log_weights) / n_draws)
-            is_hopeless = at_the_end > 2 * goal.enough and self._can_be_integrated(fixed)
-            if len(log_weights) >= 2000 and (found.mcse <= goal.aim or is_hopeless):
-                break
+        try:
+            for _, batch in self.simulate(fixed, int(rng.integers(2**63)), most=goal.max_draws):
+                log_weights = np.append(log_weights, batch)
+                found = _log_ratio(log_weights, np.zeros(len(log_weights)))
+                at_the_end = found.mcse * math.sqrt(len(log_weights) / n_draws)
+                is_settled = found.mcse <= goal.aim or at_the_end > hopeless
+                if is_settled and len(log_weights) >= _FEWEST_DRAWS:
+                    break
+        except CannotCount:
+            return _UNKNOWN
         return found
 
-    def _other_index(self, fixed: Values) -> Index:
-        others = [self.graph.parameters[name] for name in self.variables if name not in fixed]
-        return Index(self.graph, [p for p in others if p.discrete])
-
     def _integrated(self, fixed: Values, goal: Goal, rng: Generator, shift: float) -> Estimate:
-        graph, index = self.graph, self._other_index(fixed)
-        continuous = [name for name in self.variables if not graph.parameters[name].discrete]
-        held = {name: graph.initial_values()[name] + shift for name in self.held}
-        target = Target(graph, index, continuous, fixed | held, self.terms)
-        everything, start = np.ones(target.space.dim, bool), target.space.initial
-        if not continuous:
-            return Estimate(
-                float(log_sum_exp(target.log_density(index.settings(), start[None]))), 0
-            )
-        posteriors = [
-            Conditional(target, m, everything, ~everything, start) for m in index.settings()
-        ]
-        integral = Integral(posteriors, [fit_pseudo_prior(x, rng) for x in posteriors])
-        integral.extend(goal, rng)
-        is_sound = integral.is_reliable or integral.quality.log_mean == -np.inf
-        return integral.estimate if is_sound else Estimate(integral.estimate.log, math.inf)
-
-    def _can_be_integrated(self, fixed: Values) -> bool:
-        is_discrete = all(self.graph.parameters[name].discrete for name in self.variables)
-        limit = _MAX_ENUMERATED if is_discrete else _MAX_SETTINGS
-        return self._other_index(fixed).n_settings <= limit
+        graph = self.graph
+        free = [graph.parameters[name] for name in self.variables if name not in fixed]
+        fixed = fixed | {name: graph.initial_values()[name] + shift for name in self.held}
+        if all(p.discrete for p in free) and (index := Index(graph, free)).n_settings <= ENUMERATED:
+            target = Target(graph, index, [], fixed, self.terms)
+            heights = target.log_density(index.settings(), np.zeros((1, 0)))
+            return Estimate(float(log_sum_exp(heights)), 0.0)
+        return integrate(graph, fixed, self.terms, goal, rng)
 
     def log_mass(self, fixed: Values, rng: Generator, goal: Goal = _PRIOR_GOAL) -> Estimate:
         """Return the log mass with some variables fixed. Its error is infinite if it is unknown."""
-        counted = _UNKNOWN
-        if self.can_be_simulated(fixed):
-            with suppress(CannotCount):
-                counted = self._counted(fixed, rng, goal)
-        if counted.mcse <= goal.enough or not self._can_be_integrated(fixed):
+        counted = self._counted(fixed, rng, goal, 2 * goal.enough)
+        if counted.mcse <= goal.enough:
             return counted
         found = self._integrated(fixed, goal, rng, 0.0)
         if self.held:
@@ -166,6 +151,8 @@ class PriorPart:
                     "whose prior is improper, so it cannot be normalised and no Bayes factor is "
                     "defined."
                 )
+        if found.mcse > goal.enough and found.log != -math.inf:
+            counted = self._counted(fixed, rng, goal, math.inf)
         return counted if counted.mcse < found.mcse else found
 
     def _simulated_weights(self, fixed: Values) -> Array:

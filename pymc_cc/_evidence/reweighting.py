@@ -16,6 +16,7 @@ from pymc_cc._fitting import Fit
 from pymc_cc._graph import generator_rows
 from pymc_cc._model import (
     Conditional,
+    Marginal,
     ModelGraph,
     PointFunction,
     default_transform,
@@ -61,16 +62,25 @@ class _Sample:
         self._old_terms: dict[str, Array] = {}
 
     def _used(self, name: str) -> Array:
-        return self.posterior.free[self.posterior.space.slices[name]]
+        """Mark the elements that matter. None does if the variable was dropped as unread."""
+        place = self.posterior.space.slices.get(name)
+        return np.zeros(1, bool) if place is None else self.posterior.free[place]
+
+    def _is_at_hand(self, name: str) -> bool:
+        target = self.target
+        if name in target.index.names:
+            return not isinstance(self.posterior, Marginal)
+        return name in target.fixed or bool(self._used(name).all())
 
     def can_reweigh(self, name: str, prior: _NewPrior) -> bool:
         """The new prior's parents must have been drawn, and it must split as the usage does."""
-        used, space = self._used(name), self.posterior.space
-        parents_drawn = all(self._used(x).all() for x in prior.parents if x in space.names)
-        is_elementwise = self.target.terms[name].ndim == len(
-            self.target.graph.parameters[name].shape
-        )
-        return bool(not used.any() or (parents_drawn and (used.all() or is_elementwise)))
+        used, graph = self._used(name), self.target.graph
+        if not used.any():
+            return True
+        old_parents = graph.reads[name].intersection(self.target.index.names)
+        is_elementwise = graph.terms[name].ndim == len(graph.parameters[name].shape)
+        splits = bool(used.all()) or is_elementwise
+        return splits and all(map(self._is_at_hand, prior.parents | old_parents))
 
     def _old_term(self, name: str, x: Array) -> Array:
         graph = self.target.graph
@@ -104,6 +114,7 @@ class _Sample:
         It is infinite if a new prior reaches beyond the support of the old.
         """
         posterior = self.posterior
+        priors = {name: prior for name, prior in priors.items() if self._used(name).any()}
         n = int(np.clip(_MEMORY / 100 / max(posterior.dim, 1), _N_PROBES, _N_SUPPORT_DRAWS))
         z = posterior.embed(self.x[rng.choice(len(self.x), n, p=softmax(self.log_weights))])
         values = self.target.values(posterior.m, z)
