@@ -16,8 +16,10 @@ from pymc_cc._numerics import Array
 
 
 def check_index_matters(graph: ModelGraph, index: Index) -> None:
-    """Warn of an index that only its own prior reads."""
+    """Warn of an index that only its own prior reads, unless it holds missing data."""
     for name in index.names:
+        if name in graph.imputed:
+            continue
         children = [other for other in graph.parameters if name in graph.parents(other)]
         if not children and not any(
             name in read for term, read in graph.reads.items() if term != name
