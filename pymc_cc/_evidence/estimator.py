@@ -141,7 +141,7 @@ class EvidenceEstimator:
         if all(fit.quality.log_mean == -math.inf for fit in fits):
             raise impossible_error(self.graph, posteriors[0].target.index)
         work = max(USUAL_WORK - spent, _LEAST_FOR_DRAWS * USUAL_WORK)
-        self.integral = Integral(posteriors, fits, work)
+        self.integral = self._parts.integral(work)
         self.integral.start(goal, rng)
         self.is_fitted = True
 

@@ -5,10 +5,20 @@ from collections.abc import Callable, Collection
 
 from pymc_cc._evidence.discrete import CannotSum, posteriors_of
 from pymc_cc._evidence.integral import Estimate, Goal, Integral
-from pymc_cc._fitting import FIT_WORK, N_DRAWS, Fit, Fitting, typical_states, with_better_ranges
+from pymc_cc._evidence.own_draws import MAX_DIM, OwnDraws
+from pymc_cc._fitting import (
+    FIT_WORK,
+    N_DRAWS,
+    Fit,
+    Fitting,
+    Purpose,
+    typical_states,
+    with_better_ranges,
+)
 from pymc_cc._model import Conditional, Marginal, ModelGraph, Referee, Values
 from pymc_cc._numerics import SECOND, Array, Generator
 
+_PURPOSE = Purpose(is_for_integral=True)
 _N_REFEREED = 3  # targets
 _PRIOR_WORK = 10 * SECOND  # to fit a prior, and again to draw from that fit
 
@@ -39,6 +49,17 @@ class FittedParts:
         """Name the fitters that ran out of work."""
         names = (name for x in self._fittings for name in x.attempts.findings.cut_short)
         return list(dict.fromkeys(names))
+
+    def integral(self, work: float) -> Integral:
+        """Return the integral of the fits so far, which may spend some work on its draws."""
+        attempts, own_draws = self._fittings[0].attempts, None
+        posterior, best = attempts.posterior, attempts.best
+        if len(self.posteriors) == 1 and best is not None and best.share and not best.fit.doubt:
+            can_run = posterior.dim <= MAX_DIM and not (
+                posterior.is_black_box or best.fit.is_annealed
+            )
+            own_draws = OwnDraws(posterior, best) if can_run else None
+        return Integral(self.posteriors, self.fits, work, own_draws)
 
     def _are_ranges_short(self, rng: Generator) -> bool:
         """Widen any sum over counts that the fit shows to be cut off where there is mass."""
@@ -76,7 +97,7 @@ class FittedParts:
         while True:
             self._fittings = []
             for posterior in self.posteriors:
-                self._fittings.append(Fitting(posterior, rng, draws=draws_for(posterior)))
+                self._fittings.append(Fitting(posterior, rng, _PURPOSE, draws_for(posterior)))
                 self._fittings[-1].run(work / len(self.posteriors))
             if not self._pass_the_referee(rng):
                 self.posteriors = posteriors_of(self.graph, self.fixed, self.term_names, rng)
@@ -98,7 +119,7 @@ def integrate(
         parts.fit(rng, _PRIOR_WORK)
     except CannotSum:
         return Estimate(math.nan, math.inf)
-    integral = Integral(parts.posteriors, parts.fits, _PRIOR_WORK)
+    integral = parts.integral(_PRIOR_WORK)
     integral.extend(goal, rng)
     is_sound = integral.is_reliable or integral.quality.log_mean == -math.inf
     return integral.estimate if is_sound else Estimate(integral.estimate.log, math.inf)

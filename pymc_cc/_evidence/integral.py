@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_cc._evidence.own_draws import OwnDraws
 from pymc_cc._fitting import Fit
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import SECOND, Array, Budget, Generator, WeightQuality, bridge, log_sum_exp
@@ -14,6 +15,8 @@ _FIRST_WORK, _BATCH_WORK = 0.5 * SECOND, 0.75 * SECOND  # short enough for a liv
 _CHEAP_WORK = 3 * SECOND
 USUAL_WORK = 60 * SECOND
 """For one model: its search, its fit, its prior's mass and its draws."""
+_WORK_ALONE = 7 * SECOND  # on fresh draws, beyond which a bridge is likely to be the quicker
+_FIRST_OWN_DRAWS = 40  # in each chain
 _MOST_CALLS = 100_000  # of a black box, unless the user asks for a precision
 _FEWEST_DRAWS, _FIRST_DRAWS, _LARGEST_BATCH = 300, 2000, 20_000  # fewer show no tail
 _SMALLEST_BATCH, _BATCH_MEMORY = 30, 2**22  # draws; numbers
@@ -22,6 +25,9 @@ _ENOUGH_TO_JUDGE = 1000  # effective draws; more will not make heavy-tailed weig
 _FEWEST_OVERLAPPING = 50  # draws; with fewer, a bridge's error is itself too uncertain
 _FEWEST_EFFECTIVE = 3  # draws; with fewer there is no telling how far off the mean is
 _AIM, _ENOUGH = 0.005, 0.05  # errors of a log Bayes factor: half a percent, and five
+_UNEVEN = 0.1  # an effective share below which a bridge can be the quicker
+
+Report = Callable[[], None]
 
 
 class Estimate(NamedTuple):
@@ -54,9 +60,14 @@ class Integral:
     """The total mass of some posteriors, one for each value of the discrete variables."""
 
     def __init__(
-        self, posteriors: Sequence[Conditional], fits: Sequence[Fit], work: float = USUAL_WORK
+        self,
+        posteriors: Sequence[Conditional],
+        fits: Sequence[Fit],
+        work: float = USUAL_WORK,
+        own_draws: OwnDraws | None = None,
     ):
         self.posteriors, self.fits, self._work = posteriors, fits, work
+        self._own_draws = own_draws
         self._is_black_box = any(posterior.is_black_box for posterior in posteriors)
         self.cost = sum(fit.cost(posterior) for fit, posterior in zip(fits, posteriors))
         self.log_weights = np.zeros(0)
@@ -68,7 +79,7 @@ class Integral:
         """Return how many draws some work pays for."""
         return int(np.clip(work / self.cost, min(_FEWEST_DRAWS, most), most))
 
-    def draw(self, n: int, rng: Generator, report: Callable[[], None] = lambda: None) -> None:
+    def draw(self, n: int, rng: Generator, report: Report = lambda: None) -> None:
         """Draw until there are ``n`` weights. An interrupt loses only the batch in hand."""
         width = max(posterior.dim for posterior in self.posteriors) + 1
         batch = int(
@@ -115,23 +126,61 @@ class Integral:
         is_cheap = for_aim * self.cost <= _CHEAP_WORK and for_aim <= goal.max_draws
         needed = for_aim if is_cheap and not self._is_black_box else for_enough
         if not self.is_reliable and self.quality.n_effective < _ENOUGH_TO_JUDGE:
-            needed = max(needed, min(2 * n, 10 * _CHEAP_WORK / self.cost))
+            return max(needed, min(2 * n, 1.05 * _ENOUGH_TO_JUDGE / self.quality.share))
         return needed
 
-    def _most_draws(self, goal: Goal) -> float:
-        affordable = _MOST_CALLS if self._is_black_box else self._work / self.cost
-        return goal.max_draws if goal.is_binding else min(affordable, goal.max_draws)
+    def _draw_towards(self, goal: Goal, most: float, rng: Generator, report: Report) -> None:
+        most = min(most, goal.max_draws)
+        while self.quality.share and len(self.log_weights) < 0.98 * most:
+            if (needed := self._draws_needed(goal)) <= len(self.log_weights):
+                break
+            # A little more than seems needed, since the error is itself an estimate.
+            self.draw(math.ceil(min(1.1 * needed, 10 * len(self.log_weights), most)), rng, report)
 
-    def extend(self, goal: Goal, rng: Generator, report: Callable[[], None] = lambda: None) -> None:
+    def _is_enough(self, goal: Goal) -> bool:
+        return self.is_reliable and self.estimate.mcse <= goal.enough
+
+    def _wants_a_bridge(self, goal: Goal, rng: Generator, report: Report) -> bool:
+        """Draw for a while, and tell whether fresh draws alone are too slow or too uneven."""
+        self._draw_towards(goal, _CHEAP_WORK / self.cost, rng, report)
+        is_slow = self._draws_needed(goal) * self.cost > _WORK_ALONE
+        if not (is_slow and self.quality.share < _UNEVEN):
+            self._draw_towards(goal, _WORK_ALONE / self.cost, rng, report)
+        is_uneven = self.quality.share < _UNEVEN or self._draws_needed(goal) <= len(
+            self.log_weights
+        )
+        return is_uneven and not self._is_enough(goal)
+
+    def _bridge(self, own_draws: OwnDraws, goal: Goal, rng: Generator, report: Report) -> None:
+        """Lengthen the chains until the goal is met, giving fresh draws half as much work."""
+        weights = own_draws.log_weights(_FIRST_OWN_DRAWS, rng)
+        while True:
+            self.posterior_log_weights = weights
+            # Fresh draws can miss mass, but they cannot invent it: the chains have missed it.
+            (log, error), alone = self.estimate, self.quality
+            if alone.log_mean - log > 4 * math.hypot(alone.log_mcse, error):
+                self.posterior_log_weights = None
+                return
+            report()
+            if self._is_enough(goal) or len(self.log_weights) >= goal.max_draws:
+                return
+            growth = np.clip(1.1 * (error / goal.enough) ** 2 - 1, 0.25, 1.0)
+            with Budget() as used:
+                more = own_draws.log_weights(math.ceil(growth * weights.shape[1]), rng)
+            weights = np.hstack([weights, more])
+            n_fresh = len(self.log_weights) + math.ceil(used.spent / 2 / self.cost)
+            self.draw(min(n_fresh, goal.max_draws), rng)
+
+    def extend(self, goal: Goal, rng: Generator, report: Report = lambda: None) -> None:
         """Draw until the goal is met, or its limit reached."""
         self.start(goal, rng)
-        while self.quality.share and self._is_short_of(goal):
-            # A little more than seems needed, since the error is itself an estimate.
-            wanted = min(1.1 * self._draws_needed(goal), 10 * len(self.log_weights))
-            self.draw(math.ceil(min(wanted, self._most_draws(goal))), rng, report)
-
-    def _is_short_of(self, goal: Goal) -> bool:
-        return len(self.log_weights) < min(self._draws_needed(goal), 0.98 * self._most_draws(goal))
+        with Budget(math.inf if goal.is_binding else self._work):
+            own_draws = self._own_draws if self.posterior_log_weights is None else None
+            if own_draws is not None and self._wants_a_bridge(goal, rng, report):
+                self._bridge(own_draws, goal, rng, report)
+            if own_draws is None or self.posterior_log_weights is None:
+                is_counted = self._is_black_box and not goal.is_binding
+                self._draw_towards(goal, _MOST_CALLS if is_counted else math.inf, rng, report)
 
 
 def goal_for(precision: float | None, max_draws: int) -> Goal:

@@ -3,6 +3,7 @@
 A fit decides only how even the weights are. It cannot change what they estimate.
 """
 
+from pymc_cc._fitting.attempts import MAX_COST, Purpose, Trial
 from pymc_cc._fitting.derivatives import (
     axis_differences,
     axis_offsets,
@@ -15,7 +16,8 @@ from pymc_cc._fitting.fit import Fit, typical_states
 from pymc_cc._fitting.fitter import FIT_WORK, Fitting, fit_mixture, fit_pseudo_prior, remeasure
 from pymc_cc._fitting.laplace import Modes, local_factor, maximise
 from pymc_cc._fitting.mode_search import find_modes
-from pymc_cc._fitting.nested.start import MAX_COST, TooCostly
+from pymc_cc._fitting.nested.start import TooCostly
+from pymc_cc._fitting.pilot import Chains, affordable_chains
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
 from pymc_cc._fitting.ranges import N_DRAWS, marginal_for, with_better_ranges
 from pymc_cc._fitting.saved import QUANTILE_LEVELS, SavedFit, SavedFits
@@ -28,15 +30,19 @@ __all__ = [
     "MAX_COST",
     "N_DRAWS",
     "QUANTILE_LEVELS",
+    "Chains",
     "Fit",
     "Fitting",
     "Modes",
     "PseudoPrior",
+    "Purpose",
     "SavedFit",
     "SavedFits",
     "Specification",
     "TooCostly",
+    "Trial",
     "UserPseudoPrior",
+    "affordable_chains",
     "axis_differences",
     "axis_offsets",
     "central_differences",

@@ -1,19 +1,35 @@
 """The attempts to fit one posterior: what they share, and the best of them so far."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.mode_search import ModeSearch, draw_starts
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, Generator, WeightQuality, truncated_weights
+from pymc_cc._numerics import SECOND, Array, Generator, WeightQuality, truncated_weights
+
+MAX_COST = 1e9
+"""Work for one candidate, in operations on one element: a second or two."""
 
 EXCELLENT, GOOD, PASSABLE, FAIR = 0.9, 0.7, 0.5, 0.25  # effective shares of the draws
 _WORK_PER_SAMPLE = 1.5e8  # operations on one element
 _MUCH_MORE = 1.0  # log mass, for which even a fit with a known gap is preferred
+_AMPLE_DRAWS, _AMPLE_WORK = 1000, 0.4 * SECOND  # effective ones, for an integral
+_FEWEST_AMPLE, _AMPLE_TAIL = 0.1, 0.55  # an effective share; a Pareto shape
 _FEWEST_DRAWS = 100  # to measure a share at all
 _CALLS_PER_COORDINATE = 120  # of a black box, in one sample
+
+
+class Purpose(NamedTuple):
+    """What a fit is for."""
+
+    thorough: bool = True
+    """If not, the fit stops at a refined Laplace approximation."""
+    max_cost: float = MAX_COST
+    is_for_integral: bool = False
+    """Many uneven weights serve an integral as well as a few even ones. A chain needs the even."""
 
 
 @dataclass
@@ -91,13 +107,12 @@ class Attempts:
         self,
         posterior: Conditional,
         rng: Generator,
-        thorough: bool,
+        purpose: Purpose,
         draws: Array | None = None,
-        max_cost: float = np.inf,
         folds: bool = False,
     ):
-        self.max_cost = max_cost
-        self.posterior, self.rng, self.thorough, self.draws = posterior, rng, thorough, draws
+        self.posterior, self.rng, self.purpose, self.draws = posterior, rng, purpose, draws
+        self.thorough = purpose.thorough
         self.best: Trial | None = None
         self.owner: Array | None = None
         self.findings, self.search = Findings(), ModeSearch(posterior, rng, folds)
@@ -109,6 +124,15 @@ class Attempts:
     @property
     def share(self) -> float:
         return 0.0 if self.best is None or self.best.fit.doubt else self.best.share
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether an integral would be finished before a better fit was."""
+        if self.best is None or not self.purpose.is_for_integral or self.posterior.is_black_box:
+            return False
+        fit = self.best.fit
+        is_quick = _AMPLE_DRAWS * fit.cost(self.posterior) < _AMPLE_WORK * self.share
+        return is_quick and self.share > _FEWEST_AMPLE and fit.quality.pareto_k < _AMPLE_TAIL
 
     def affordable_draws(self, fit: Fit, wanted: int) -> int:
         """Return how many candidates the work for one sample allows."""

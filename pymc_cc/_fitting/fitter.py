@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_cc._display import logger
-from pymc_cc._fitting.attempts import FAIR, Attempts
+from pymc_cc._fitting.attempts import FAIR, MAX_COST, Attempts, Purpose
 from pymc_cc._fitting.chart import Chart
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.groups.approximation import Groups
 from pymc_cc._fitting.hierarchical import unit_gaussian
 from pymc_cc._fitting.mixtures import fit_to_modes, refine_mixture, search_further
-from pymc_cc._fitting.nested.start import MAX_COST, TooCostly
+from pymc_cc._fitting.nested.start import TooCostly
 from pymc_cc._fitting.policy import FEW, FITTERS, Situation
 from pymc_cc._fitting.symmetry.rotation import Rotation, find_rotation
 from pymc_cc._fitting.symmetry.search import rough_summit
@@ -33,21 +33,18 @@ class Fitting:
     """
 
     def __init__(
-        self,
-        posterior: Conditional,
-        rng: Generator,
-        thorough: bool = True,
-        draws: Array | None = None,
-        max_cost: float = MAX_COST,
+        self, posterior: Conditional, rng: Generator, purpose: Purpose, draws: Array | None = None
     ):
         # Beside another step the posterior changes on every draw, and only plain fits follow it.
-        self._reads_structure = thorough and not posterior.target.context and posterior.dim > 0
+        self._reads_structure = (
+            purpose.thorough and not posterior.target.context and posterior.dim > 0
+        )
         self.charts: list[Rotation | Chart] = []
         if self._reads_structure and (rotation := find_rotation(posterior, rng)):
             posterior, draws = self._charted(rotation, posterior, draws)
         if chart := Chart.for_(posterior):
             posterior, draws = self._charted(chart, posterior, draws)
-        self.attempts = Attempts(posterior, rng, thorough, draws, max_cost, self._reads_structure)
+        self.attempts = Attempts(posterior, rng, purpose, draws, self._reads_structure)
         self._too_costly: TooCostly | None = None
 
     def _charted(
@@ -82,6 +79,9 @@ class Fitting:
             dim=posterior.dim,
             share=attempts.share,
             family=family,
+            n_effective=0.0 if attempts.best is None else attempts.best.fit.quality.n_effective,
+            is_ample=attempts.is_ample,
+            is_for_integral=attempts.purpose.is_for_integral,
             thorough=attempts.thorough,
             has_context=bool(posterior.target.context),
             has_density=bool(family or not len(search.ends) or search.ends.height.max() > -np.inf),
@@ -90,6 +90,7 @@ class Fitting:
             has_labels=search.symmetry.has_labels,
             has_groups=bool(in_groups.any()),
             has_skew_groups=np.count_nonzero(in_groups & is_skew) > FEW,
+            has_climbed=len(search.ends) > 0,
             is_rugged=len(search.ends) > 0 and search.is_rugged,
             was_combed=findings.was_combed,
             may_be_curved=findings.may_be_curved,
@@ -171,7 +172,7 @@ class Fitting:
 
 def remeasure(fit: Fit, posterior: Conditional, rng: Generator) -> Fit:
     """Return the fit with the quality that it has for this posterior."""
-    return Attempts(posterior, rng, True).measure(fit).fit
+    return Attempts(posterior, rng, Purpose()).measure(fit).fit
 
 
 def fit_pseudo_prior(
@@ -185,7 +186,7 @@ def fit_pseudo_prior(
 ) -> Fit:
     """Fit a pseudo-prior. Unless ``thorough``, stop at a refined Laplace approximation."""
     with Budget(report=report):
-        fitting = Fitting(posterior, rng, thorough, draws, max_cost)
+        fitting = Fitting(posterior, rng, Purpose(thorough, max_cost), draws)
         fitting.run(work)
     fit = fitting.result()
     assert fit is not None
@@ -198,7 +199,7 @@ def fit_mixture(
     """Fit a plain mixture to the modes and go no further, for a move that has gradients too."""
     if not posterior.dim:
         return fit_pseudo_prior(posterior, rng)
-    attempts = Attempts(posterior, rng, thorough)
+    attempts = Attempts(posterior, rng, Purpose(thorough))
     with Budget(_MIXTURE_WORK, report):
         fit_to_modes(attempts)
         if thorough and attempts.search.is_rugged:

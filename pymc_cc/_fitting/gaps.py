@@ -11,9 +11,9 @@ import numpy as np
 from pymc_cc._fitting.attempts import Attempts
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.nested.approximation import Nested
-from pymc_cc._fitting.pilot import affordable_chains, pilot_draws
+from pymc_cc._fitting.pilot import Chains, affordable_chains, work_of_a_move
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, StudentMixture, fit_student
+from pymc_cc._numerics import SECOND, Array, StudentMixture, fit_student
 
 _GAP = np.log(30.0)  # how far the posterior density must exceed the pseudo-prior's
 _MAX_PATCHES = 24  # each makes every later draw dearer
@@ -21,6 +21,7 @@ _PATCH_WEIGHT = 0.006  # all the patches together take at most a seventh of the 
 _MAX_DIM = 30  # beyond this, nearly every point of a hot chain would be a gap
 _MAX_PARAMETERS = 200  # the chains move the effects too
 _N_CHAINS, _N_POINTS = 128, 5000  # many short chains reach more ends than a few long ones
+_MAX_ROUNDS, _MOST_WORK = 3, 4 * SECOND
 _WINDOWS = (15, 50)  # iterations of the hot chains
 
 
@@ -65,13 +66,14 @@ def fill_gaps(attempts: Attempts) -> None:
     if not is_small or best.fit.is_annealed or best.fit.mixture.warp is not None:
         return
     n, temperature = affordable_chains(posterior, _N_CHAINS), 1 + 2 / np.sqrt(posterior.dim)
-    for _ in range(3):
+    work = sum(_WINDOWS) * work_of_a_move(posterior, best.x[:n])
+    for _ in range(min(int(_MOST_WORK / work), _MAX_ROUNDS)):
         starts = best.resample(n, rng)
         scale = starts.std(0) + 1e-12
         # The heaviest draws lie at the edges of the gaps.
         heaviest = np.argsort(-best.log_weights)[: n // 2]
         starts[: len(heaviest)] = best.x[heaviest]
-        points = pilot_draws(posterior, starts, scale, rng, temperature, _WINDOWS)
+        points = Chains(posterior, starts, scale, rng, temperature).adapt(_WINDOWS)
         points = rng.permutation(np.unique(points, axis=0))
         fit = _patched(
             best.fit, posterior, points[: attempts.affordable_draws(best.fit, _N_POINTS)]

@@ -33,9 +33,9 @@ class _Attempt(NamedTuple):
 def _attempt(attempts: Attempts, hubs: Array | None, draws: Array | None) -> _Attempt | None:
     posterior, rng = attempts.posterior, attempts.rng
     if draws is None:
-        start = start_nested(posterior, attempts.starts, rng, attempts.max_cost, hubs)
+        start = start_nested(posterior, attempts.starts, rng, attempts.purpose.max_cost, hubs)
     else:
-        start = start_from_draws(posterior, draws, rng, attempts.max_cost, hubs)
+        start = start_from_draws(posterior, draws, rng, attempts.purpose.max_cost, hubs)
     refined = start and refine(start.hubs, start.nested, rng)
     if start is None or refined is None:
         return None

@@ -168,7 +168,9 @@ class _Climbers:
 
 def learns_curvature(posterior: Conditional) -> bool:
     """Tell whether a Hessian is too dear to be measured at every step."""
-    return posterior.dim > (2 if posterior.is_black_box else _CHEAP_HESSIAN)
+    if posterior.is_black_box:
+        return posterior.dim > 2
+    return posterior.dim > _CHEAP_HESSIAN // (2 if posterior.cost > _CHEAP_POINT else 1)
 
 
 @np.errstate(all="ignore")
@@ -185,7 +187,7 @@ def maximise(
     climbers, learns = _Climbers(posterior, starts), learns_curvature(posterior)
     is_smooth = posterior.stride == Conditional.stride
     rows = np.flatnonzero(np.isfinite(climbers.height) & ~climbers.converged)
-    for iteration in range(-(-max_iterations // 8) if learns else max_iterations):
+    for iteration in range(-(-max_iterations // 6) if learns else max_iterations):
         if not len(rows):
             break
         if learns:

@@ -10,7 +10,7 @@ from pymc_cc._fitting.comb import comb
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.laplace import Modes
 from pymc_cc._fitting.mode_search import MAX_MODES, TOO_MANY_MODES, rare_starts
-from pymc_cc._fitting.pilot import affordable_chains, pilot_draws
+from pymc_cc._fitting.pilot import Chains, affordable_chains
 from pymc_cc._fitting.symmetry.cells import gathered
 from pymc_cc._numerics import Array, StudentMixture, fit_copula, fit_student, lightest_df
 
@@ -19,6 +19,7 @@ _MAX_SPLIT_SIZE = 1000  # numbers in the components' scale matrices, unless the 
 _MAX_SPLIT_COMPONENTS = 16
 _MAX_REFITS = 8
 _MAX_POOLED = 20_000  # draws
+_FEWEST_TO_START = 3  # effective draws; with fewer, the fit may lie down the neck of a funnel
 _N_PILOT_CHAINS = 48  # enough to start in every broad mode, and a batch costs little more than one
 
 
@@ -52,13 +53,13 @@ def refine_mixture(
     trials = [attempts.offer(complete(core), n_draws)]
     for attempt in range(_MAX_REFITS if attempts.thorough else 2):
         best = max(trial.share for trial in trials)
-        if best >= EXCELLENT or not trials[-1].share:
+        if best >= EXCELLENT or not trials[-1].share or (attempt and attempts.is_ample):
             break
         x, weights = _pooled(trials)
         has_room = core.factor.size <= max(_MAX_SPLIT_SIZE, 0.5 / (weights @ weights))
         splits = attempts.thorough and attempt % 2 == 1 and best < GOOD + 0.1 * (attempt == 1)
         if core.warp is not None:
-            core = fit_copula(x, weights)
+            core = fit_copula(x, weights, core)
         elif splits and has_room and len(core.weight) < _MAX_SPLIT_COMPONENTS:
             core = core.split(x, weights).refit(x, weights, 4)
         else:
@@ -142,7 +143,7 @@ def run_pilot(attempts: Attempts) -> Array:
     n = affordable_chains(posterior, _N_PILOT_CHAINS)
     starts = posterior.base[posterior.free] + rng.uniform(-1, 1, (n, posterior.dim))
     scale = np.ones(posterior.dim)
-    if best is not None and best.share:
+    if best is not None and best.fit.quality.n_effective > _FEWEST_TO_START:
         n_fitted = n if best.fit.flaw is None else n // 2
         starts[:n_fitted] = best.resample(n_fitted, rng)
         scale = starts.std(0) + 1e-12 if n_fitted == n else scale
@@ -151,4 +152,4 @@ def run_pilot(attempts: Attempts) -> Array:
         inside = np.vstack([starts[~lost], rare_starts(posterior, rng)])
         inside = inside[np.isfinite(posterior.log_density(inside))]
         starts[lost] = rng.choice(inside, lost.sum()) if len(inside) else attempts.starts[0]
-    return pilot_draws(posterior, starts, scale, rng)
+    return Chains(posterior, starts, scale, rng).adapt()

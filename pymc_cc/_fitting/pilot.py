@@ -1,20 +1,28 @@
-"""A pilot run for posteriors whose mass lies far from their mode.
+"""Many short Hamiltonian chains, for posteriors whose mass lies far from their mode.
 
-Many short Hamiltonian chains advance as one batch, which costs little more than one chain. They
-adapt throughout and are only used to shape a pseudo-prior, so their bias cannot reach the answer.
+They advance as one batch, which costs little more than one chain. While they adapt they serve only
+to shape a pseudo-prior, so their bias cannot reach the answer.
 """
 
 import numpy as np
 
 from pymc_cc._fitting.derivatives import gradient
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, leapfrog, spend, straight_drift
+from pymc_cc._numerics import Array, Budget, Generator, leapfrog, spend, straight_drift
 
 _WINDOWS = (20, 20, 25, 35, 80)  # iterations between estimates of the metric; the last gives draws
-_ACCEPTANCE = 0.7  # near the best for Hamiltonian moves
+_ACCEPTANCE = 0.75  # near the best for Hamiltonian moves
+_FIRST_STEP, _JITTER = 0.1, (-1.0, 0.4)  # the short steps get into narrow places
 _WORK_PER_GRADIENT = 1e6  # operations on one element, for all the chains together
 _RIDGE = 0.5  # draws' worth of a unit covariance
 _N_LEAPFROGS = 8  # crosses a posterior once the metric is learnt
+
+
+def work_of_a_move(posterior: Conditional, starts: Array) -> float:
+    """Measure the work for one transition of all the chains."""
+    with Budget() as one:
+        gradient(posterior, starts, np.ones(posterior.dim))
+    return _N_LEAPFROGS * one.spent
 
 
 def affordable_chains(posterior: Conditional, wanted: int) -> int:
@@ -27,7 +35,7 @@ def _metric(history: Array, slopes: Array, dense: bool) -> Array:
     """Estimate a Cholesky factor from the spread of draws and of their gradients.
 
     The geometric mean of the draws' covariance and the gradients' inverse one is exact for a normal
-    density, from very few draws. Spreads are taken within chains, so that modes do not inflate them.
+    density, from very few draws. Spreads are those within chains, which modes do not inflate.
     """
     centred = [x - x.mean(0) for x in (history, slopes)]
     spread, steepness = (np.median(x.std(0), 0) for x in centred)
@@ -51,70 +59,78 @@ def _covariance(rows: Array) -> Array:
     return (rows.T @ rows + _RIDGE * np.eye(rows.shape[1])) / len(rows)
 
 
-class _Chains:
-    """Hamiltonian chains, one to a row. ``factor`` is a Cholesky factor of their metric."""
+class Chains:
+    """One chain for each start. ``scale`` is roughly each coordinate's deviation.
 
-    def __init__(self, posterior: Conditional, starts: Array, temperature: float):
-        self.posterior, self.temperature = posterior, temperature
+    A ``temperature`` above 1 flattens the posterior, so that the chains go further into its tails.
+    """
+
+    def __init__(
+        self,
+        posterior: Conditional,
+        starts: Array,
+        scale: Array,
+        rng: Generator,
+        temperature: float = 1.0,
+    ):
+        self.posterior, self.rng, self.temperature = posterior, rng, temperature
         self.x, self.height = starts.copy(), posterior.log_density(starts)
-        self.slope = np.zeros_like(starts)
+        self._factor, self._pull = np.diag(scale), np.zeros_like(starts)
+        self._step = np.full((len(starts), 1), _FIRST_STEP)
 
-    def _force(self, x: Array, factor: Array) -> Array:
-        return gradient(self.posterior, x, np.abs(np.diag(factor))) @ factor
+    def _force(self, x: Array) -> Array:
+        return gradient(self.posterior, x, np.abs(np.diag(self._factor))) @ self._factor
 
-    def restart_the_lost(self, factor: Array, rng: np.random.Generator) -> None:
+    def _restart_the_lost(self) -> None:
         """Chains left far behind would distort the metric, so they start again from the others."""
         typical = np.quantile(self.height, 0.7, method="higher")
         lost = ~(self.height > typical - 3 * self.posterior.dim - 30)
-        self.x[lost] = self.x[rng.choice(np.flatnonzero(~lost), lost.sum())]
-        self.height, self.slope = self.posterior.log_density(self.x), self._force(self.x, factor)
+        self.x[lost] = self.x[self.rng.choice(np.flatnonzero(~lost), lost.sum())]
+        self.height, self._pull = self.posterior.log_density(self.x), self._force(self.x)
 
-    def move(self, step_size: Array, factor: Array, rng: np.random.Generator) -> Array:
+    def _move(self) -> Array:
         """Make one transition, and return each chain's chance of accepting it."""
-        momentum = rng.normal(0, np.sqrt(self.temperature), self.x.shape)
+        momentum = self.rng.normal(0, np.sqrt(self.temperature), self.x.shape)
         energy = (momentum**2).sum(1) / 2 - self.height
-        step = step_size * np.exp(rng.uniform(-0.7, 0.3, step_size.shape))
-        force, drift = lambda x: self._force(x, factor), straight_drift(step, factor)
-        x, momentum, slope = leapfrog(
-            self.x, momentum, force, drift, step, _N_LEAPFROGS, self.slope
+        step = self._step * np.exp(self.rng.uniform(*_JITTER, self._step.shape))
+        drift = straight_drift(step, self._factor)
+        spend(_N_LEAPFROGS * self.x.size * (20 + self.posterior.dim / 8))
+        x, momentum, pull = leapfrog(
+            self.x, momentum, self._force, drift, step, _N_LEAPFROGS, self._pull
         )
         height = self.posterior.log_density(x)
         error = energy - (momentum**2).sum(1) / 2 + height
         chance = np.nan_to_num(np.exp(np.minimum(error, 0) / self.temperature))
-        moved = rng.random(len(x)) < chance
+        moved = self.rng.random(len(x)) < chance
         self.x = np.where(moved[:, None], x, self.x)
-        self.slope = np.where(moved[:, None], slope, self.slope)
+        self._pull = np.where(moved[:, None], pull, self._pull)
         self.height = np.where(moved, height, self.height)
         return chance
 
+    @np.errstate(all="ignore")
+    def adapt(self, windows: tuple[int, ...] = _WINDOWS) -> Array:
+        """Learn the metric and the steps, and return the last window's roughly posterior draws."""
+        history, pulls = np.zeros((2, 0, *self.x.shape))
+        for window, n_iterations in enumerate(windows):
+            if window:
+                slopes = np.nan_to_num(pulls) @ np.linalg.inv(self._factor)
+                self._factor = _metric(history, slopes, dense=window >= 2)
+            self._restart_the_lost()
+            self._step[:], learning_rate = _FIRST_STEP, 1.5 if window < 2 else 0.5
+            states = []
+            for _ in range(n_iterations):
+                self._step *= np.exp(learning_rate * (self._move()[:, None] - _ACCEPTANCE))
+                states.append((self.x, self._pull))
+            history, pulls = np.swapaxes(states[n_iterations // 4 :], 0, 1)
+        # A step of a chain's own would suit only the place where it happens to be.
+        self._step[:] = np.quantile(self._step, 0.35)
+        return np.concatenate(history)
 
-@np.errstate(all="ignore")
-def pilot_draws(
-    posterior: Conditional,
-    starts: Array,
-    scale: Array,
-    rng: np.random.Generator,
-    temperature: float = 1.0,
-    windows: tuple[int, ...] = _WINDOWS,
-) -> Array:
-    """Return roughly posterior draws, from one chain for each start.
-
-    A ``temperature`` above 1 flattens the posterior, so that the chains go further into its tails.
-    """
-    chains, factor = _Chains(posterior, starts, temperature), np.diag(scale)
-    for window, n_iterations in enumerate(windows):
-        chains.restart_the_lost(factor, rng)
-        step_size, history, forces = np.full((len(starts), 1), 0.1), [], []
-        learning_rate = 1.5 if window < 2 else 0.7
-        for _ in range(n_iterations):
-            chance = chains.move(step_size, factor, rng)
-            step_size *= np.exp(learning_rate * (chance[:, None] - _ACCEPTANCE))
-            history.append(chains.x)
-            forces.append(chains.slope)
-        recent = np.array(history[n_iterations // 4 :])
-        factor = _metric(
-            recent,
-            np.nan_to_num(forces[n_iterations // 4 :]) @ np.linalg.inv(factor),
-            dense=window >= 1,
-        )
-    return recent.reshape(-1, posterior.dim)
+    @np.errstate(all="ignore")
+    def advance(self, n_draws: int, thinning: int) -> Array:
+        """Return draws by chain. Nothing adapts, so these leave the posterior invariant."""
+        draws = np.empty((len(self.x), n_draws, self.posterior.dim))
+        for draw in range(n_draws * thinning):
+            self._move()
+            draws[:, draw // thinning] = self.x
+        return draws

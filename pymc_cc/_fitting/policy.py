@@ -8,8 +8,8 @@ from pymc_cc._fitting.annealed import anneal
 from pymc_cc._fitting.attempts import EXCELLENT, FAIR, GOOD, PASSABLE, Attempts
 from pymc_cc._fitting.fit import POOR_SHARE
 from pymc_cc._fitting.gaps import fill_gaps
-from pymc_cc._fitting.groups.fitter import fit_groups
-from pymc_cc._fitting.hierarchical import GAUSSIAN, WILD, fit_nested
+from pymc_cc._fitting.groups.fitter import fit_groups, fit_groups_to_draws
+from pymc_cc._fitting.hierarchical import GAUSSIAN, WILD, fit_nested, fit_nested_to_draws
 from pymc_cc._fitting.mixtures import (
     climb_from_heavy_draws,
     fit_to_draws,
@@ -20,6 +20,7 @@ from pymc_cc._fitting.mixtures import (
 FEW = 12  # coordinates; a mixture over all of them does as well as anything
 _MANY, _VERY_MANY = 30, 100  # beyond these a nested fit comes first, if levels show or not
 _MAX_DENSE, _MAX_QUICK_DENSE = 300, 1000  # beyond these a climb with a dense curvature is too dear
+_NO_OVERLAP, _BRIDGEABLE = 4, 0.08  # effective draws; an effective share
 _UNEVEN = 0.15  # an effective share below which annealing repays its cost
 
 
@@ -32,6 +33,11 @@ class Situation:
     """The effective share of the best fit so far."""
     family: str = ""
     """Its kind: "mixture", "nested" or "groups"; empty if there is none."""
+    n_effective: float = 0.0
+    """Among the draws that measured it."""
+    is_ample: bool = False
+    """Whether an integral would be finished before a better fit was."""
+    is_for_integral: bool = False
     thorough: bool = True
     has_context: bool = False
     has_density: bool = True
@@ -42,6 +48,7 @@ class Situation:
     has_groups: bool = False
     has_skew_groups: bool = False
     """Whether some are bounded, or hold a discrete variable."""
+    has_climbed: bool = False
     is_rugged: bool = False
     was_combed: bool = False
     may_be_curved: bool = True
@@ -63,22 +70,46 @@ class Situation:
         return is_gaussian or self.family == "groups"
 
     @property
+    def is_poor(self) -> bool:
+        """Whether another kind of fit is worth trying."""
+        if self.is_for_integral and self.family in ("nested", "groups"):
+            return self.share < _BRIDGEABLE
+        return self.share < FAIR and not self.is_ample
+
+    @property
     def wants_mixture(self) -> bool:
-        is_poor = self.share < (POOR_SHARE if self.has_integral else FAIR)
         if self.is_large or self.family == "groups":
-            return is_poor and self.dim <= _MAX_DENSE
+            return self.share < POOR_SHARE and self.dim <= _MAX_DENSE
         return True
 
     @property
     def escalates(self) -> bool:
         return self.thorough and self.has_density
 
+    @property
+    def can_run_chains(self) -> bool:
+        return self.escalates and self.has_gradient and self.dim <= _MAX_QUICK_DENSE
+
 
 def _wants_nested_after_modes(s: Situation) -> bool:
     # Draws never reach the neck of a centred funnel, so there even good weights prove little.
     enough = EXCELLENT if s.has_hyperparameters else PASSABLE
     is_simple = s.n_modes <= 2 and not (s.has_labels or s.has_integral)
-    return s.escalates and is_simple and s.dim > 1 and s.share < enough
+    is_wanted = s.share < enough and (s.has_hyperparameters or s.has_groups or not s.is_ample)
+    return s.escalates and is_simple and is_wanted and s.dim > 1
+
+
+def _may_have_missed_a_mode(s: Situation) -> bool:
+    is_uneven = s.family == "mixture" and s.share < GOOD
+    return s.thorough and s.has_climbed and is_uneven and not s.was_combed
+
+
+def _wants_mixture_through_draws(s: Situation) -> bool:
+    return s.escalates and s.wants_mixture and s.is_poor
+
+
+def _may_have_gaps(s: Situation) -> bool:
+    return s.escalates and s.may_be_curved and s.family in ("mixture", "nested")
 
 
 def _wants_annealing(s: Situation) -> bool:
@@ -87,6 +118,9 @@ def _wants_annealing(s: Situation) -> bool:
         return False
     if s.family == "nested" and s.effects_variance > WILD:
         return True
+    if s.is_for_integral:
+        # A bridge to posterior draws is cheaper, wherever the two overlap at all.
+        return s.n_effective < _NO_OVERLAP
     # Other candidates are cheap, and many of them do as well.
     return s.share < (POOR_SHARE if s.dim <= FEW or s.has_integral else _UNEVEN)
 
@@ -100,27 +134,26 @@ class Fitter(NamedTuple):
 
 
 _GROUPS, _NESTED = "integrating small groups", "the nested approximation"
+_NESTED_DRAWS = "a nested approximation placed by draws"
 
 FITTERS = (
     Fitter(_GROUPS, lambda s: s.has_skew_groups, fit_groups),
-    Fitter(_NESTED, lambda s: s.is_large and s.share < FAIR and not s.has_integral, fit_nested),
-    Fitter(_GROUPS, lambda s: s.has_groups and s.is_large and s.share < FAIR, fit_groups),
+    Fitter(_NESTED, lambda s: s.is_large and s.is_poor, fit_nested),
+    Fitter(_GROUPS, lambda s: s.is_large and s.is_poor and s.has_groups, fit_groups),
+    Fitter(
+        _NESTED_DRAWS, lambda s: s.is_large and s.is_poor and s.can_run_chains, fit_nested_to_draws
+    ),
     Fitter("the first climbs", lambda s: s.wants_mixture, fit_to_modes),
     Fitter("the search for modes", lambda s: s.thorough and s.is_rugged, search_further),
-    Fitter(
-        "climbs from heavy draws",
-        lambda s: s.thorough and s.family == "mixture" and s.share < GOOD and not s.was_combed,
-        climb_from_heavy_draws,
-    ),
+    Fitter("climbs from heavy draws", _may_have_missed_a_mode, climb_from_heavy_draws),
     Fitter(_NESTED, _wants_nested_after_modes, fit_nested),
-    Fitter(_GROUPS, lambda s: s.has_groups and s.share < FAIR, fit_groups),
+    Fitter(_GROUPS, lambda s: s.is_poor and s.has_groups, fit_groups),
+    Fitter("a mixture through draws", _wants_mixture_through_draws, fit_to_draws),
     Fitter(
-        "a pilot run", lambda s: s.escalates and s.wants_mixture and s.share < FAIR, fit_to_draws
+        "small groups placed by draws",
+        lambda s: s.can_run_chains and s.has_groups and s.share < POOR_SHARE,
+        fit_groups_to_draws,
     ),
-    Fitter(
-        "the search for gaps",
-        lambda s: s.escalates and s.may_be_curved and s.family in ("mixture", "nested"),
-        fill_gaps,
-    ),
+    Fitter("the search for gaps", _may_have_gaps, fill_gaps),
     Fitter("annealing", _wants_annealing, anneal),
 )

@@ -211,19 +211,22 @@ def fit_student(x: Array, weights: Array, n_splits: int = 0) -> StudentMixture:
     return mixture
 
 
-def fit_copula(x: Array, weights: Array) -> StudentMixture:
-    """Fit warped, correlated scores. In many dimensions that does what more components cannot."""
-    warp = Warp.fit(x, weights)
+def fit_copula(x: Array, weights: Array, before: StudentMixture | None = None) -> StudentMixture:
+    """Fit warped, correlated scores. In many dimensions that does what more components cannot.
+
+    Hundreds of correlations that are only noise would add up, so they lean on those of ``before``.
+    """
+    warp, dim = Warp.fit(x, weights), x.shape[1]
     y = np.clip(warp.invert(x)[0], -4, 4)
     y -= weights @ y
-    y /= np.sqrt(weights @ y**2)
-    correlation = (y.T * weights) @ y
-    # Hundreds of correlations that are only noise would add up.
-    correlation[np.abs(correlation) < 3 * np.sqrt(weights @ weights)] = 0.0
-    np.fill_diagonal(correlation, 1.0)
-    values, vectors = np.linalg.eigh(correlation)
-    factor = np.linalg.cholesky((vectors * np.maximum(values, 0.02)) @ vectors.T)
-    dim = x.shape[1]
+    y /= np.sqrt(weights @ y**2) + 1e-300
+    root = np.eye(dim) if before is None else before.factor[before.weight.argmax()]
+    root = root / np.linalg.norm(root, axis=1)[:, None]
+    white = np.linalg.solve(root, y.T)
+    scatter = (white * weights) @ white.T + 1e-3 * np.eye(dim)
+    _, scatter = _less_noise(np.zeros(dim), scatter, 1 / (weights @ weights))
+    root = root @ np.linalg.cholesky(scatter)
+    factor = root / np.linalg.norm(root, axis=1)[:, None]
     return replace(StudentMixture.single(np.zeros(dim), factor, lightest_df(dim)), warp=warp)
 
 

@@ -118,7 +118,7 @@ class _Round:
             self.log_weights, min(len(self.hubs) / 4, 20 * core.dim + 50, 500)
         )
         if core.dim > _MANY_HUBS:
-            core = fit_copula(self.hubs, weights)
+            core = fit_copula(self.hubs, weights, core)
         elif core.dim:
             core = (core.split(self.hubs, weights) if split else core).refit(self.hubs, weights, 4)
         # The trends should also hold somewhat beyond the bulk.
@@ -156,7 +156,8 @@ def refine(core: StudentMixture, nested: Nested, rng: Generator) -> Refined | No
         if best is None or loss < best.variance - np.log(best.hub_share) + 0.05:
             best = Refined(core, nested, draws.share, draws.variance, first_share)
         is_gaussian = draws.variance < _GAUSSIAN
-        stalled = attempt >= 3 and loss > 0.8 * last_loss and draws.share > 0.6
+        has_levelled = draws.share > 0.6 or (attempt >= 4 and draws.variance < 1)
+        stalled = attempt >= 3 and loss > 0.8 * last_loss and has_levelled
         if (
             stalled
             or (attempt >= 1 and best.variance > _HOPELESS)

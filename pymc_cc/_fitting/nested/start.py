@@ -18,9 +18,6 @@ from pymc_cc._fitting.nested.trend import Trend
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator, StudentMixture
 
-MAX_COST = 1e9
-"""Work for one candidate, in operations on one element: a second or two."""
-
 MAX_PARAMETERS = 20_000  # finding the Hessian's pattern grows as their square
 _MAX_ENTRIES = 3e7  # in a Hessian: a dense one of 5,400 effects
 _ALWAYS_AFFORDABLE = 400  # effects, with a dense Hessian

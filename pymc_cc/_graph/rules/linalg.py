@@ -28,9 +28,11 @@ from pymc_cc._graph.upstream import (
     Solve,
     SolveTriangular,
 )
-from pymc_cc._numerics import Array
+from pymc_cc._numerics import Array, spend
 
 _LARGE_ORDER = 24  # from here, LAPACK's work on one matrix outweighs the Python call around it
+_FEW_SIDES = 200  # numbers to solve for; with more, LAPACK is the faster however small the order
+_AT_ONCE = 8  # products that BLAS makes in the time of one operation of NumPy's
 _LARGE_MATRIX = 2**17  # elements; below this, looking for zeros costs more than it saves
 _SPARSE_SHARE = 1 / 16  # gathering scattered columns is about this much slower than streaming them
 
@@ -58,6 +60,7 @@ def _matmul(product: Callable, a: Array, b: Array) -> Array:
     """Multiply stacks of matrices, in one BLAS call when either side is a single matrix."""
     if a.shape[-1] == 1:
         return a * b
+    spend(max(a.size * b.shape[-1], b.size * a.shape[-2]) / (3 * _AT_ONCE))
     # Where both are single, the larger is taken as the matrix and the other as the rows.
     if _is_one_matrix(b) and not (_is_one_matrix(a) and a.size > b.size):
         rows = a.reshape(math.prod(a.shape[:-1]), a.shape[-1])
@@ -84,6 +87,7 @@ def _each_matrix(function: Callable, *stacks: Array) -> Array:
 
 
 def _cholesky(lower: bool, a: Array) -> Array:
+    spend(a.size * (2 + a.shape[-1] / 3 / _AT_ONCE))
     if a.shape[-1] < _LARGE_ORDER:
         return _each_matrix(partial(np.linalg.cholesky, upper=not lower), a)
     result = np.empty(a.shape)
@@ -103,6 +107,7 @@ def _solve_stacks(solve: Callable, b_ndim: int, a: Array, b: Array) -> Array:
     stack_shape = np.broadcast_shapes(a.shape[:-2], sides.shape[:-2])
     if sides.shape[:-2] != stack_shape:
         sides = np.broadcast_to(sides, stack_shape + sides.shape[-2:])
+    spend(sides.size * (2 + a.shape[-1] / _AT_ONCE))
     if sides.size == 0:
         solved = np.zeros(sides.shape)
     else:
@@ -116,7 +121,7 @@ def _solve_stacks(solve: Callable, b_ndim: int, a: Array, b: Array) -> Array:
 
 def _triangular(lower: bool, unit_diagonal: bool, a: Array, sides: Array) -> Array:
     order = a.shape[-1]
-    if order < _LARGE_ORDER and len(a) > 4 * order:
+    if order < _LARGE_ORDER and len(a) > 4 * order and sides[0].size <= _FEW_SIDES:
         return _substitute(lower, unit_diagonal, a, sides)
     solved = np.empty(sides.shape)
     for k, matrix in enumerate(a):
@@ -147,6 +152,7 @@ def _lu_if_large(a: Array) -> Array:
     order = a.shape[-1]
     if order < _LARGE_ORDER:
         return a
+    spend(a.size * order / _AT_ONCE)
     packed = np.empty((*a.shape[:-2], order + 1, order))
     for place in np.ndindex(a.shape[:-2]):
         factors, pivots, singular = lapack.dgetrf(a[place])
