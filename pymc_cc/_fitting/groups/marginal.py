@@ -24,6 +24,7 @@ class HubMarginal(Conditional):
         super().__init__(posterior.target, posterior.m, free, posterior.drawn, base)
         self.quadrature, self.n_points = quadrature, n_points
         self.cost = int(2 * n_points * quadrature.point_cost)
+        self.is_black_box = posterior.is_black_box
         self.shapes = quadrature.unit_shapes(start)
         self.settle_at(start[quadrature.hubs])
 

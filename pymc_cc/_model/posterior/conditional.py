@@ -124,14 +124,14 @@ class Conditional:
         """Work for one point, in operations on one element."""
         if self._density is self.target.sum:
             return self.target.cost
-        self.log_density(self.base[None, self.free])
+        self.log_density(self.base[None, self.free].repeat(len(self.m), 0))
         return self._density.function.cost + self.dim
 
     @cached_property
     def is_black_box(self) -> bool:
         """Whether each point is a call of the user's code, of unknown cost, with no gradient."""
-        self.log_density(self.base[None, self.free])
-        return not (self._density.function.function.is_vectorised or self.is_differentiable())
+        is_vectorised = self.cost and self._density.function.function.is_vectorised
+        return not (is_vectorised or self.is_differentiable())
 
     def is_differentiable(self, names: tuple[str, ...] | None = None) -> bool:
         """Tell whether there is a gradient in these variables, or in all the free ones."""
