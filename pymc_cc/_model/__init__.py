@@ -35,7 +35,7 @@ from pymc_cc._model.posterior.gammas import GammaGraph, as_simplex
 from pymc_cc._model.posterior.index import UNBOUNDED, Index, ever_farther
 from pymc_cc._model.posterior.space import Space
 from pymc_cc._model.posterior.target import Target
-from pymc_cc._model.pymc_internals import OwnStep, default_transform, replace_nuts_density
+from pymc_cc._model.pymc_internals import OwnStep, default_transform
 from pymc_cc._model.reading.functions import PointFunction
 from pymc_cc._model.reading.graph import ModelGraph
 from pymc_cc._model.reading.labelled import in_terms_of
@@ -148,7 +148,6 @@ __all__ = [
     "read_potentials",
     "read_terms",
     "rebuilt",
-    "replace_nuts_density",
     "row_identities",
     "same_values",
     "terms_called",

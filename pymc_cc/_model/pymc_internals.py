@@ -25,12 +25,6 @@ def default_transform(rv: Variable) -> Any:
     return _default_transform(rv.owner.op, rv)
 
 
-def replace_nuts_density(nuts: Any, density_and_gradient: Callable) -> None:
-    """Make one of PyMC's NUTS steps sample another density."""
-    _require(nuts.integrator, "_logp_dlogp_func")
-    nuts.integrator._logp_dlogp_func = density_and_gradient
-
-
 class OwnStep(BlockedStep):
     """A step that adds columns to the progress bar of ``pm.sample``, and may stand in for NUTS."""
 

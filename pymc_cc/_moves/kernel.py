@@ -7,6 +7,7 @@ candidates, and the next state is drawn in proportion to the weights.
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -94,6 +95,8 @@ class Move(ABC):
     """Whether the pseudo-priors are known to be too poor for the result to be trusted."""
     runs_ahead = False
     """Whether it can make many transitions in one call."""
+    nuts: Any = None
+    """Its `Nuts`, if it has one, which follows the options of ``pm.sample``."""
 
     @abstractmethod
     def advance(self, state: State, rng: Generator) -> tuple:

@@ -8,11 +8,13 @@ from pymc_cc._moves.listed.kind import TiedSupports
 from pymc_cc._moves.local_jumps.kind import LocalJumps
 from pymc_cc._moves.small_index.kind import SmallIndex, SmallIndexBesideNuts
 from pymc_cc._moves.summed_out.kind import ChainsBesideNuts, SummedOut
+from pymc_cc._moves.summed_out.models import ModelsWithLatentStates
 
 KINDS: tuple[type[Kind], ...] = (
     LocalJumps,
     SmallIndex,
     SmallIndexBesideNuts,
+    ModelsWithLatentStates,
     TiedSupports,
     SummedOut,
     ChainsBesideNuts,

@@ -1,92 +1,177 @@
-"""Refresh with PyMC's own NUTS, tuned separately for each index value."""
+"""The No-U-Turn sampler (Hoffman and Gelman), in Betancourt's multinomial form.
 
-import copy
-from collections.abc import Hashable
-from typing import Any
+PyMC's own takes only a model's density, and ours may have an index fixed or summed out.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pymc.blocking import RaveledVars
-from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
-from pytensor.compile.mode import Mode
 
-from pymc_cc._fitting import axis_differences
-from pymc_cc._model import Conditional, Target, replace_nuts_density
+from pymc_cc._fitting import gradient
+from pymc_cc._model import Conditional, Target
 from pymc_cc._moves.kernel import Geometry, Move, State
-from pymc_cc._moves.refresh import Refresh
-from pymc_cc._numerics import Array, Generator, Shared
+from pymc_cc._moves.refresh import Refresh, StepSizes, accept
+from pymc_cc._numerics import Array, Generator, leapfrog
+
+_ACCEPTANCE, _MAX_DEPTH, _DIVERGENT_ERROR = 0.8, 10, 1000.0  # as in PyMC
+_MAX_TUNING_DEPTH = 7  # until the shape is learned, longer trajectories only waste time
+
+Density = Callable[[Array], tuple[float, Array]]
+"""Returns the log density at one point, and its gradient."""
 
 
-class _Engine(Shared):
-    """One NUTS for each dimension, run on whichever whitened density it is handed."""
+class _Point(NamedTuple):
+    x: Array
+    momentum: Array
+    force: Array
+    log_density: float
+
+
+class _Stretch(NamedTuple):
+    """Consecutive points of a trajectory, one of which is chosen in proportion to its weight."""
+
+    first: _Point
+    last: _Point
+    chosen: _Point
+    log_weight: float
+    momentum_sum: Array
+
+
+def _turns_back(early: _Stretch, late: _Stretch) -> bool:
+    """Look for a U-turn over two adjoining stretches, and across their seam."""
+    spans = [
+        (early.first, late.last, early.momentum_sum + late.momentum_sum),
+        (early.first, late.first, early.momentum_sum + late.first.momentum),
+        (early.last, late.last, early.last.momentum + late.momentum_sum),
+    ]
+    return any(a.momentum @ total <= 0 or b.momentum @ total <= 0 for a, b, total in spans)
+
+
+def _log_joint(point: _Point) -> float:
+    return point.log_density - float(point.momentum @ point.momentum) / 2
+
+
+class Trajectory:
+    """One transition.
+
+    Attributes
+    ----------
+    start, end
+        Each has ``x``, its ``log_density``, and the ``force`` there: the gradient times the factor.
+    acceptances : list of float
+        The chance with which each point would have been accepted.
+    diverged : bool
+    """
+
+    def __init__(self, density: Density, x: Array, shape: Geometry, rng: Generator):
+        self._density, self._shape, self._rng = density, shape, rng
+        force = np.nan_to_num(self._force(x), posinf=0, neginf=0)
+        self.start = self.end = _Point(x, rng.standard_normal(len(x)), force, self._log_density)
+        self._start_weight = _log_joint(self.start)
+        self.acceptances: list[float] = []
+        self.diverged = False
+
+    def _force(self, x: Array) -> Array:
+        self._log_density, slope = self._density(x)
+        factor = self._shape.factor
+        return slope * factor if factor.ndim == 1 else slope @ factor
+
+    def _one_step(self, point: _Point, step: float) -> _Stretch | None:
+        def drift(x: Array, momentum: Array) -> tuple[Array, Array]:
+            return x + step * self._shape.colour(momentum), momentum
+
+        moved = leapfrog(point.x, point.momentum, self._force, drift, step, 1, point.force)
+        point = _Point(*moved, self._log_density)
+        log_weight = _log_joint(point) - self._start_weight
+        if not -_DIVERGENT_ERROR < log_weight < math.inf:
+            self.acceptances.append(0.0)
+            self.diverged = log_weight != -math.inf  # the edge of the support is no divergence
+            return None
+        self.acceptances.append(math.exp(min(log_weight, 0.0)))
+        return _Stretch(point, point, point, log_weight, point.momentum)
+
+    def _stretch_from(self, point: _Point, step: float, depth: int) -> _Stretch | None:
+        """Take 2 ** depth steps. There is no stretch if any part of it turns back or diverges."""
+        if depth == 0:
+            return self._one_step(point, step)
+        if (early := self._stretch_from(point, step, depth - 1)) is None:
+            return None
+        late = self._stretch_from(early.last, step, depth - 1)
+        if late is None or _turns_back(early, late):
+            return None
+        log_weight = float(np.logaddexp(early.log_weight, late.log_weight))
+        chosen = late.chosen if accept(late.log_weight - log_weight, self._rng) else early.chosen
+        momentum_sum = early.momentum_sum + late.momentum_sum
+        return _Stretch(early.first, late.last, chosen, log_weight, momentum_sum)
+
+    def grow(self, step: float, max_depth: int) -> None:
+        """Double the trajectory, forwards or backwards at random, until it turns back."""
+        whole = _Stretch(self.start, self.start, self.start, 0.0, self.start.momentum)
+        for depth in range(max_depth):
+            if self._rng.random() < 0.5:
+                whole, step = whole._replace(first=whole.last, last=whole.first), -step
+            if (new := self._stretch_from(whole.last, step, depth)) is None:
+                return
+            if accept(new.log_weight - whole.log_weight, self._rng):
+                self.end = new.chosen
+            if _turns_back(whole, new):
+                return
+            log_weight = float(np.logaddexp(whole.log_weight, new.log_weight))
+            momentum_sum = whole.momentum_sum + new.momentum_sum
+            whole = _Stretch(whole.first, new.last, self.end, log_weight, momentum_sum)
+
+
+class Nuts:
+    """NUTS with a step size for each key of a `Geometry`."""
 
     def __init__(self) -> None:
-        self._steps: dict[int, Any] = {}
+        self._sizes, self._max_depth = StepSizes(_ACCEPTANCE), _MAX_DEPTH
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_steps": {}}
+    def follow(self, options: Mapping[str, Any]) -> None:
+        """Take over what ``pm.sample`` was told of NUTS."""
+        self._sizes.acceptance = options.get("target_accept", _ACCEPTANCE)
+        self._max_depth = options.get("max_treedepth", _MAX_DEPTH)
 
-    def step_for(self, dim: int) -> Any:
-        """Return a NUTS whose own model is a placeholder, so nothing is compiled."""
-        if dim not in self._steps:
-            with pm.Model(model=None):
-                x = pm.Flat("x", shape=dim, dtype="float64")
-                pm.Potential("placeholder", pt.sum(x))
-                potential = QuadPotentialDiag(np.ones(dim), dtype="float64")
-                step = pm.NUTS(
-                    potential=potential,
-                    dtype="float64",
-                    step_scale=1.0,
-                    compile_kwargs={"mode": Mode("py", None)},
-                )
-            self._steps[dim] = step, copy.deepcopy(step.step_adapt)
-        return self._steps[dim]
+    @np.errstate(all="ignore")
+    def __call__(
+        self, density: Density, x: Array, shape: Geometry, rng: Generator, tune: bool
+    ) -> Trajectory:
+        """Make one transition from ``x``."""
+        key: Hashable = (shape.key, len(x))
+        trajectory = Trajectory(density, x, shape, rng)
+        max_depth = min(self._max_depth, _MAX_TUNING_DEPTH) if tune else self._max_depth
+        trajectory.grow(self._sizes.factor(key) / len(x) ** 0.25, max_depth)
+        if tune:
+            self._sizes.learn(key, sum(trajectory.acceptances) / len(trajectory.acceptances))
+        return trajectory
 
 
-def _whitened(posterior: Conditional, shape: Geometry, origin: Array) -> Any:
-    """Return the log density and gradient in coordinates where the posterior is roughly round."""
-    steps = 1e-4 * (
-        np.abs(shape.factor) if shape.factor.ndim == 1 else np.abs(np.diag(shape.factor))
-    )
+def density_of(posterior: Conditional, shape: Geometry) -> Density:
+    """Evaluate a posterior at one point. Its shape sets the steps of any finite differences."""
+    unit = np.abs(shape.factor if shape.factor.ndim == 1 else np.diag(shape.factor))
 
-    def evaluate(position: Array, _: Any) -> tuple[float, Array]:
-        x = origin + shape.colour(position[None])
-        slope = posterior.exact_gradient(x)[0] if posterior.has_gradient else None
-        if slope is None or np.isnan(slope).any():
-            slope = axis_differences(posterior, x, steps[None])[0][0] / steps
-        slope = np.nan_to_num(slope, posinf=0, neginf=0)
-        return posterior.log_density(x)[
-            0
-        ], slope * shape.factor if shape.factor.ndim == 1 else slope @ shape.factor
+    def density(x: Array) -> tuple[float, Array]:
+        return posterior.log_density(x[None]).item(), gradient(posterior, x[None], unit)[0]
 
-    return evaluate
+    return density
 
 
 class NutsRefresh(Refresh):
     """NUTS on the coordinates that the current index value uses."""
 
+    nuts: Nuts
+
     def __init__(self, target: Target):
-        self.target, self._engine = target, _Engine()
-        self._step_sizes: dict[Hashable, Any] = {}
+        self.target, self.nuts = target, Nuts()
 
     def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
         shape = move.geometry(state.m)
-        if dim := len(shape.factor):
-            step, untuned = self._engine.step_for(dim)
-            key = (shape.key, dim)
-            step.step_adapt = self._step_sizes.get(key) or copy.deepcopy(untuned)
-            if tune:
-                self._step_sizes[key] = step.step_adapt
-            posterior = Conditional(
-                self.target, state.m, shape.free, np.zeros_like(shape.free), state.z
-            )
-            origin = state.z[shape.free]
-            replace_nuts_density(step, _whitened(posterior, shape, origin))
-            step.rng = step.potential.rng = rng
-            step.tune, step.iter_count = tune, 0
-            with np.errstate(all="ignore"):
-                end = step.astep(RaveledVars(np.zeros(dim), ()))[0].data
-            if end.any():
-                state.move_to(state.m, posterior.embed(origin + shape.colour(end[None]))[0])
+        if len(shape.factor):
+            nothing = np.zeros_like(shape.free)
+            posterior = Conditional(self.target, state.m, shape.free, nothing, state.z)
+            path = self.nuts(density_of(posterior, shape), state.z[shape.free], shape, rng, tune)
+            if path.end is not path.start:
+                state.move_to(state.m, posterior.embed(path.end.x[None])[0])
         move.redraw_unused(state, rng)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,9 @@ _WALK_ACCEPTANCE = 0.3  # between the best rates for one dimension and for many
 
 class Refresh(ABC):
     """A kernel that leaves the posterior given the index invariant. Each chain has its own copy."""
+
+    nuts: Any = None
+    """As in `Move`."""
 
     @abstractmethod
     def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
@@ -79,16 +82,20 @@ class _Learned(NamedTuple):
 
 
 class StepSizes:
-    """Random-walk step sizes by key, steered towards an acceptance rate while tuning."""
+    """Step sizes by key, steered towards an acceptance rate while tuning."""
 
     def __init__(self, acceptance: float):
         self.acceptance = acceptance
         self._learned: dict[Hashable, _Learned] = {}
 
     def get(self, key: Hashable, dim: int) -> float:
-        """Return the step size, in units of the posterior's spread."""
+        """Return a random walk's step size, in units of the posterior's spread."""
         best_for_a_normal = 2.38 / math.sqrt(dim)
-        return best_for_a_normal * math.exp(self._learned.get(key, _Learned()).log_factor)
+        return best_for_a_normal * self.factor(key)
+
+    def factor(self, key: Hashable) -> float:
+        """Return what tuning has multiplied the first step size by."""
+        return math.exp(self._learned.get(key, _Learned()).log_factor)
 
     def learn(self, key: Hashable, accepted: float) -> None:
         """Take one outcome into account, by the Robbins-Monro rule."""

@@ -14,6 +14,7 @@ CHANGED = "changed_"  # followed by the name of a scalar that is one of several 
 TAG = "tag_"  # followed by the name of a vector; see `elements`
 OTHER_CHANGED = "other_changed_"  # followed by the name of a discrete variable of another step
 RESIZED = "resized"  # 1 on draws that changed the number of components, for local jumps
+DIVERGENT = "divergent"  # 1 on draws whose trajectory diverged, where NUTS does most of the work
 POOR_FIT = "poor_fit"  # 1 on draws made with a fit that drew a PseudoPriorWarning; absent means 0
 # The index's own log prior, recorded only when it is fixed: that of the current value, or, followed
 # by "_<value>", that of each value of a small scalar index.

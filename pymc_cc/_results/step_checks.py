@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from pymc_cc._numerics import Array, WeightQuality
 from pymc_cc._results.problem import MIN_SWITCHES, OWN_MORE, Problem
-from pymc_cc._results.statistics import CHANGED, OTHER_CHANGED, fit_was_poor
+from pymc_cc._results.statistics import CHANGED, DIVERGENT, OTHER_CHANGED, fit_was_poor
 from pymc_cc._results.weights import WeightRecord
 
 MIN_MOVE_RATE = 0.02  # a move in 50 draws leaves 20 distinct points in a chain of 1,000
@@ -17,6 +17,7 @@ _TOLERABLE_EFFECTIVE = 10  # with fewer effective weights, not even the size of 
 _FAR_ABOVE = 3.0  # in log weight: 20 times the largest fresh weight
 _UNLUCKY_DRAWS, _UNLUCKY_SHARE = 5, 0.02  # one unlucky state may be held this long
 _MIN_SHARE_OF_SWITCHES = 0.05  # of those that independent draws of the index would make
+_MAX_DIVERGENT = 0.005  # share of the draws; a few come by chance even where the answer is right
 _ROAMING = 0.3  # the share of draws that take a candidate from the whole support
 
 _REFIT = (
@@ -172,6 +173,18 @@ def poor_fit(label: str, statistics: Mapping[str, Array]) -> list[Problem]:
         f"'{label}' was sampled with a pseudo-prior that fits poorly, so the chains may all miss "
         "the same part of the posterior, however well they agree. Try a non-centred or ordered "
         "parametrisation, and compare runs whose steps were built with different values of rng."
+    )
+    return [Problem(text)]
+
+
+def divergences(label: str, statistics: Mapping[str, Array]) -> list[Problem]:
+    """Report trajectories that broke down, as PyMC does for its own NUTS."""
+    if DIVERGENT not in statistics or statistics[DIVERGENT].mean() <= _MAX_DIVERGENT:
+        return []
+    text = (
+        f"NUTS diverged on {statistics[DIVERGENT].mean():.1%} of the draws of the parameters that "
+        f"move with '{label}', so part of the posterior may be missed. Pass target_accept=0.95 to "
+        "pm.sample, or try a non-centred parametrisation."
     )
     return [Problem(text)]
 

@@ -12,7 +12,13 @@ from pymc_cc._results.problem import MIN_SWITCHES, OWN_MORE, USE_OUR_STEP, Probl
 from pymc_cc._results.quantities import Parameters, Quantity, index_quantities, parameter_quantities
 from pymc_cc._results.run import IndexRun
 from pymc_cc._results.statistics import CHANGED
-from pymc_cc._results.step_checks import is_roaming, poor_fit, run_problems, stuck_neighbours
+from pymc_cc._results.step_checks import (
+    divergences,
+    is_roaming,
+    poor_fit,
+    run_problems,
+    stuck_neighbours,
+)
 
 _MIN_DRAWS = 100
 # Beyond this many numbers, autocorrelations are taken between blocks of draws, to save time.
@@ -159,6 +165,7 @@ class Verdict:
             if not (problems or is_weighed or is_roaming(run.statistics)):
                 problems += _seldom_switched(run)
             problems += poor_fit(run.name, run.statistics)
+            problems += divergences(run.name, run.statistics)
             problems += stuck_neighbours(run.name, run.statistics)
         else:
             problems = _seldom_switched(run)

@@ -50,7 +50,6 @@ class Options(Shared):
     seed: int
     refreshes: bool = False
     refresh: Any = None
-    needs_index: bool = True
     holds: bool = False
     """Whether the index is drawn given ``z``, as in Gibbs's sampler."""
 

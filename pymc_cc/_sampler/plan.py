@@ -84,7 +84,7 @@ def make_plan(graph: ModelGraph, options: Options) -> Plan:
     parameters = list(dict.fromkeys(graph.resolve(variable, "vars") for variable in options.vars))
     index = Index(graph, [p for p in parameters if p.discrete])
     given = [p.name for p in parameters if not p.discrete]
-    if options.needs_index and not index.size:
+    if not index.size:
         raise ValueError(
             f"vars holds no discrete variable, only {given}. Pass the index that chooses the "
             "model, such as a pm.Bernoulli or pm.Categorical."

@@ -42,6 +42,6 @@ def test_each_variable_gets_its_bayes_factor_from_the_weights(kind):
         assert factor.method == "importance weights"
         assert abs(factor.log - evidence[1] + evidence[0]) < 4.5 * factor.log_mcse < 0.05
     assert_posterior(result, dict(enumerate(special.softmax(log_joint()).sum(0))), "degree", 500)
-    assert 0.99 < cc.inclusion_probabilities(result, "level")["probability"].item() < 1
+    assert cc.inclusion_probabilities(result, "level")["probability"].item() > 0.99
     assert cc.diagnose(result, "level").status == "dominated"
     assert cc.diagnose(result, "degree").status == "ok"

@@ -7,14 +7,14 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from harness import assert_mean, run, sample, values
+from harness import Biased, assert_mean, run, sample, values
 from scipy import special, stats
 
 import pymc_cc as cc
 from pymc_cc._fitting import ranges
 from pymc_cc._model import Index, ModelGraph, Target, find_forest
 from pymc_cc._model.structure import marginal
-from pymc_cc._moves.summed_out import move, shared
+from pymc_cc._moves.summed_out import beyond_ranges, shared
 
 
 def marginal_of(model, names=("m",)):
@@ -195,24 +195,26 @@ def test_flags_and_their_parameter_change_mode_together(refresh):
     assert_outliers(cc.CarlinChibStep, refresh=refresh)
 
 
-def test_jumps_that_ignore_the_pseudo_prior_fail(monkeypatch):
-    draw = shared.Fit.draw
+def test_jumps_with_the_wrong_weights_fail(monkeypatch):
+    def tilted(self, fewest, rng):
+        honest(self, fewest, rng)
+        self._log_weights = self._log_weights + 0.3 * self._z[:, 0]
 
-    def careless(self, marginal, fit):
-        honest(self, marginal, fit)
-        monkeypatch.setattr(shared.Fit, "draw", lambda *args: (draw(*args)[0], 0.0))
-
-    honest = shared.SharedMoves.__init__
-    monkeypatch.setattr(shared.SharedMoves, "__init__", careless)
-    with pytest.raises(AssertionError):
+    honest = shared.Jumps._restock
+    monkeypatch.setattr(shared.Jumps, "_restock", tilted)
+    with pytest.raises(Biased):
         assert_outliers()
 
 
+def fit_nothing(monkeypatch):
+    monkeypatch.setattr("pymc_cc._moves.summed_out.kind._MAX_FITTED", 0)
+    monkeypatch.setattr("pymc_cc._moves.summed_out.kind.find_small_groups", lambda marginal: None)
+
+
 @pytest.mark.long
-def test_a_compiled_gradient_moves_the_shared_variables(monkeypatch):
-    monkeypatch.setattr(move, "_MAX_CANDIDATES", 0)
-    monkeypatch.setattr(shared.SharedMoves, "jump", lambda self, place, n, rng: place)
-    monkeypatch.setattr(shared, "gradient", None)
+@pytest.mark.parametrize("error", [0.0, 0.7])
+def test_a_compiled_density_moves_the_shared_variables_even_if_it_is_wrong(monkeypatch, error):
+    fit_nothing(monkeypatch)
     y = np.array([-0.3, 0.4, 1.9, 2.6, 1.2])
     with pm.Model() as model:
         m = pm.Bernoulli("m", 0.4, shape=5)
@@ -220,12 +222,37 @@ def test_a_compiled_gradient_moves_the_shared_variables(monkeypatch):
     low, high = np.meshgrid(np.linspace(-6, 6, 200), np.linspace(-4, 8, 200))
     each = [0.6 * stats.norm.pdf(x, low) + 0.4 * stats.norm.pdf(x, high) for x in y]
     posterior = np.prod(each, 0) * stats.norm.pdf(low) * stats.norm.pdf(high, 2)
-    result = run(cc.FrozenCCStep([m], model=model), model, 1000)
+    step = cc.FrozenCCStep([m], model=model)
+    function = step._plan.move._gradient_moves.compiled
+    right = function.compiled
+    function.compiled = lambda z: right(z) + error * np.array([z[0], 1, 0])
+    result = run(step, model, 2000)
     for i, mu in enumerate([low, high]):
         assert_mean(values(result, "mu")[..., i], np.average(mu, weights=posterior), 400)
 
 
-def test_a_funnel_is_left_to_nuts():
+@pytest.mark.long
+@pytest.mark.parametrize("how", ["candidate", "by NUTS"])
+def test_many_effects_under_one_scale_move_with_the_flags_summed_out(monkeypatch, how):
+    if how == "by NUTS":
+        fit_nothing(monkeypatch)
+    y = np.random.default_rng(0).normal(np.arange(60) % 2 * 2, 1.5, (3, 60))
+    with pm.Model() as model:
+        m = pm.Bernoulli("m", 0.5, shape=(3, 60))
+        effects = pm.Normal("effects", 0, pm.LogNormal("scale", 0, 0.5), shape=60)
+        pm.Normal("y", effects + 2 * m, 1, observed=y)
+        step = cc.FrozenCCStep([m], strategy="summed_out")
+    effect, log_scale = np.linspace(-8, 8, 400)[:, None, None], np.linspace(-2, 2, 200)[:, None]
+    likelihood = (stats.norm.pdf(y, effect) + stats.norm.pdf(y, effect + 2)).prod(1)
+    by_group = stats.norm.pdf(effect.ravel(), 0, np.exp(log_scale)) @ likelihood
+    posterior = special.softmax(np.log(by_group).sum(1) - 2 * log_scale[:, 0] ** 2)
+    result = run(step, model, 1500, tune=400)
+    assert how in step._plan.move.description and cc.diagnose(result, "m").ok
+    assert_mean(values(result, "scale_log__"), posterior @ log_scale[:, 0], 300)
+
+
+def test_a_large_block_beside_a_chain_is_left_to_pymc(monkeypatch):
+    fit_nothing(monkeypatch)
     with pm.Model():
         m = pm.Bernoulli("m", 0.5, shape=12)
         pm.Potential("chain", 0.5 * pt.eq(m[1:], m[:-1]))
@@ -277,15 +304,14 @@ def test_states_drawn_one_by_one_from_their_margins_fail(monkeypatch):
     monkeypatch.setattr(
         marginal.TiedGiven, "draw", lambda self, rng: (rng.random(60) < self.chances[1]) * 1
     )
-    with pytest.raises(AssertionError, match="exact"):
+    with pytest.raises(Biased):
         assert_hidden_chain(2000, 800)
 
 
 @pytest.mark.long
 def test_gradients_alone_move_the_shared_variables(monkeypatch):
-    monkeypatch.setattr(move, "_MAX_CANDIDATES", 0)
-    monkeypatch.setattr(shared.SharedMoves, "jump", lambda self, place, n, rng: place)
-    assert_hidden_chain(700, 100)
+    fit_nothing(monkeypatch)
+    assert_hidden_chain(700, 100, variables=("m", "stay", "gap"))
 
 
 @pytest.mark.long
@@ -317,7 +343,7 @@ def cut_ranges_short(monkeypatch, width):
         return marginal.Marginal(target, forest, target.index.lower, width)
 
     monkeypatch.setattr("pymc_cc._moves.summed_out.kind.marginal_for", short)
-    monkeypatch.setattr(move, "_STRAY_CHANCE", 1.0)
+    monkeypatch.setattr(beyond_ranges, "_CHANCE", 1.0)
 
 
 def test_unbounded_counts_on_a_ridge():

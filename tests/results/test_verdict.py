@@ -174,5 +174,12 @@ def test_a_scalar_that_seldom_changes_is_not_hidden_by_its_step(rng, chance, is_
         assert diagnosis.ok == is_ok == ("'count' switched" not in diagnosis.verdict)
 
 
+@pytest.mark.parametrize(("share", "is_ok"), [(0.001, True), (0.02, False)])
+def test_divergences_are_reported(rng, share, is_ok):
+    idata = result(indicators([0.4] * 3, rng), statistics={"divergent": indicators(share, rng)})
+    diagnosis = cc.diagnose(idata, "m")
+    assert diagnosis.ok == is_ok == ("target_accept" not in diagnosis.verdict)
+
+
 def test_a_few_switches_without_weights_prove_no_dominance(rng):
     assert cc.diagnose(result(indicators(0.002, rng)), "m").status == "stuck"

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_cc as cc
-from pymc_cc._model.pymc_internals import replace_nuts_density
+from pymc_cc._model.pymc_internals import _require
 from pymc_cc._sampler.chain import Chain
 
 INDICES = {
@@ -41,8 +41,5 @@ def test_chains_in_turn_draw_what_they_would_alone(strategy):
 
 
 def test_a_renamed_private_name_of_pymc_fails_loudly():
-    class Renamed:
-        integrator = object()
-
     with pytest.raises(AttributeError, match="Upgrade pymc-cc"):
-        replace_nuts_density(Renamed(), print)
+        _require(object, "_progressbar_config")

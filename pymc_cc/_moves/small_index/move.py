@@ -45,6 +45,14 @@ def choose_candidates(fits: Sequence[Fit], posteriors: Sequence[Conditional]) ->
     return max(fewest, min(wanted, _MAX_CANDIDATES, int(_WORK_PER_VALUE // cost)))
 
 
+def spread_of(fit: Fit) -> Array:
+    """Return a square root of a fit's rough covariance, as `Geometry` takes it."""
+    if fit.is_plain:
+        return fit.mixture.factor[0]
+    quartiles = np.quantile(fit.draw(np.random.default_rng(0), 200)[0], [0.25, 0.75], 0)
+    return np.ptp(quartiles, axis=0) / 1.35
+
+
 class Path(NamedTuple):
     """Several transitions, one to a row."""
 
@@ -106,7 +114,7 @@ class AllValuesMove(Move):
 
     def _advance_alone(self, state: State, rng: Generator) -> tuple[float, ...]:
         """Make one transition with no slate, as the context will probably change before another."""
-        proposer, n, position = self.proposer, self.n_candidates, self._position_of(state.m)
+        proposer, n, position = self.proposer, self.n_candidates, self.position_of(state.m)
         found = [
             proposer.propose_beside(state, n, rng)
             if i == position
@@ -133,7 +141,7 @@ class AllValuesMove(Move):
             return self._advance_alone(state, rng)
         if self._draw == self._length:
             self._prepare(state, rng)
-        slate, draw, position = self._slate, self._draw, self._position_of(state.m)
+        slate, draw, position = self._slate, self._draw, self.position_of(state.m)
         self._draw, log_weight = draw + 1, state.weight_under(self.proposer, rng)
         if (winner := slate.winner(draw, position, log_weight)) >= 0:
             m = self.values[slate.group.item(winner)]
@@ -148,7 +156,7 @@ class AllValuesMove(Move):
         if self._draw == self._length:
             self._prepare(state, rng)
         slate, draws = self._slate, np.arange(self._draw, self._length)
-        position, log_weight = self._position_of(state.m), state.weight_under(self.proposer, rng)
+        position, log_weight = self.position_of(state.m), state.weight_under(self.proposer, rng)
         # The present state goes last among the finalists, where -1 finds it.
         path = np.append(-1, slate.winners(self._draw, position, log_weight))
         positions = np.append(slate.group, position)[path]
@@ -160,21 +168,23 @@ class AllValuesMove(Move):
         columns = [*self._means[draws].T, held, origins, np.full(len(draws), self.n_candidates)]
         return Path(m, z, np.diff(path) != 0, columns if self.statistics else [])
 
-    def _position_of(self, m: Array) -> int:
+    def position_of(self, m: Array) -> int:
+        """Find a setting among `values`."""
         return self._positions[m.tobytes()]
 
-    def _better_start(self, state: State, rng: Generator) -> tuple[Array, Conditional] | None:
+    def typical_candidate(self, state: State, rng: Generator) -> Array | None:
+        """Pick a ``z`` for the state's own value from a few candidates, if any is possible."""
         z, log_weights = self.proposer.propose(state.m[None], 32, state.z, rng)
         if log_weights.max() == -np.inf:
             return None
         z = z[[pick(log_weights, rng)]]
         self.proposer.complete(state.m, z, rng)
-        return z[0], self.posteriors[self._position_of(state.m)]
+        return z[0]
 
     def warm_start(self, state: State, rng: Generator) -> None:
         # The user's pseudo-prior may be far off, so its draw must prove itself.
-        if found := self._better_start(state, rng):
-            z, posterior = found
+        if (z := self.typical_candidate(state, rng)) is not None:
+            posterior = self.posteriors[self.position_of(state.m)]
             new, old = posterior.log_density(np.stack([z, state.z])[:, posterior.free])
             if new > old:
                 state.move_to(state.m, z)
@@ -192,10 +202,10 @@ class AllValuesMove(Move):
             Geometry(i, posterior.free, self._factor(i))
             for i, posterior in enumerate(self.posteriors)
         ]
-        return self._geometries[self._position_of(m)]
+        return self._geometries[self.position_of(m)]
 
     def redraw_unused(self, state: State, rng: Generator) -> None:
-        posterior = self.posteriors[self._position_of(state.m)]
+        posterior = self.posteriors[self.position_of(state.m)]
         if posterior.drawn.any():
             z = state.z[None].copy()
             self.target.draw_prior(posterior.m, z, posterior.drawn, rng)
@@ -236,14 +246,14 @@ class FittedValuesMove(AllValuesMove):
             follower.forget()
 
     def warm_start(self, state: State, rng: Generator) -> None:
-        if found := self._better_start(state, rng):
-            state.move_to(state.m, found[0])
+        if (z := self.typical_candidate(state, rng)) is not None:
+            state.move_to(state.m, z)
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
         if self.target.context and iteration in REFIT_ITERATIONS:
             thorough = iteration > REFIT_ITERATIONS[0]
             self._use([fit_pseudo_prior(posterior, rng, thorough) for posterior in self.posteriors])
-            self.poor_fit = thorough and any(fit.known_gap for fit in self.fits)
+            self.poor_fit = thorough and any(fit.doubt for fit in self.fits)
             self.context_changed()
         if self._replays and iteration >= _SHORTEST_REPLAYED and self._draw == self._length:
             # Nothing adapts, and tuning draws are thrown away, so old candidates will do.
@@ -264,8 +274,4 @@ class FittedValuesMove(AllValuesMove):
             self.context_changed()
 
     def _factor(self, position: int) -> Array:
-        fit = self.fits[position]
-        if fit.is_plain:
-            return fit.mixture.factor[0]
-        quartiles = np.quantile(fit.draw(np.random.default_rng(0), 200)[0], [0.25, 0.75], 0)
-        return np.ptp(quartiles, axis=0) / 1.35
+        return spread_of(self.fits[position])

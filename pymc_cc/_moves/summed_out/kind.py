@@ -1,11 +1,11 @@
 """When an index is summed out."""
 
+from contextlib import suppress
 from functools import cached_property
 
-import numpy as np
-
 from pymc_cc._display import logger
-from pymc_cc._fitting import marginal_for
+from pymc_cc._fitting import Fit, TooCostly, fit_mixture, fit_pseudo_prior, marginal_for
+from pymc_cc._graph import VectorFunction
 from pymc_cc._model import (
     Forest,
     Marginal,
@@ -13,24 +13,26 @@ from pymc_cc._model import (
     choose_local_block,
     connected,
     find_forest,
+    find_small_groups,
     group_labels,
 )
 from pymc_cc._moves.kernel import Move
 from pymc_cc._moves.kind import Kind, Unsuitable
 from pymc_cc._moves.refresh import Refresh
 from pymc_cc._moves.request import Source
-from pymc_cc._moves.summed_out.fit import fit_marginal
-from pymc_cc._moves.summed_out.move import MarginalRefresh, SummedOutMove
+from pymc_cc._moves.summed_out.compiled import compiled_density
+from pymc_cc._moves.summed_out.move import (
+    MarginalRefresh,
+    SummedOutMove,
+    chance_of_nuts,
+    has_hyperparameters,
+)
+from pymc_cc._numerics import SECOND
 
-_MAX_SHARED = 50  # coordinates; more are left to PyMC's compiled NUTS, given the index
+_MAX_FITTED = 50  # coordinates; with more, jumps from a mixture seldom beat NUTS
+_MAX_MODES = 6  # more are better fitted with their symmetries taken out
+_FIT_WORK, _MAX_COST = 8 * SECOND, 1e7  # of a whole fit, and of one of its candidates
 _LONG_CHAIN = 200  # elements; a sweep that visits them one by one costs their square
-_N_CHECKED = 4  # points; a wrong table is wrong nearly everywhere
-_NO_FUNNEL = 0.5  # effective share of a fit that shows the data to have filled in any funnel
-
-
-def _has_hyperparameters(target: Target) -> bool:
-    names = target.space.names
-    return any(target.graph.parents(name).intersection(names) for name in names)
 
 
 class SummedOut(Kind):
@@ -69,41 +71,59 @@ class SummedOut(Kind):
     def default_variables(self) -> list[str]:
         """Take all that is tied to the index, or nothing: a fit cannot follow other steps far."""
         graph, names = self.graph, connected(self.graph, self.index)
-        small = sum(graph.parameters[name].size for name in names) <= _MAX_SHARED
         owned = {*names, *self.index.names}
         alone = all(read <= owned or read.isdisjoint(owned) for read in graph.reads.values())
-        return names if small and alone else []
+        return names if alone else []
 
-    def _adds_up(self, marginal: Marginal) -> bool:
-        """Check the tables against the target: joint = marginal × conditional, at random points."""
-        target, rng = marginal.target, self.request.rng
-        z = target.space.initial + 0.3 * rng.standard_normal((_N_CHECKED, marginal.dim))
-        for row in z[:, None]:
-            summed = marginal.summed(row)
-            if summed.log_density[0] > -np.inf:
-                given = summed.given(0)
-                drawn = given.draw(rng)
-                found = summed.log_density[0] + given.log_chance(drawn)
-                joint = target.log_density((marginal.start + drawn)[None], row)[0]
-                if not np.isclose(found, joint, rtol=1e-7, atol=1e-5):
-                    return False
-        return True
+    def checked(self, marginal: Marginal) -> Marginal:
+        """Return the marginal, if it agrees with the model's own density."""
+        if not marginal.adds_up(self.request.rng):
+            logger.info("The sum over '%s' disagrees with the model.", self.index.label)
+            raise Unsuitable("The sum over it disagrees with the model's own density.")
+        return marginal
+
+    def summed(self, target: Target, forest: Forest) -> Marginal:
+        """Sum a target's index out over its likely values."""
+        if (marginal := marginal_for(target, forest, self.request.rng)) is None:
+            raise Unsuitable("Its elements have too many likely values to sum over.")
+        return self.checked(marginal)
+
+    def _fit(self, marginal: Marginal) -> Fit | None:
+        """Try a plain mixture, and go further only where the model has a structure to exploit."""
+        rng, progress, target = self.request.rng, self.request.progress, marginal.target
+        is_small, fit = 0 < marginal.dim <= _MAX_FITTED, None
+        has_groups = False
+        if not target.context and (marginal.dim > _MAX_FITTED or has_hyperparameters(target)):
+            has_groups = find_small_groups(marginal) is not None
+        if is_small and not has_groups:
+            fit = fit_mixture(marginal, rng, not target.context, progress)
+        if has_groups or (fit and fit.n_modes > _MAX_MODES and not target.context):
+            with suppress(TooCostly):
+                other = fit_pseudo_prior(marginal, rng, True, progress, None, _MAX_COST, _FIT_WORK)
+                if not other.flaw and (fit is None or other.quality.share > fit.quality.share):
+                    return other
+        return fit
+
+    def _compiled(self, marginal: Marginal) -> VectorFunction | None:
+        """Compile the gradient. Failing that, a large or nested block is left to PyMC's NUTS."""
+        request = self.request
+        request.progress.activity = f"Compiling the gradient with '{self.index.label}' summed out"
+        request.progress()
+        examples = marginal.base + 0.1 * request.rng.standard_normal((2, marginal.dim))
+        compiled = compiled_density(marginal, examples)
+        is_hard = marginal.dim > _MAX_FITTED or has_hyperparameters(marginal.target)
+        if compiled is None and is_hard and not (request.strategy or request.given):
+            raise Unsuitable("Its gradient cannot be compiled.")
+        return compiled
 
     def build(self, target: Target) -> Move:
         request = self.request
         assert self._forest is not None
-        self.check_size(target)
         request.progress.activity = f"Fitting {target.space.names} with the index summed out"
-        if (marginal := marginal_for(target, self._forest, request.rng)) is None:
-            raise Unsuitable("Its elements have too many likely values to sum over.")
-        if not self._adds_up(marginal):
-            logger.info("The sum over '%s' disagrees with the model.", self.index.label)
-            raise Unsuitable("The sum over it disagrees with the model's own density.")
-        fit = fit_marginal(marginal, request.rng, not target.context, request.progress)
-        is_asked = request.strategy or request.given
-        if not is_asked and fit.quality.share < _NO_FUNNEL and _has_hyperparameters(target):
-            raise Unsuitable("NUTS does better in a funnel, and reports when it fails.")
-        return SummedOutMove(marginal, fit, request.candidates)
+        marginal = self.summed(target, self._forest)
+        fit = self._fit(marginal)
+        compiled = self._compiled(marginal) if chance_of_nuts(marginal, fit) == 1 else None
+        return SummedOutMove(marginal, fit, compiled, request.candidates)
 
     def build_refresh(self, name: str, target: Target, move: Move) -> Refresh:
         if name == "pseudo_prior":

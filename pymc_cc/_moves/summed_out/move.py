@@ -4,24 +4,52 @@ import math
 
 import numpy as np
 
-from pymc_cc._fitting import Fit, marginal_for
-from pymc_cc._model import Marginal
+from pymc_cc._fitting import Fit, fit_mixture, marginal_for
+from pymc_cc._graph import VectorFunction
+from pymc_cc._model import Marginal, Target
 from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.refresh import RandomWalkRefresh, Refresh
-from pymc_cc._moves.summed_out.fit import fit_marginal
-from pymc_cc._moves.summed_out.shared import Place, SharedMoves
-from pymc_cc._moves.summed_out.slope import compiled_slope
+from pymc_cc._moves.summed_out.beyond_ranges import move_elements
+from pymc_cc._moves.summed_out.shared import GradientMoves, Jumps, Place
 from pymc_cc._numerics import Array, Generator
+from pymc_cc._results import DIVERGENT
 
-_FAIR_SHARE = 0.3  # effective share of a fit's draws below which its tails need help
-_HELPING_CHANCE = 0.2  # of a Hamiltonian move, where jumps still do most of the work
-_N_COMPILED_GLIDES = 3  # together they take about as long as a draw of PyMC's NUTS
-_MAX_CANDIDATES = 24  # one Hamiltonian move costs about as much
+_POOR_SHARE = 0.02  # effective share of a fit's draws below which NUTS is faster than its jumps
+_FAIR_SHARE = 0.3  # below this its tails need help
+_NO_FUNNEL = 0.5  # this shows the data to have filled in any funnel
+_HELPING_CHANCE = 0.1  # of NUTS, which uncompiled costs as much as hundreds of candidates
+_MAX_WORK = 2e6  # for the candidates of one draw: a few milliseconds
+_N_BESIDE_NUTS = 4  # candidates, which then serve to change modes
 _FREE_WORK = 20_000  # operations that take less time than PyMC's own work on a draw
-_STRAY_CHANCE = 0.1  # of offering values beyond the ranges, which hold all but 0.1% of the mass
-_LONGEST_STRAY = 64
+
+
+def has_hyperparameters(target: Target) -> bool:
+    """Tell whether the shared variables may form a funnel."""
+    names = target.space.names
+    return any(target.graph.parents(name).intersection(names) for name in names)
+
+
+def chance_of_nuts(marginal: Marginal, fit: Fit | None) -> float:
+    """Say on what share of the draws the shared variables need their gradient."""
+    if not marginal.dim:
+        return 0.0
+    if fit is None or marginal.target.context:
+        return 1.0
+    may_miss_a_neck = fit.nested is None and has_hyperparameters(marginal.target)
+    if fit.quality.share < (_NO_FUNNEL if may_miss_a_neck else _POOR_SHARE):
+        return 1.0
+    return _HELPING_CHANCE if fit.quality.share < _FAIR_SHARE else 0.0
+
+
+def _first_shape(marginal: Marginal, fit: Fit | None) -> Geometry:
+    factor = np.ones(marginal.dim)
+    if fit is not None and fit.is_plain:
+        factor = fit.mixture.factor[0]
+        if fit.n_modes > 1 or fit.flaw:
+            factor = np.linalg.norm(factor, axis=1)  # its correlations may not hold elsewhere
+    return Geometry(None, marginal.free, factor)
 
 
 class SummedOutMove(Move):
@@ -31,105 +59,100 @@ class SummedOutMove(Move):
     lead in and out of those.
     """
 
-    def __init__(self, marginal: Marginal, fit: Fit, n_candidates: int | None):
-        self.target = target = marginal.target
-        self.proposer = PriorProposer(target, target.drawable)
-        self._asked_candidates, self._walk = n_candidates, RandomWalkRefresh(target)
-        self._is_cut = bool((marginal.width < target.index.counts).any())
-        self._record = ChanceRecord(target.index)
+    def __init__(
+        self,
+        marginal: Marginal,
+        fit: Fit | None,
+        compiled: VectorFunction | None,
+        n_candidates: int | None,
+    ):
+        self.marginal, self.target = marginal, marginal.target
+        self.proposer = PriorProposer(self.target, self.target.drawable)
+        self._walk, self._is_cut = RandomWalkRefresh(self.target), marginal.is_cut
+        self._jumps = Jumps(marginal, fit) if fit else None
+        self._gradient_moves = GradientMoves(_first_shape(marginal, fit), compiled)
+        self.nuts, self._nuts_chance = self._gradient_moves.nuts, chance_of_nuts(marginal, fit)
+        self.n_candidates = n_candidates or self._enough_candidates(fit)
+        self._place = Place(marginal.base)
+        self._is_tuning = False
+
+        self._record = ChanceRecord(self.target.index)
         if not self._is_cut:
             self.statistics, self.statistic_lengths = self._record.names, self._record.lengths
-        self._use(marginal, fit)
-        if self._glide_chance == 1 and marginal.is_differentiable():
-            self.shared.slope = compiled_slope(marginal, fit.mixture.location[:2])
+        if self._nuts_chance == 1:
+            self.statistics += (DIVERGENT,)
         what = "in chains or trees" if marginal.forest.pair_terms else "independent"
-        how = (
-            "by gradients" if self._glide_chance == 1 else f"with {self.n_candidates} candidate(s)"
-        )
-        self.description = f"{target.index.size} elements, {what}, summed out and drawn back"
+        how = "by NUTS" if self._nuts_chance == 1 else f"with {self.n_candidates} candidate(s)"
+        self.description = f"{self.target.index.size} elements, {what}, summed out and drawn back"
         if marginal.dim:
             self.description += f"; the rest moves {how}"
 
-    def _use(self, marginal: Marginal, fit: Fit) -> None:
-        self.marginal, self.shared = marginal, SharedMoves(marginal, fit)
-        self._place: Place | None = None
-        share = fit.quality.share
-        needed = math.ceil(0.8 / max(share, 0.01) ** 1.5)
+    def _enough_candidates(self, fit: Fit | None) -> int:
+        if fit is None or self._nuts_chance == 1:
+            return _N_BESIDE_NUTS
+        cost = fit.cost(self.marginal)
+        needed = min(0.8 / fit.quality.share**1.5, max(_MAX_WORK / cost, _N_BESIDE_NUTS))
         # After three offers from a good fit, a draw is as good as independent.
-        usual = max(needed, min(1 + _FREE_WORK // marginal.cost, 3))
-        self._glide_chance = 0.0 if share >= _FAIR_SHARE else _HELPING_CHANCE
-        if marginal.dim and (needed > _MAX_CANDIDATES or self.target.context):
-            # A few jumps remain, to change modes.
-            usual, self._glide_chance = 4, 1.0
-        self.n_candidates = self._asked_candidates or usual
+        return max(math.ceil(needed), min(1 + int(_FREE_WORK // cost), 3))
 
     def context_changed(self) -> None:
-        self._place = None
-        self.shared.forget()
+        self._place = Place(self._place.z)
+        if self._jumps is not None:
+            self._jumps.forget()
 
     def _place_of(self, state: State) -> Place:
-        if self._place is None or self._place.z is not state.z:
-            self._place = self.shared.place(state.z)
-        return self._place
+        return self._place if self._place.z is state.z else Place(state.z)
 
-    def _draw_back(self, state: State, place: Place, rng: Generator) -> None:
-        self._place = place
-        state.move_to(self.marginal.start + place.given.draw(rng), place.z)
-
-    def _stray(self, state: State, rng: Generator) -> None:
-        """Make a symmetric Metropolis move of each element, which can reach any value.
-
-        Of tied elements only every other one moves.
-        """
-        index, forest = self.target.index, self.marginal.forest
-        strides = (_LONGEST_STRAY ** (rng.random(index.size) ** 2)).astype(np.int64)
-        if forest.pair_terms:
-            strides *= forest.is_odd == (rng.random() < 0.5)
-        offered = state.m + strides * rng.choice([-1, 1], index.size)
-        both = np.stack([state.m, np.where(index.allows(offered), offered, state.m)])
-        old, new = self.marginal.by_element(both, state.z[None])
-        accepted = new - old > -rng.standard_exponential(index.size)
-        state.move_to(np.where(accepted, both[1], state.m), state.z)
+    def _draw_index(self, place: Place, rng: Generator) -> Array:
+        return self.marginal.start + place.summed(self.marginal)[1].draw(rng)
 
     def advance(self, state: State, rng: Generator) -> tuple:
+        marginal, gradient_moves = self.marginal, self._gradient_moves
         if self._is_cut:
-            if rng.random() < _STRAY_CHANCE:
-                self._stray(state, rng)
-            if not self.marginal.holds(state.m):
+            state.move_to(move_elements(marginal, state.m, state.z, rng), state.z)
+            if not marginal.holds(state.m):
                 self._walk(state, self, rng, False)
-                return ()
+                return (False,) * len(self.statistics)
         place = self._place_of(state)
-        if self.marginal.dim:
-            place = self.shared.jump(place, self.n_candidates, rng)
-        if self._glide_chance and rng.random() < self._glide_chance:
-            for _ in range(1 if self.shared.slope is None else _N_COMPILED_GLIDES):
-                place = self.shared.glide(place, rng)
-        self._draw_back(state, place, rng)
-        return self._record.statistics(place.given.chances) if self.statistics else ()
+        if self._jumps is not None:
+            place = self._jumps(place, self.n_candidates, rng)
+        if self._nuts_chance and rng.random() < self._nuts_chance:
+            place = gradient_moves(marginal, place, rng, self._is_tuning)
+        self._place = place
+        state.move_to(self._draw_index(place, rng), place.z)
+
+        recorded: tuple = ()
+        if self.statistic_lengths:
+            recorded = self._record.statistics(place.summed(marginal)[1].chances)
+        return (*recorded, gradient_moves.diverged) if self._nuts_chance == 1 else recorded
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
-        self.shared.learn(state.z, iteration)
-        if self.target.context and self.marginal.dim and iteration in REFIT_ITERATIONS:
-            marginal = marginal_for(self.target, self.marginal.forest, rng) or self.marginal
-            thorough = iteration > REFIT_ITERATIONS[0]
-            slope = self.shared.slope
-            self._use(marginal, fit_marginal(marginal, rng, thorough, lambda: None))
-            self.shared.slope = slope
+        self._is_tuning = True
+        if self.target.context and self._jumps is not None and iteration in REFIT_ITERATIONS:
+            if self._is_cut and (ranged := marginal_for(self.target, self.marginal.forest, rng)):
+                self.marginal = ranged
+            fit = fit_mixture(self.marginal, rng, thorough=iteration > REFIT_ITERATIONS[0])
+            self._jumps, self._place = Jumps(self.marginal, fit), Place(state.z)
+
+    def finish_tuning(self) -> None:
+        self._is_tuning = False
 
     def warm_start(self, state: State, rng: Generator) -> None:
-        nowhere = self._place_of(state)._replace(log_weight=-math.inf)
-        place = self.shared.jump(nowhere, 8, rng) if self.marginal.dim else nowhere
-        if place.log_weight > -math.inf:
-            self._draw_back(state, place, rng)
+        if self._jumps is not None:
+            place = self._jumps(Place(state.z, -math.inf), 8, rng)
+        else:
+            place = Place(state.z + rng.uniform(-1, 1, len(state.z)))  # as PyMC starts its NUTS
+        if place.summed(self.marginal)[0] > -math.inf:
+            state.move_to(self._draw_index(place, rng), place.z)
 
     def possible_starts(self, state: State) -> Array:
         place = self._place_of(state)
-        if place.log_density == -math.inf:
+        if place.summed(self.marginal)[0] == -math.inf:
             return state.m[None]
-        return (self.marginal.start + place.given.draw(np.random.default_rng(0)))[None]
+        return self._draw_index(place, np.random.default_rng(0))[None]
 
     def geometry(self, m: Array) -> Geometry:
-        return Geometry(None, self.marginal.free, self.shared.factors[0])
+        return self._gradient_moves.shape
 
 
 class MarginalRefresh(Refresh):
