@@ -18,6 +18,7 @@ _FEWEST_DRAWS = 2000
 ENUMERATED = 2**16  # settings that one batch can sum exactly
 _PRIOR_GOAL = Goal(0.002, 0.01, 1_000_000)
 _UNKNOWN = Estimate(math.nan, math.inf)
+_FAR_OUT = {"": 1e30, "log": 100.0}  # in unconstrained space, by the transform
 _NOTEWORTHY = 0.01  # a log mass
 
 
@@ -46,7 +47,7 @@ class PriorPart:
         self.terms = [name for name in graph.terms if name in terms and name not in graph.improper]
         self.variables = [name for name in self.terms if name in graph.parameters]
         self.held = graph.improper.intersection(terms)
-        read = set().union(*(graph.reads[name] - {name} for name in self.terms))
+        self._read = read = set().union(*(graph.reads[name] - {name} for name in self.terms))
         # Each of these has mass one or zero, as its parameters are valid or not.
         self._leaves = {x for x in self.variables if x not in read and graph.priors[x].has_mass_one}
         self._validity = {x: graph.validity(x) for x in self.variables if x not in graph.normalised}
@@ -127,6 +128,19 @@ class PriorPart:
             return _UNKNOWN
         return found
 
+    def _never_falls(self, name: str, fixed: Values) -> bool:
+        """Tell whether a density of the user's stays level far out, and so has no finite mass."""
+        graph, parameter = self.graph, self.graph.parameters[name]
+        if name in self._read or graph.priors[name].is_known or parameter.discrete:
+            return False
+        if parameter.transform_name not in _FAR_OUT:
+            return False
+        shifts = _FAR_OUT[parameter.transform_name] * np.array([1, 2, -1, -2])
+        rows = {name: np.add.outer(shifts, parameter.initial)}
+        (term,) = PointFunction(graph, [graph.terms[name]])(graph.initial_values() | fixed | rows)
+        far, farther = np.broadcast_to(_totals(term), 4).reshape(2, 2).T
+        return bool((np.isfinite(far) & (farther >= far - 1e-9)).any())
+
     def _integrated(self, fixed: Values, goal: Goal, rng: Generator, shift: float) -> Estimate:
         graph = self.graph
         free = [graph.parameters[name] for name in self.variables if name not in fixed]
@@ -139,6 +153,8 @@ class PriorPart:
 
     def log_mass(self, fixed: Values, rng: Generator, goal: Goal = _PRIOR_GOAL) -> Estimate:
         """Return the log mass with some variables fixed. Its error is infinite if it is unknown."""
+        if any(self._never_falls(name, fixed) for name in self.variables):
+            return _UNKNOWN
         counted = self._counted(fixed, rng, goal, 2 * goal.enough)
         if counted.mcse <= goal.enough:
             return counted
@@ -171,17 +187,25 @@ class PriorPart:
         odds = Estimate(masses[0].log - masses[1].log, math.hypot(masses[0].mcse, masses[1].mcse))
         return odds, [mass.log != -math.inf for mass in masses]
 
+    def _surprise(self, name: str) -> str | None:
+        """Say why a prior may lack mass one, unless the user cut it on purpose."""
+        prior = self.graph.priors[name]
+        if not prior.is_known:
+            return "has a density of your own"
+        if prior.is_cut and self.graph.parameters[name].is_angle:
+            return "is cut to the angles from -pi to pi"
+        is_invalid = prior.has_mass_one and name in self._validity
+        return "is invalid for some values of its parents" if is_invalid else None
+
     def notes(self, mass: Estimate) -> list[str]:
-        """Say if a density that the user wrote, or one that its parents cut, lacks mass one."""
-        graph = self.graph
-        unknown = [x for x in self.variables if not graph.priors[x].is_known]
-        invalid = [x for x in self._validity if graph.priors[x].has_mass_one]
-        if not (unknown or invalid) or abs(mass.log) < _NOTEWORTHY + 4 * mass.mcse:
+        """Say if the mass is not one, where the user may not expect that."""
+        if abs(mass.log) < _NOTEWORTHY + 4 * mass.mcse:
             return []
-        cause = "has a density of your own" if unknown else "is invalid for some of its parents"
         return [
-            f"The prior of {unknown or invalid} {cause}. With all that is tied to it, its log mass "
-            f"is {mass.log:.3g} and not 0, so it was normalised."
+            f"The prior of '{name}' {cause}. With all that is tied to it, its log mass is "
+            f"{mass.log:.3g} and not 0, so it was normalised."
+            for name in self.variables
+            if (cause := self._surprise(name))
         ]
 
 

@@ -40,12 +40,12 @@ def _about_the_constant(model: Any, rv: Variable) -> Iterator[Caveat]:
             f"{missing.parents}, which tilts the prior of those variables."
         )
         if not is_observed:
-            text += " The result is for the model as PyMC samples it, tilt included."
+            text += " The result is for that tilted prior, which may even be improper."
         if family(unwrapped(rv)) == "ICAR" and not is_observed:
             text += " To have the prior as written, multiply an ICAR with sigma=1 by the scale."
         else:
             text += " Fix those parameters, or write the distribution with pm.MvNormal."
-        yield Caveat(text, "refusal" if is_observed else "note")
+        yield Caveat(text, "refusal" if is_observed else "problem")
     elif math.isnan(missing.log) and is_observed:
         yield Caveat(
             f"PyMC's density of a part of '{rv.name}' leaves out a constant, so it is not the "

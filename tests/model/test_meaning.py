@@ -8,7 +8,7 @@ import pytest
 from harness import assert_mean, run, values
 from multilevel import assert_close
 from pymc.distributions import transforms
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import pymc_cc as cc
 from pymc_cc._evidence import IndexPrior
@@ -53,6 +53,24 @@ def test_a_step_crosses_the_seam():
     assert_mean(np.sin(drawn[on == 1]) < 0, beyond)
 
 
+def test_half_a_turn_that_the_circular_transform_cuts_off_is_noted():
+    with pm.Model() as model:
+        angle = pm.Uniform("x", 0, 2 * np.pi, default_transform=transforms.circular, initval=1)
+        pm.VonMises("y", angle, 50, observed=1.5)
+    found = evidence(model)
+    assert_close(found, -np.log(np.pi))
+    assert "'x' is cut to the angles from -pi to pi" in found.notes[0]
+
+
+@pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+@pytest.mark.filterwarnings("ignore:Input has data type int64:FutureWarning")
+def test_a_car_on_a_sparse_map():
+    y, precision = [0.4, -0.3, 0.8], np.diag([1, 2, 1]) - PATH / 2
+    with pm.Model() as model:
+        pm.CAR("y", np.zeros(3), sparse.csr_matrix(PATH, dtype=float), 0.5, 1.0, observed=y)
+    assert_close(evidence(model), stats.multivariate_normal.logpdf(y, cov=np.linalg.inv(precision)))
+
+
 def spike_and_slab(name, **options):
     parts = [pm.DiracDelta.dist(0.0), pm.Normal.dist()]
     return pm.Mixture(name, [0.5, 0.5], parts, **options)
@@ -73,6 +91,9 @@ REFUSED = {
     "'y' lie on a point mass": lambda: spike_and_slab("y", observed=[0, 0.5]),
     "'x_unobserved' may fall on a point mass": read_missing_values,
     "'x' is the chain": lambda: pm.Uniform("x", -3, 3, transform=transforms.circular),
+    r"\['flat'\] in the model could not be measured": lambda: pm.CustomDist(
+        "flat", logp=lambda x: -pt.log(x), transform=transforms.log, initval=1
+    ),
     "'x' has islands": lambda: pm.ICAR("x", W=ISLANDS),
     r"'y' leaves out a constant that depends on \['s'\]": lambda: pm.ICAR(
         "y", W=PATH, sigma=pm.HalfNormal("s"), observed=[-1, 0, 1]
@@ -89,12 +110,12 @@ def test_refusals(message):
         evidence(model)
 
 
-def test_the_tilt_of_an_icar_is_noted():
+def test_the_tilt_of_an_icar_draws_a_warning():
     with pm.Model() as model:
         pm.ICAR("x", W=PATH, sigma=pm.HalfNormal("s"))
     (caveat,) = caveats_of(model)
     assert "multiply an ICAR with sigma=1" in caveat.text
-    assert not caveat.is_grave
+    assert caveat.severity == "problem"
 
 
 def test_total_size_draws_a_warning_on_both_routes():

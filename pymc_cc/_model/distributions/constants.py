@@ -23,7 +23,7 @@ Evaluator = Callable[[Variable], Array]
 def car_constant(rv: Variable, value_of: Evaluator) -> float:
     """PyMC has the determinant of the precision only relative to that of the degrees."""
     _, adjacency, *_ = rv.owner.op.dist_params(rv.owner)
-    degrees = value_of(adjacency.sum(axis=-1))
+    degrees = value_of(adjacency.sum(axis=adjacency.ndim - 1))
     return float(np.log(degrees / (2 * np.pi)).sum() / 2)
 
 

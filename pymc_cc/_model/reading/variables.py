@@ -168,7 +168,8 @@ class StartingValues:
     """
 
     def __init__(self, model: Any):
-        self.model, self._start = model, {}
+        self.model = model
+        self._start: dict[str, Array] = {}
         self.read: set[str] = set()
 
     def graph_of(self, x: Variable) -> tuple[Variable, dict[Variable, Array]]:
