@@ -67,12 +67,12 @@ class FrozenCCStep(_IndexStep):
         with fitted ones the step chooses. For local jumps, the proposals on each draw.
     strategy : str, optional
         ``"all"`` weighs every index value, ``"neighbourhood"`` subsets of a large scalar index,
-        ``"dependent"`` a vector such as the indicators of a regression, and ``"independent"`` all
-        elements at once. ``"summed_out"``, ``"listed"`` and ``"local_jumps"`` serve latent
-        structure. By default the step chooses from the model.
+        ``"dependent"`` the elements of any vector in turn, and ``"independent"`` all
+        elements at once. ``"selection"`` takes the indicators of a regression. ``"summed_out"``,
+        ``"listed"`` and ``"local_jumps"`` serve latent structure. By default the step chooses from the model.
     neighbourhood : int or callable, optional
-        Your own subsets: the width of a window (for a vector of indicators, the size of a block),
-        or a function from an index value to the values that are its neighbours.
+        Your own subsets: the width of a window, or a function from an index value to the values
+        that are its neighbours.
     progressbar : bool, default True
         Whether to show progress when fitting takes more than two seconds.
     model : pymc.Model, optional

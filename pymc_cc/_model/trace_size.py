@@ -26,6 +26,7 @@ def _memory() -> float:
 
 def check_trace_fits(graph: ModelGraph, index: Index, statistics_bytes: int) -> None:
     """Warn if a run of the default length would take more than half of the memory."""
+    statistics_bytes += index.size  # the tags
     by_name = {name: p.initial.nbytes for name, p in graph.parameters.items()}
     everything = sum(by_name.values()) + statistics_bytes
     least = sum(by_name[name] for name in index.names) + statistics_bytes

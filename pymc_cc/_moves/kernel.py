@@ -5,7 +5,7 @@ candidates, and the next state is drawn in proportion to the weights.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,6 +91,8 @@ class Move(ABC):
     """Names of the values that `advance` returns."""
     statistic_lengths: Mapping[str, int] = {}
     """The length of each of those that is an array."""
+    weighed: Sequence[str] = ()
+    """The variables whose every value has a weight among them."""
     poor_fit = False
     """Whether the pseudo-priors are known to be too poor for the result to be trusted."""
     runs_ahead = False

@@ -49,6 +49,8 @@ class OwnPart:
             if short not in left_out and not short.startswith(TAG)
         }
         self.statistics |= self._changes_from_draws()
+        for value, log_prior in by_value(statistics, f"{LOG_PRIOR}_{name}_").items():
+            self.statistics[f"{LOG_PRIOR}_{value}"] = log_prior
         self.weights = None
         if self.positions is not None:
             self.weights = WeightRecord.read(statistics, len(self._earlier), self.positions)

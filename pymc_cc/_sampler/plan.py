@@ -73,7 +73,7 @@ def _plan_with(kind: Kind, options: Options) -> Plan:
         check_drawable(target)
     move = kind.build(target)
     refresh = _refresh(kind, options, target, move)
-    prior = RecordedPrior(target, kind.settings if kind.strategy == "all" else None)
+    prior = RecordedPrior(target, move)
     return Plan(
         kind.strategy, kind.settings, target, move, refresh, prior, RecordedElements(target)
     )

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_cc._model import PointFunction, Target, has_fixed_prior
+from pymc_cc._model import Index, PointFunction, Target, has_fixed_prior
+from pymc_cc._moves import Move
 from pymc_cc._numerics import Array, Shared
 from pymc_cc._results import LOG_PRIOR
 
@@ -15,20 +16,28 @@ _MAX_REMEMBERED = 2**14  # values; bounds the memory of an unbounded index
 class RecordedPrior(Shared):
     """The log prior of every value that a draw weighs, or else of the value that it ends at."""
 
-    def __init__(self, target: Target, weighed: Array | None):
+    def __init__(self, target: Target, move: Move):
         self.graph, self.index = graph, index = target.graph, target.index
         self.names: list[str] = []
         self._constants: tuple[float, ...] | None = ()
         self._remembered: dict[bytes, tuple[float]] = {}
-        if len(index.names) != 1 or index.size > _MAX_ELEMENTS:
-            return
-        if not has_fixed_prior(graph, index.label):
-            return
-        if weighed is not None and index.size == 1:
-            self.names = [f"{LOG_PRIOR}_{value}" for value in weighed[:, 0]]
-            self._constants = tuple(self._log_prior(weighed).tolist())
-        else:
+        if len(index.names) > 1:
+            for name in move.weighed:
+                self._add_every_value(name, f"{LOG_PRIOR}_{name}")
+        elif index.size == 1 and move.weighed:
+            self._add_every_value(index.label, LOG_PRIOR)
+        elif index.size <= _MAX_ELEMENTS and has_fixed_prior(graph, index.label):
             self.names, self._constants = [LOG_PRIOR], None
+
+    def _add_every_value(self, name: str, stem: str) -> None:
+        graph = self.graph
+        if graph.parameters[name].size == 1 and has_fixed_prior(graph, name):
+            scalar = Index(graph, [graph.parameters[name]])
+            settings = scalar.settings()
+            (term,) = PointFunction(graph, [graph.terms[name]])(scalar.values(settings))
+            self.names += [f"{stem}_{value}" for value in settings[:, 0]]
+            log_priors = np.broadcast_to(term.ravel(), len(settings))
+            self._constants = (*(self._constants or ()), *log_priors.tolist())
 
     @cached_property
     def _term(self) -> PointFunction:

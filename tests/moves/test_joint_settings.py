@@ -39,6 +39,7 @@ def test_each_variable_gets_its_bayes_factor_from_the_weights(kind):
     for name, other_axis in (("level", 1), ("degree", 0)):
         evidence = special.logsumexp(log_joint(), other_axis) - np.log(PRIOR.sum(other_axis))
         factor = cc.bayes_factor(result, name, 1, 0, model=model)
+        assert factor.log == pytest.approx(cc.bayes_factor(result, name, 1, 0).log)
         assert factor.method == "importance weights"
         assert abs(factor.log - evidence[1] + evidence[0]) < 4.5 * factor.log_mcse < 0.05
     assert_posterior(result, dict(enumerate(special.softmax(log_joint()).sum(0))), "degree", 500)

@@ -3,9 +3,11 @@
 import math
 
 from pymc_cc._display import FitProgress, PseudoPriorWarning, warn
-from pymc_cc._fitting import Fit, SavedFits, check_defined, fit_pseudo_prior, remeasure
+from pymc_cc._fitting import FIT_WORK, Fit, SavedFits, check_defined, fit_pseudo_prior, remeasure
 from pymc_cc._model import Conditional, check_ruled_out, impossible_error
 from pymc_cc._numerics import Generator
+
+_TOTAL_WORK = 4 * FIT_WORK  # shared among the values; most fits need a small part of theirs
 
 
 def fits_for(
@@ -21,7 +23,8 @@ def fits_for(
         label = posterior.target.index.describe(posterior.m[0])
         progress.activity = f"Fitting the pseudo-prior for {label} ({i} of {len(posteriors)})"
         if saved is None:
-            fits.append(fit_pseudo_prior(posterior, rng, report=progress, max_cost=max_cost))
+            work = min(FIT_WORK, _TOTAL_WORK / len(posteriors))
+            fits.append(fit_pseudo_prior(posterior, rng, True, progress, None, max_cost, work))
         else:
             fit = saved.fit_for(posterior)
             again = remeasure(fit, posterior, rng)

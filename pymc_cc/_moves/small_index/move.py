@@ -77,11 +77,10 @@ class AllValuesMove(Move):
         self._positions = {m.tobytes(): i for i, m in enumerate(self.values)}
         self._log_candidates = math.log(n_candidates)
         self._geometries: list[Geometry] = []
-        if target.index.size:
-            places = target.index.slices.values()
-            settings = [[m[place].tolist() for place in places] for m in self.values]
-            exact = not (target.context or proposer.uses_state)
-            self.statistics = weight_statistics(settings, exact)
+        places, self.weighed = target.index.slices.values(), target.index.names
+        settings = [[m[place].tolist() for place in places] for m in self.values]
+        exact = not (target.context or proposer.uses_state)
+        self.statistics = weight_statistics(settings, exact)
         self.description = f"all {len(posteriors)} values, {n_candidates} candidate(s) for each"
         self._length = self._draw = self._n_alone = 0
 
@@ -134,7 +133,7 @@ class AllValuesMove(Move):
             proposer.complete(self.values[group], z, rng)
             state.move_to(self.values[group], z[0], proposer, log_weight)
         self._n_alone += 1
-        return (*means.tolist(), held, position, n) if self.statistics else ()
+        return (*means.tolist(), held, position, n)
 
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
         if self._n_alone < _MOST_ALONE and self.target.context:
@@ -146,8 +145,6 @@ class AllValuesMove(Move):
         if (winner := slate.winner(draw, position, log_weight)) >= 0:
             m = self.values[slate.group.item(winner)]
             state.move_to(m, self._z[winner], self.proposer, slate.log_weight.item(winner))
-        if not self.statistics:
-            return ()
         held = log_add(self._others.item(draw, position), log_weight - self._log_candidates)
         return (*self._means[draw].tolist(), held, position, self.n_candidates)
 
@@ -166,7 +163,7 @@ class AllValuesMove(Move):
         self._draw, origins = self._length, positions[:-1]
         held = np.logaddexp(self._others[draws, origins], log_weights[:-1] - self._log_candidates)
         columns = [*self._means[draws].T, held, origins, np.full(len(draws), self.n_candidates)]
-        return Path(m, z, np.diff(path) != 0, columns if self.statistics else [])
+        return Path(m, z, np.diff(path) != 0, columns)
 
     def position_of(self, m: Array) -> int:
         """Find a setting among `values`."""

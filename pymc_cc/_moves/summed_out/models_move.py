@@ -60,7 +60,7 @@ class ModelsMove(Move):
 
         places = [models.slices.get(name, slice(0)) for name in index.names]
         settings = [[x.m[0, place].tolist() for place in places] for x in posteriors]
-        self.statistics = weight_statistics(settings, exact=True)
+        self.statistics, self.weighed = weight_statistics(settings, exact=True), models.names
         self._record = ChanceRecord(index)
         if not self._is_cut:
             self.statistics += self._record.names
