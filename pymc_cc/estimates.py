@@ -12,6 +12,7 @@ import xarray as xr
 from pymc_cc._display import UnreliableEstimateWarning, warn
 from pymc_cc._numerics import Array, column_chunks
 from pymc_cc._results import (
+    GIVEN_ATTRIBUTE,
     NAMES_ATTRIBUTE,
     SAMPLE_DIMS,
     IndexRun,
@@ -399,4 +400,5 @@ def draws_given(idata: Any, index: Any, value: Any) -> Any:
         chosen = with_sample_dims(group).sel(selection).drop_vars(SAMPLE_DIMS)
         chosen = chosen.rename(_chain="chain", _draw="draw")
         groups[name] = chosen.assign_coords(chain=np.arange(n_chains), draw=np.arange(length))
+    groups["posterior"] = groups["posterior"].assign_attrs({GIVEN_ATTRIBUTE: run.describe(value)})
     return result_like(idata, groups)

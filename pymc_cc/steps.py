@@ -67,9 +67,9 @@ class FrozenCCStep(_IndexStep):
         with fitted ones the step chooses. For local jumps, the proposals on each draw.
     strategy : str, optional
         ``"all"`` weighs every index value, ``"neighbourhood"`` subsets of a large scalar index,
-        ``"dependent"`` the elements of any vector in turn, and ``"independent"`` all
-        elements at once. ``"selection"`` takes the indicators of a regression. ``"summed_out"``,
-        ``"listed"`` and ``"local_jumps"`` serve latent structure. By default the step chooses from the model.
+        ``"selection"`` the indicators of a regression, ``"independent"`` all elements at once, and
+        ``"dependent"`` those of any vector in turn. ``"summed_out"``, ``"listed"`` and
+        ``"local_jumps"`` serve latent structure. By default the step chooses from the model.
     neighbourhood : int or callable, optional
         Your own subsets: the width of a window, or a function from an index value to the values
         that are its neighbours.

@@ -8,7 +8,7 @@ from pymc_cc._results.groups import SAMPLE_DIMS, groups_of, result_like, with_sa
 from pymc_cc._results.odds import posterior_odds
 from pymc_cc._results.probabilities import frequencies, sharing_probabilities, value_probabilities
 from pymc_cc._results.problem import Problem, describe
-from pymc_cc._results.run import NAMES_ATTRIBUTE, IndexRun, name_of
+from pymc_cc._results.run import GIVEN_ATTRIBUTE, NAMES_ATTRIBUTE, IndexRun, name_of
 from pymc_cc._results.statistics import (
     CHANCE,
     CHANGED,
@@ -37,6 +37,7 @@ __all__ = [
     "CHANGED",
     "COMMON",
     "DIVERGENT",
+    "GIVEN_ATTRIBUTE",
     "LOG_PRIOR",
     "NAMES_ATTRIBUTE",
     "OTHER_CHANGED",

@@ -16,9 +16,10 @@ from pymc_cc._results.elements import positions_by_labels
 from pymc_cc._results.groups import SAMPLE_DIMS, groups_of, statistics_of, with_sample_dims
 from pymc_cc._results.own_part import OwnPart
 from pymc_cc._results.statistics import CHANCE, CHANCES_FROM, CHANGED, TAG, by_value
-from pymc_cc._results.weights import WeightRecord
+from pymc_cc._results.weights import WeightRecord, without_weights
 
 NAMES_ATTRIBUTE = "cc_value_names"  # JSON, because NetCDF attributes cannot hold a dict
+GIVEN_ATTRIBUTE = "cc_given"  # what `draws_given` has conditioned a posterior on
 MAX_COMMON_VALUES = 12  # as many as a table or a plot can show
 ALL = slice(None)
 
@@ -26,6 +27,11 @@ ALL = slice(None)
 def name_of(variable: Any) -> str:
     """Accept a variable wherever its name will do."""
     return getattr(variable, "name", variable)
+
+
+def _were_picked(posterior: xr.Dataset) -> bool:
+    """Tell whether the draws may have been chosen by their values, and not just cut or thinned."""
+    return GIVEN_ATTRIBUTE in posterior.attrs or len(np.unique(np.diff(posterior["draw"]))) > 2
 
 
 class Changes(NamedTuple):
@@ -63,6 +69,10 @@ class IndexRun:
             problem = "is not discrete" if name in posterior else "is not in the posterior"
             raise ValueError(f"'{name}' {problem}. The discrete variables are {discrete}.")
         label, statistics = statistics_of(name, groups.get("sample_stats"), posterior)
+        if _were_picked(posterior):
+            # Weights and chances average over values that the picking may have ruled out.
+            kept = without_weights(statistics).items()
+            statistics = {short: x for short, x in kept if not short.startswith(CHANCE)}
         own = OwnPart(name, label, statistics, posterior)
         is_tagged = TAG + name in statistics
         return cls(name, posterior, own.statistics, own.weights, own.positions, is_tagged)

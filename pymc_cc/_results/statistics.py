@@ -17,7 +17,7 @@ RESIZED = "resized"  # 1 on draws that changed the number of components, for loc
 DIVERGENT = "divergent"  # 1 on draws whose trajectory diverged, where NUTS does most of the work
 POOR_FIT = "poor_fit"  # 1 on draws made with a fit that drew a PseudoPriorWarning; absent means 0
 # The index's own log prior, recorded only when it is fixed: that of the current value, or, followed
-# by "_<value>", that of each value of a small scalar index; of one among several, "_<name>_<value>".
+# by "_<value>", that of each value of a small scalar ("_<name>_<value>" for one of several).
 LOG_PRIOR = "log_prior"
 CHANCE = "chance_"  # followed by an index value
 # Followed by a large scalar index's lowest value: one array with the chances of all its values.

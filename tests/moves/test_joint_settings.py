@@ -13,10 +13,10 @@ Y = np.array([3.1, 3.9, 3.2, 4.4, 3.6, 4.1, 4.9, 4.2])
 PRIOR = np.outer([0.7, 0.3], [0.5, 0.3, 0.2])
 
 
-def log_joint(other_variance=0.0):
+def log_joint():
     def evidence(level, degree):
         columns = X[:, None] ** np.arange(1, degree + 1)
-        covariance = np.eye(8) + 9 * level + columns @ columns.T + other_variance
+        covariance = np.eye(8) + 9 * level + columns @ columns.T
         return stats.multivariate_normal.logpdf(Y, cov=covariance)
 
     return np.log(PRIOR) + [[evidence(level, degree) for degree in range(3)] for level in range(2)]
@@ -46,3 +46,16 @@ def test_each_variable_gets_its_bayes_factor_from_the_weights(kind):
     assert cc.inclusion_probabilities(result, "level")["probability"].item() > 0.99
     assert cc.diagnose(result, "level").status == "dominated"
     assert cc.diagnose(result, "degree").status == "ok"
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_draws_given_one_variable_give_the_other_its_conditional_probability(by_hand):
+    with pm.Model() as model:
+        a, b = pm.Bernoulli("a", 0.5), pm.Bernoulli("b", 0.5)
+        pm.Normal("y", a + b, 0.5, observed=1.0)
+    result = run(cc.FrozenCCStep([a, b], model=model), model, 2000)
+    given = cc.draws_given(result, "a", 1)
+    if by_hand:
+        given = result.isel(draw=result["posterior"]["a"].values[0] == 1)
+    found, error = cc.model_probabilities(given, "b").loc[1, ["probability", "mcse"]]
+    assert abs(found - special.expit(-2)) < 4.5 * error
