@@ -30,7 +30,7 @@ from scipy import stats
 from speed import show
 
 import pymc_cc as cc
-from pymc_cc._moves.dependent.kind import DependentElements
+from pymc_cc._moves.selection.kind import Selection
 
 EXPECTED_SIZE = 5.0
 INTERCEPT_WIDTH = 100.0  # in units of the noise; millipede's default
@@ -138,13 +138,13 @@ def draw(
 
 
 def two_hundred() -> pd.DataFrame:
-    """Compare with the blocked move that serves models which are not regressions."""
+    """Compare with the move of one element at a time, which serves any model."""
     rows = {}
     for chance in (0.1, 0.5):
         model = simulated(200, 200, chance)
         steps = {"selection": cc.FrozenCCStep(["m"], model=model, progressbar=False)}
-        with mock.patch.object(DependentElements, "_regression", None):
-            steps["blocks"] = cc.FrozenCCStep(["m"], model=model, progressbar=False)
+        with mock.patch.object(Selection, "suits", lambda _: False):
+            steps["in turn"] = cc.FrozenCCStep(["m"], model=model, progressbar=False)
         for name, step in steps.items():
             draws, chances, milliseconds = draw(step, model, 1000)
             uncertain = np.flatnonzero(np.abs(draws.mean(0) - 0.5) < 0.45)[:40]

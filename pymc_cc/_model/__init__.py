@@ -51,7 +51,16 @@ from pymc_cc._model.reading.variables import Parameter, Values
 from pymc_cc._model.rivals import Rival, observed_data, same_values
 from pymc_cc._model.structure.conditionals import IndependentGiven
 from pymc_cc._model.structure.forest import Forest, find_forest
-from pymc_cc._model.structure.groups import GroupedTarget, LabelledTerm, group_labels, label_terms
+from pymc_cc._model.structure.groups import (
+    Addends,
+    GroupedTarget,
+    GroupSum,
+    LabelledTerm,
+    group_labels,
+    index_labels,
+    label_terms,
+    reaches_one_at_most,
+)
 from pymc_cc._model.structure.indicator_prior import PriorTables
 from pymc_cc._model.structure.marginal import Given, Marginal
 from pymc_cc._model.structure.one_vector import added_by_group, vector_of, with_inputs
@@ -71,12 +80,14 @@ __all__ = [
     "HUB",
     "REMEDY",
     "UNBOUNDED",
+    "Addends",
     "Conditional",
     "DensityByGroup",
     "Draws",
     "Forest",
     "GammaGraph",
     "Given",
+    "GroupSum",
     "GroupedTarget",
     "IndependentGiven",
     "Index",
@@ -128,6 +139,7 @@ __all__ = [
     "has_fixed_prior",
     "impossible_error",
     "in_terms_of",
+    "index_labels",
     "is_bambi",
     "is_bambi_prior",
     "is_elementwise",
@@ -143,6 +155,7 @@ __all__ = [
     "posterior_as_sampled",
     "predictors_of",
     "prior_neighbours",
+    "reaches_one_at_most",
     "read_draws",
     "read_model",
     "read_potentials",

@@ -5,7 +5,7 @@ far longer than a small move, and half a minute to compile. So compiled code her
 counts no references, and passes records by address.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 from numba import njit, types
@@ -21,12 +21,15 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
-entry = partial(compiled, **_OPTIONS)
-"""Compiles a function that Python calls."""
 inner = njit(no_cpython_wrapper=True, **_OPTIONS)
-"""Compiles one that only compiled code calls."""
+"""Compiles a function that only compiled code calls."""
 view = njit(inline="always")
 """Writes a function into its callers, which lets it return a view of an array."""
+
+
+def entry(function: Callable) -> Callable:
+    """Compile a function that Python calls."""
+    return compiled(function, **_OPTIONS)
 
 
 class _Address(types.CPointer):

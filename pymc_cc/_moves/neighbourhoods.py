@@ -12,38 +12,62 @@ Neighbours = Callable[..., Iterable]
 WINDOW = 12  # values; one call evaluates this many in about the time of one
 _MAX_STRIDE_UNBOUNDED = 16  # a window then spans about 200 values
 _SCATTER_CHANCE = 0.3  # of values from anywhere, which cross valleys but seldom win
+_TUNED_CHANCE = 0.7  # of a stride near the one that tuning has found
 
 
-def _values_around(index: Index, value: int, element: int, rng: Generator) -> Array:
-    """Return all the values, values from anywhere, or a window with a random stride."""
-    lower, upper, count = index.lower[element], index.upper[element], int(index.counts[element])
-    if count <= 2 * WINDOW:
-        return np.arange(lower, upper + 1)
-    if upper < UNBOUNDED and rng.random() < _SCATTER_CHANCE:
-        return np.append(value, lower + rng.integers(count, size=WINDOW - 1))
-    longest = count // WINDOW if upper < UNBOUNDED else _MAX_STRIDE_UNBOUNDED
-    stride = 1 if rng.random() < 0.5 else int(np.exp(rng.random() * np.log(longest + 1)))
-    return value + stride * (np.arange(WINDOW) - rng.integers(WINDOW))
+def _spread_out(
+    index: Index, m: Array, offsets: Array, strides: Array | None, rng: Generator
+) -> Array:
+    """Give each element's window a random stride, or replace it by values from anywhere."""
+    is_bounded = index.upper < UNBOUNDED
+    for_scatter, for_unit, for_tuned, size = rng.random((4, index.size))
+    longest = np.where(is_bounded, index.counts // WINDOW, _MAX_STRIDE_UNBOUNDED)
+    stride = np.where(for_unit < 0.5, 1, (longest + 1) ** size)
+    is_scattered = is_bounded & (for_scatter < _SCATTER_CHANCE)
+    if strides is not None:
+        is_tuned = for_tuned < _TUNED_CHANCE
+        stride = np.where(is_tuned, 1 + strides * (0.5 + size), stride)
+        is_scattered &= ~is_tuned
+    anywhere = index.lower + (index.counts * rng.random(offsets.shape)).astype(np.int64)
+    return np.where(is_scattered & (offsets != 0), anywhere, m + offsets * stride.astype(np.int64))
+
+
+def windows(
+    index: Index, m: Array, rng: Generator, width: int | None = None, strides: Array | None = None
+) -> tuple[Array, Array]:
+    """Return a column of values for each element, its own first, and mark the true members.
+
+    An element with few values gets them all. Any other gets a window placed at random. Each member
+    would have drawn it with the same chance, also at the edge of the support, because it is placed
+    first and cut afterwards. Unless the width is given, distant values are neighbours too.
+    """
+    has_few = index.counts <= (width or 2 * WINDOW)
+    lengths = np.where(has_few, index.counts, width or WINDOW)
+    rows = np.arange(max(lengths.max(), 2))[:, None]
+    values = index.lower + (m - index.lower + rows) % index.counts
+    if not has_few.all():
+        n_below = rng.integers(width or WINDOW, size=index.size)
+        offsets = (rows + n_below) % lengths - n_below
+        placed = m + offsets if width else _spread_out(index, m, offsets, strides, rng)
+        values = np.where(has_few, values, placed)
+    is_member = (rows < lengths) & index.allows(values)
+    return np.where(is_member, values, m), is_member
 
 
 def window(index: Index, m: Array, element: int, rng: Generator, width: int | None = None) -> Array:
-    """Vary one element over a window placed at random, and return the members, one to a row.
+    """Vary one element over its window, and return the members, one to a row.
 
-    Any member would have drawn the same window with the same chance, also at the edge of the
-    support, because the window is placed first and cut afterwards. Unless the width is given,
-    random strides and uniform draws make distant values neighbours too. Where elements share a
-    total, another of them makes up the difference.
+    Where elements share a total, another of them makes up the difference.
     """
-    if width is None:
-        values = _values_around(index, m[element], element, rng)
-    else:
-        values = m[element] + np.arange(width) - rng.integers(width)
-    members, changed = np.tile(m, (len(values), 1)), [element]
+    values, is_member = windows(index, m, rng, width)
+    values = values[is_member[:, element], element]
+    members = np.tile(m, (len(values), 1))
     members[:, element] = values
-    if len(others := index.sharing_a_total_with(element)):
-        changed.append(partner := rng.choice(others))
-        members[:, partner] -= index.signs[changed].prod() * (values - m[element])
-    return members[index.allows(members)[:, changed].all(1)]
+    if not len(others := index.sharing_a_total_with(element)):
+        return members
+    partner = rng.choice(others)
+    members[:, partner] -= index.signs[[element, partner]].prod() * (values - m[element])
+    return members[index.allows(members)[:, partner]]
 
 
 def user_subset(

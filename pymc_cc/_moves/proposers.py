@@ -1,10 +1,10 @@
 """Ways to draw and weigh candidates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_cc._fitting import Fit, PseudoPrior
+from pymc_cc._fitting import PseudoPrior
 from pymc_cc._model import Conditional, Target
 from pymc_cc._moves.kernel import Proposer, State
 from pymc_cc._numerics import Array, Generator
@@ -49,39 +49,18 @@ class ByValueProposer(Proposer):
 
 
 class PriorProposer(Proposer):
-    """Draw the marked coordinates from their prior and hold the rest; with none, this is Gibbs.
+    """Draw the marked coordinates from their prior and hold the rest; with none, this is Gibbs."""
 
-    ``fits`` may give, by the value of the index element ``element``, some of the marked coordinates
-    and a better distribution for them.
-    """
-
-    def __init__(
-        self,
-        target: Target,
-        mask: Array,
-        element: int = 0,
-        fits: Mapping[int, tuple[Array, Fit]] | None = None,
-    ):
-        self.target, self.mask, self.element, self.fits = target, mask, element, fits or {}
-        self.uses_state = not mask.all()
+    def __init__(self, target: Target, mask: Array):
+        self.target, self.mask, self.uses_state = target, mask, not mask.all()
 
     def propose(self, m: Array, n: int, z: Array, rng: Generator) -> tuple[Array, Array]:
         if not self.mask.any():
             log_weights = self.target.log_density(m, z[None])
             return np.broadcast_to(z, (n, len(z))), log_weights.repeat(n // len(log_weights))
-        candidates, log_density = np.tile(z, (n, 1)), np.zeros(n)
-        drawn = np.tile(self.mask, (n if self.fits else 1, 1))
-        for value, (free, fit) in self.fits.items():
-            rows = np.broadcast_to(m[:, self.element] == value, n)
-            if rows.any():
-                candidates[np.ix_(rows, free)], log_density[rows] = fit.draw(rng, rows.sum())
-                drawn[rows] &= ~free
-        self.target.draw_prior(m, candidates, drawn, rng)
-        return candidates, self.target.log_density(m, candidates, drawn) - log_density
+        candidates = np.tile(z, (n, 1))
+        self.target.draw_prior(m, candidates, self.mask[None], rng)
+        return candidates, self.target.log_density(m, candidates, self.mask[None])
 
     def weigh(self, m: Array, z: Array, rng: Generator) -> float:
-        drawn, log_density = self.mask, 0.0
-        if self.fits and m[self.element] in self.fits:
-            free, fit = self.fits[m[self.element]]
-            drawn, log_density = drawn & ~free, fit.log_density(z[None, free])[0]
-        return float(self.target.log_density(m[None], z[None], drawn[None])[0] - log_density)
+        return float(self.target.log_density(m[None], z[None], self.mask[None])[0])

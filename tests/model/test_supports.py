@@ -6,13 +6,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_distribution, assert_mean, run, values
+from harness import Biased, assert_distribution, assert_mean, run, values
 from models import normalise
 from scipy import special, stats
 
 import pymc_cc as cc
 from pymc_cc._model import UNBOUNDED, Index, ModelGraph
-from pymc_cc._moves.listed import settings
+from pymc_cc._moves.subsets import listing, proposals
 
 
 def stated(value):
@@ -127,20 +127,14 @@ def test_ordered_change_points(kind):
 
 @pytest.mark.long
 def test_a_short_list_costs_only_speed(monkeypatch):
-    monkeypatch.setattr(settings, "_MAX_SETTINGS", 45)
-    monkeypatch.setattr("pymc_cc._moves.listed.kind._MAX_MISSED", 1.0)
+    monkeypatch.setattr(listing, "_MAX_SETTINGS", 45)
+    monkeypatch.setattr(listing, "_MAX_GAIN", 1.0)
     assert_ordered_breaks(min_ess=30)
 
 
 def test_a_list_that_forgets_its_chances_fails(monkeypatch):
-    build = settings.ListedSettings.__init__
-
-    def forgetful(self, m, modes):
-        build(self, m, modes)
-        self.log_chances[:] = 0
-
-    monkeypatch.setattr(settings.ListedSettings, "__init__", forgetful)
-    with pytest.raises(AssertionError):
+    monkeypatch.setattr(proposals.ListProposal, "log_density", lambda _, m: np.zeros(len(m)))
+    with pytest.raises(Biased):
         assert_ordered_breaks()
 
 

@@ -6,15 +6,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_distribution, assert_mean, run, run_chains, values
+from harness import Biased, assert_distribution, assert_mean, run, run_chains, values
 from models import linear_evidence, normalise
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._moves.dependent import index_modes as _index_modes
-from pymc_cc._moves.dependent import mode_jumps
-from pymc_cc._moves.large_index import anchors as _anchors
+from pymc_cc._moves.dependent import move as dependent_move
 from pymc_cc._moves.selection import move as selection_move
+from pymc_cc._moves.selection.kind import Selection
+from pymc_cc._moves.subsets import anchors as _anchors
+from pymc_cc._moves.subsets.table import TableProposer
 
 MASKS = np.array(list(product((0, 1), repeat=8)))
 
@@ -35,23 +36,25 @@ def rival_groups():
     return selection(design, 2 * design[:3].sum(0) + rng.normal(size=60), 30, 0.1)
 
 
-# With a neighbourhood, the indicators move in blocks as if the model were no regression.
-BOTH_MOVES = pytest.mark.parametrize("options", [{}, {"neighbourhood": 8}])
+@pytest.fixture(params=["selection", "dependent"])
+def strategy(request, monkeypatch):
+    """Also move the indicators as if the model were no regression."""
+    if request.param == "dependent":
+        monkeypatch.setattr(Selection, "suits", lambda _: False)
+    return request.param
 
 
-@BOTH_MOVES
-def test_rival_groups_of_predictors(options):
+def test_rival_groups_of_predictors(strategy):
     model, exact = rival_groups()
-    m = values(run(cc.FrozenCCStep(["m"], model=model, **options), model, 2000), "m")
+    m = values(run(cc.FrozenCCStep(["m"], model=model), model, 2000), "m")
     assert_distribution(m @ 2 ** np.arange(8)[::-1], dict(enumerate(exact)))
 
 
-@BOTH_MOVES
-def test_chains_that_cannot_jump_disagree(monkeypatch, options):
+def test_chains_that_cannot_jump_disagree(monkeypatch, strategy):
     monkeypatch.setattr(selection_move, "between_modes", lambda _: [])
-    monkeypatch.setattr(mode_jumps.ModeJumps, "advance", lambda *_: None)
+    monkeypatch.setattr(dependent_move, "_JUMP_CHANCE", 0.0)
     model, _ = rival_groups()
-    result = run_chains(cc.FrozenCCStep(["m"], model=model, **options), model, 8, 100, tune=10)
+    result = run_chains(cc.FrozenCCStep(["m"], model=model), model, 8, 100, tune=10)
     assert "chains disagree" in cc.diagnose(result, "m").verdict
 
 
@@ -97,11 +100,11 @@ def test_mode_jumps_with_wrong_weights_fail(monkeypatch):
         rows, log_weights = propose(self, m, n, z, rng)
         return rows, log_weights + 2 * (m[:, 0] < 20)
 
-    propose = _index_modes.ModeProposer.propose
-    monkeypatch.setattr(_index_modes.ModeProposer, "propose", flattering)
+    propose = TableProposer.propose
+    monkeypatch.setattr(TableProposer, "propose", flattering)
     model, exact = two_change_points(ordered=True)
     m = values(run(cc.FrozenCCStep(["m"], model=model), model, 2000), "m")
-    with pytest.raises(AssertionError, match="exact"):
+    with pytest.raises(Biased):
         assert_distribution(m @ [48, 1], exact, min_ess=10)
 
 

@@ -4,12 +4,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_distribution, assert_mean, run, values
+from harness import Biased, assert_distribution, assert_mean, run, values
 from models import linear_evidence, normalise
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._moves.large_index import move as _large_index
+from pymc_cc._moves.subsets import kind as subsets_kind
+from pymc_cc._moves.subsets import move as subsets_move
 
 
 def change_point(counts):
@@ -81,13 +82,22 @@ def test_gibbs_leaves_the_change_point_invariant():
 
 
 def test_a_subset_without_its_correction_fails(monkeypatch):
-    subset = _large_index.user_subset
-    monkeypatch.setattr(_large_index, "user_subset", lambda *args: (subset(*args)[0], None))
+    subset = subsets_move.user_subset
+    monkeypatch.setattr(subsets_move, "user_subset", lambda *args: (subset(*args)[0], None))
     with pm.Model() as model:
         pm.Normal("z", pm.DiscreteUniform("m", 0, 7))
         star = cc.FrozenCCStep([model["m"]], neighbourhood=lambda m: range(8) if m == 0 else [0])
-        with pytest.raises(AssertionError, match="exact"):
+        with pytest.raises(Biased):
             assert_distribution(values(run(star, model), "m"), dict.fromkeys(range(8), 1 / 8))
+
+
+@pytest.mark.long
+def test_fits_that_would_cost_too_much_are_not_made(monkeypatch):
+    monkeypatch.setattr(subsets_kind, "_MAX_HESSIAN_COST", 0)
+    model, exact = change_point(np.repeat([3, 1], [15, 25]))
+    step = cc.FrozenCCStep(["m"], model=model)
+    assert step._plan.move.description == "its elements in turn"
+    assert_distribution(values(run(step, model, 1500), "m"), exact)
 
 
 def test_far_apart_modes_among_thousands_of_values():
@@ -152,7 +162,7 @@ def test_no_upper_bound_and_impossible_values(prior, reference):
 
 
 @pytest.mark.long
-def test_a_large_index_beside_another_step():
+def test_asubsets_move_beside_another_step():
     with pm.Model() as model:
         rate = pm.Gamma("rate", 20, 2)
         z = pm.Normal("z", pm.Poisson("m", rate), 0.05)

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_distribution, assert_mean, run, values
+from harness import Biased, assert_distribution, assert_mean, run, values
 from models import normalise
 from scipy import special, stats
 
@@ -93,10 +93,11 @@ def test_a_mixture_of_unknown_size_with_slices_and_allocations():
 
 @pytest.mark.long
 def test_allocations_whose_chances_are_forgotten_fail(monkeypatch):
+    weighed = move.LocalJumpMove._weighed
     monkeypatch.setattr(
-        "pymc_cc._moves.local_jumps.allocations.Allocations.log_chance", lambda *_: 0
+        move.LocalJumpMove, "_weighed", lambda self, m, z, _, own: weighed(self, m, z, 0.0, own)
     )
-    with pytest.raises(AssertionError, match="exact"):
+    with pytest.raises(Biased):
         assert_allocations("slice", 1000, 50)
 
 
@@ -128,7 +129,7 @@ def test_change_points_in_continuous_time():
 @pytest.mark.long
 def test_dirichlet_lengths_are_split_as_gammas_are():
     result = assert_counts(*change_points(is_dirichlet=True), 2000, 1000)
-    # The last length is spare unless m = 4, and then keeps its prior: each is a fifth.
+    # The last length is unused unless m = 4, and then keeps its prior: each is a fifth.
     logits = values(result, "gap_simplex__")[values(result, "m") < 4]
     last = special.softmax(np.c_[logits, -logits.sum(1)], 1)[:, -1]
     assert_mean(last, 0.2, 500)
@@ -144,12 +145,12 @@ def test_a_jump_that_misreads_its_pseudo_prior_fails(fit, monkeypatch):
         return kernels._replace(peaks=kernels.peaks + np.log(2))
 
     monkeypatch.setattr(tuner, fit, careless)
-    with pytest.raises(AssertionError, match="exact"):
+    with pytest.raises(Biased):
         assert_counts(*change_points(), 2000, 200)
 
 
 def misleading():
-    """The last component is spare under the values that are tried, but matters under m = 4."""
+    """The last component is unused under the values that are tried, but matters under m = 4."""
     with pm.Model() as model:
         m, b = pm.DiscreteUniform("m", 1, 5), pm.Normal("b", shape=5)
         pm.Normal("y", b[:m].sum() + 2 * pt.eq(m, 4) * b[4], 1, observed=5.0)
@@ -158,14 +159,14 @@ def misleading():
 
 
 @pytest.mark.long
-def test_a_wrong_guess_of_what_is_spare_costs_only_speed():
+def test_a_wrong_guess_of_what_is_unused_costs_only_speed():
     assert_counts(*misleading(), 3000, 100, candidates=8)
 
 
 @pytest.mark.long
 def test_that_guess_without_its_correction_fails(monkeypatch):
     monkeypatch.setattr(move, "accept", lambda *_: True)
-    with pytest.raises(AssertionError, match="exact"):
+    with pytest.raises(Biased):
         assert_counts(*misleading(), 1000, 20, candidates=8)
 
 
@@ -258,7 +259,7 @@ def test_newton_moves_are_exact_where_their_expansion_is_not():
 
 def test_newton_moves_without_their_way_back_fail(monkeypatch):
     monkeypatch.setattr(newton._Gaussian, "log_density", lambda *_: 0.0)
-    with pytest.raises(AssertionError, match="exact"):
+    with pytest.raises(Biased):
         assert_mean(*newton_draws(), 100)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_distribution, assert_mean, run, values
+from harness import Biased, assert_distribution, assert_mean, run, values
 from models import normalise
 from scipy import optimize, special, stats
 
@@ -27,6 +27,7 @@ SUCCESSES = RNG.binomial(1, special.expit(2 * SIGNAL))
 COUNTS = RNG.poisson(np.exp(0.5 + 0.6 * SIGNAL))
 MASKS = np.array(list(product((0, 1), repeat=5)))
 SIZES = MASKS.sum(1)
+SPIKED = np.where(MASKS, 1, 0.15**2)  # variances
 GRID = np.exp(np.linspace(-5, 3, 65))  # of a scale; even in its logarithm
 
 
@@ -147,6 +148,11 @@ def slabs_with_a_mean():
     observe(predictor(indicators() * pm.Normal("beta", pm.Normal("mu"), 0.5, shape=5)))
 
 
+def slabs_with_a_pseudo_prior():
+    m = indicators()
+    observe(predictor(m * pm.Normal("beta", 1 - m, pt.switch(m, 1, 0.2))))
+
+
 def negative_binomial(eta, scalars):
     shape = np.exp(scalars)
     terms = stats.nbinom.logpmf(COUNTS, shape, shape / (shape + np.exp(eta)))
@@ -185,6 +191,16 @@ PROBLEMS = {
             lambda eta, _: -0.5 * ((Y - eta) ** 2).sum(-1), stats.cauchy(0, 0.3)
         ),
     ),
+    "continuous spike": Problem(
+        lambda: observe(predictor(slabs(pt.switch(indicators(), 1, 0.15))), pm.HalfNormal("sigma")),
+        lambda: over_a_scale(lambda gram, s: gram + 4 + s**2 * np.eye(36), masks=SPIKED),
+        n_hubs=1,
+    ),
+    "non-centred spike": Problem(
+        lambda: observe(predictor(slabs() * pt.switch(indicators(), 1, 0.15))),
+        lambda: known_noise(masks=SPIKED),
+    ),
+    "a pseudo-prior in the model": Problem(slabs_with_a_pseudo_prior, known_noise),
     "beta rate": Problem(
         lambda: observe(predictor(indicators(pm.Beta("w", 1, 2)) * slabs())),
         lambda: known_noise() + special.betaln(1 + SIZES, 7 - SIZES),
@@ -327,8 +343,8 @@ def test_a_scale_that_another_step_moves():
 @pytest.mark.parametrize("name", ["logistic", "unknown noise"])
 def test_short_walks_that_keep_the_residuals(name, monkeypatch):
     """Tuning chooses these where the surrogate is rough; here they are forced."""
-    monkeypatch.setattr(transitions.Pace, "renewal", 0.6)
-    monkeypatch.setattr(transitions.Pace, "walk_length", 12)
+    monkeypatch.setattr(transitions.Adaptation, "renewal", 0.6)
+    monkeypatch.setattr(transitions.Adaptation, "walk_length", 12)
     assert_problem(name, min_ess=50, draws=800, candidates=2)
 
 
@@ -350,7 +366,7 @@ def test_forgetting_the_walks_gain_fails(name, monkeypatch):
 
     walk = transitions.walk
     monkeypatch.setattr(transitions, "walk", forgetful)
-    with pytest.raises(AssertionError, match="exact"):
+    with pytest.raises(Biased):
         assert_problem(name, min_ess=5, draws=600)
 
 
@@ -361,7 +377,7 @@ def test_forgetting_the_coefficients_density_fails(name, monkeypatch):
 
     transform = surrogate.transform
     monkeypatch.setattr(surrogate, "transform", forgetful)
-    with pytest.raises(AssertionError, match="exact"):
+    with pytest.raises(Biased):
         assert_problem(name, min_ess=5, draws=600)
 
 
@@ -372,9 +388,9 @@ def test_chances_that_the_true_density_has_not_checked_fail(monkeypatch):
 
     flows = transitions.Position.flows
     monkeypatch.setattr(transitions.Position, "flows", unchecked)
-    monkeypatch.setattr(transitions.Pace, "trust", 1.0)
+    monkeypatch.setattr(transitions.Adaptation, "trust", 1.0)
     name = "a prior unknown to the tables"
-    with pytest.raises(AssertionError, match="exact"):
+    with pytest.raises(Biased):
         assert_chances(sample_problem(name, 600)[1], special.softmax(exact_answer(name)) @ MASKS)
 
 
@@ -385,7 +401,7 @@ def test_a_hopeless_surrogate_draws_a_warning(monkeypatch):
 
     expansion = hubs.ExpansionPoint.expansion
     monkeypatch.setattr(hubs.ExpansionPoint, "expansion", misplaced)
-    monkeypatch.setattr(transitions.Pace, "renewal", 1.0)
+    monkeypatch.setattr(transitions.Adaptation, "renewal", 1.0)
     with pytest.warns(cc.PseudoPriorWarning, match="'m' selects is far from normal"):
         _, result = sample_problem("groups", draws=5)
     assert result["sample_stats"]["cc_m_poor_fit"].values.all()

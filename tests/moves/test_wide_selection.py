@@ -14,7 +14,7 @@ from scipy import special
 
 import pymc_cc as cc
 from pymc_cc._model import trace_size
-from pymc_cc._moves.dependent import kind
+from pymc_cc._moves.selection import kind
 
 
 def regression(design, y, chance=0.01, slab=lambda size: pm.Normal("beta", 0, 2, shape=size)):
@@ -102,7 +102,7 @@ def test_columns_of_zeros_keep_their_prior():
 
 def test_too_many_indicators(monkeypatch):
     monkeypatch.setattr(kind, "_MAX_INDICATORS", 1100)
-    with pytest.raises(ValueError, match="'m' has 1200 elements.*1100 for indicators.*more than"):
+    with pytest.raises(ValueError, match="'m' has 1200 indicators, and the limit is 1100"):
         cc.FrozenCCStep(["m"], model=regression(*noise(5, 1200)))
 
 
@@ -114,9 +114,9 @@ def test_too_many_indicators(monkeypatch):
         (lambda size: pm.Normal("beta", shape=size) * np.append(np.nan, np.ones(size - 1)), "NaN"),
     ],
 )
-def test_a_wide_model_that_is_no_regression_says_why(slab, reason):
-    with pytest.raises(ValueError, match=f"'m' has 1200 elements.*{reason}"):
-        cc.FrozenCCStep(["m"], model=regression(*noise(5, 1200), slab=slab))
+def test_a_model_that_is_no_regression_says_why(slab, reason):
+    with pytest.raises(ValueError, match=f"'m' does not select.*{reason}"):
+        cc.FrozenCCStep(["m"], strategy="selection", model=regression(*noise(5, 12), slab=slab))
 
 
 def test_a_slab_that_cannot_be_drawn_from_is_never_left_to_its_prior():
@@ -125,7 +125,17 @@ def test_a_slab_that_cannot_be_drawn_from_is_never_left_to_its_prior():
         return pt.concatenate([custom, pm.Normal("beta", shape=size - 2)])
 
     with pytest.raises(ValueError, match="cannot be drawn from"):
-        cc.FrozenCCStep(["m"], model=regression(*noise(5, 1200), slab=two_kinds))
+        cc.FrozenCCStep(
+            ["m"], strategy="selection", model=regression(*noise(5, 12), slab=two_kinds)
+        )
+
+
+@pytest.mark.long
+def test_a_wide_model_that_is_no_regression_is_sampled_all_the_same():
+    model = regression(*noise(20, 1010), 0.001, lambda size: pm.HalfNormal("beta", 2, shape=size))
+    step = cc.FrozenCCStep(["m"], model=model)
+    assert step.strategy == "dependent"
+    assert values(run(step, model, 3, tune=8), "m")[..., 0].all()
 
 
 def test_a_start_with_too_many_predictors():

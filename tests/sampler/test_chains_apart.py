@@ -12,7 +12,8 @@ INDICES = {
     "all": lambda: pm.Bernoulli("m", 0.5, shape=1),
     "neighbourhood": lambda: pm.Poisson("m", 1, shape=1),
     "independent": lambda: pm.Bernoulli("m", 0.5, shape=5),
-    "dependent": lambda: pm.Bernoulli("m", 0.5, shape=5),
+    "selection": lambda: pm.Bernoulli("m", 0.5, shape=5),
+    "dependent": lambda: pm.Binomial("m", 2, 0.5, shape=5),
 }
 
 
@@ -28,7 +29,7 @@ def test_chains_in_turn_draw_what_they_would_alone(strategy):
     with pm.Model() as model:
         m = INDICES[strategy]()
         effect = m * pm.Normal("b", 0, pm.HalfNormal("scale"), shape=m.type.shape)
-        mean = effect.cumsum() if strategy == "dependent" else effect
+        mean = effect.cumsum() if strategy in ("selection", "dependent") else effect
         pm.Normal("y", mean, 1, observed=np.ones(m.type.shape))
         step = cc.CarlinChibStep(["m", "b"])
     assert step.strategy == strategy

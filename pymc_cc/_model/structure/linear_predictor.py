@@ -75,7 +75,7 @@ def linear_predictors(
 
     last = list(dict.fromkeys(_before_rescaling(x, moved, gated) for x in last))
     # A Poisson term has both exp(eta) and y * eta, and the second adds nothing to the first.
-    return [x for x in last if not set(last).intersection(ancestors(x.owner.inputs))]
+    return [x for x in last if set(last).intersection(ancestors([x])) == {x}]
 
 
 def _before_rescaling(x: Variable, moved: set[Variable], gated: set[Variable]) -> Variable:

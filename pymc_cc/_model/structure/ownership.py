@@ -10,7 +10,6 @@ from pymc_cc._model.structure.groups import group_labels, label_terms
 from pymc_cc._numerics import Array
 
 _MAX_SHARED = 100  # coordinates that a move without a nested fit can carry along
-_FEW = 12  # elements or parameters; an element with more values is taken for a position
 
 
 def connected(graph: ModelGraph, index: Index) -> list[str]:
@@ -82,27 +81,12 @@ def _largest_shared(graph: ModelGraph, shared: set[str], switched: set[str]) -> 
     return shared - sizes.keys()
 
 
-def choose_block(graph: ModelGraph, index: Index, settings: Array, dependent: bool) -> list[str]:
-    """Take what `tied_block` does, less large shared blocks, which go to NUTS.
-
-    For a ``dependent`` index, NUTS also gets the parents of those variables, or all of them if the
-    index switches none. Only a few change points with a few parameters keep them all, unless the
-    index's own prior has a vector of them.
-    """
+def choose_block(graph: ModelGraph, index: Index, settings: Array) -> list[str]:
+    """Take what `tied_block` does, less large shared blocks, which go to NUTS."""
     usage = usage_table(graph, index, settings)
     switched = _switched(graph, index, usage)
     names = _tied(graph, index, switched)
-    n_parameters = sum(graph.parameters[name].size for name in names)
-    is_few_change_points = max(index.size, n_parameters) <= _FEW and index.counts.max() > _FEW
-    in_its_prior = names & set().union(*map(graph.parents, index.names))
-    has_long_prior = any(graph.parameters[name].size > 1 for name in in_its_prior)
-    leaves_more = dependent and (has_long_prior or not is_few_change_points)
-    if leaves_more:
-        parents = set().union(*map(graph.parents, [*names, *index.names]))
-        names = names - (parents - switched) if names & switched else set()
     shared = {name for name in names if usage[name].all()}
-    if leaves_more:
-        shared -= switched
     names -= _largest_shared(graph, shared, switched)
     return [name for name in graph.parameters if name in names]
 

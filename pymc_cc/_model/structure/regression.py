@@ -22,6 +22,7 @@ from pymc_cc._model.structure.ownership import connected, usage_table
 from pymc_cc._numerics import Array, Shared
 
 _MAX_ALWAYS_IN = 200  # columns; a flip costs their square, so NUTS does better with more
+_MAX_SPIKES = 250  # continuous ones, which are always in too; more are visited in turn
 _MAX_GATES = 4  # indicators that one column may need, as an interaction needs its main effects
 _N_GATE_TRIALS, _OFF_CHANCE = 256, 0.2  # an unrelated indicator passes with a chance below 1e-10
 _CHUNK = 2**19  # elements of the design that are read at a time
@@ -57,6 +58,9 @@ class Regression(Shared):
         Marks the columns that are not always in.
     gates : ndarray
         For each of those, the indicators that must all be on; some repeat, to fill the row.
+    is_spike : ndarray
+        Marks the columns that are in while their gate is off. A coefficient with a continuous spike
+        has two columns, the slab's and the spike's, of which exactly one is in.
     """
 
     def __init__(self, graph: ModelGraph, index: Index, allowed: Collection[str]):
@@ -69,9 +73,10 @@ class Regression(Shared):
         self._find_predictor(slabs, allowed)
         self._compile()
         self._read_design()
-        self._find_gates()
-        self._check()
         self._priors = PointFunction(graph, [graph.terms[name] for name in self.space.names])
+        self._find_gates()
+        self._add_spikes()
+        self._check()
         self.indicator_prior = IndicatorPrior(
             graph, index, self.on, self.off, self._indicator_terms()
         )
@@ -84,20 +89,24 @@ class Regression(Shared):
             for name, x in self.graph.initial_values().items()
         }
 
+    def _prior_reads_index(self, name: str) -> bool:
+        return not self.graph.reads[name].isdisjoint(self.index.names)
+
     def _may_be_coefficient(self, name: str) -> bool:
         parameter = self.graph.parameters[name]
-        by_element = self.graph.terms[name].ndim == len(parameter.shape)
-        own_prior = self.graph.reads[name].isdisjoint(self.index.names)
-        return by_element and own_prior and parameter.transform is None
+        return self.graph.terms[name].ndim == len(parameter.shape) and parameter.transform is None
 
     def _find_slabs(self, allowed: Collection[str]) -> list[str]:
-        """Name the variables that the indicators bring into use, and settle which value is on."""
+        """Name the variables that the indicators act on, and settle which value is on."""
         self.off, self.on = self.index.lower, self.index.upper
         usage = usage_table(self.graph, self.index, np.stack([self.off, self.on]))
         when_off, when_on = sum(used.sum(1) for used in usage.values()) + np.zeros(2)
         if when_off > when_on:
             self.off, self.on = self.on, self.off
-        return [name for name in allowed if (usage[name][0] != usage[name][1]).any()]
+        switched = [name for name in allowed if (usage[name][0] != usage[name][1]).any()]
+        centred = list(filter(self._prior_reads_index, allowed))
+        rescaled = [name for name in allowed if self.graph.parameters[name].size == self.index.size]
+        return switched or centred or rescaled
 
     def _likelihood_terms(self, coefficients: Collection[str]) -> list[str]:
         return [
@@ -115,11 +124,13 @@ class Regression(Shared):
         for name in filter(self._may_be_coefficient, candidates):
             size = 0 if name in slabs else graph.parameters[name].size
             is_parent = any(name in graph.reads[other] for other in chosen)
-            if size > room or is_parent or not (chosen or name in slabs):
+            may_join = name in slabs or (chosen and not self._prior_reads_index(name))
+            if size > room or is_parent or not may_join:
                 continue
             trial = [*chosen, name]
             terms = [graph.terms[term] for term in self._likelihood_terms(trial)]
-            if found := linear_predictors(graph, terms, trial, self.index.names, self._point):
+            gates = [*self.index.names, *filter(self._prior_reads_index, trial)]
+            if found := linear_predictors(graph, terms, trial, gates, self._point):
                 chosen, self._predictors, room = trial, found, room - size
         if not chosen:
             found_values = graph.evaluate(self._point)
@@ -191,14 +202,26 @@ class Regression(Shared):
                 columns = _join(self._predict(point | space.values(units.astype(float))))
                 self.design[start : start + step] = columns - offset
 
-    def _columns_in(self, bits: Array) -> Array:
-        values = self._point | self.index.values(np.where(bits, self.on, self.off)[None])
-        return _join(self._checksums(values))[0, self.coordinates] != 0
+    def _with_bits(self, values: Values, bits: Array | bool) -> Values:
+        return self._point | values | self.index.values(np.where(bits, self.on, self.off)[None])
+
+    def _sums_under(self, values: Values, bits: Array | bool) -> Array:
+        return _join(self._checksums(self._with_bits(values, bits)))[0, self.coordinates]
+
+    def _columns_in(self, bits: Array | bool) -> Array:
+        """Mark the columns that are as they are when all the indicators are on."""
+        sums = self._sums_under({}, bits)
+        is_as_on = np.isclose(sums, self._checksums_at_start, _TOLERANCE, 0)
+        if any(map(self._prior_reads_index, self.space.names)):
+            found, when_on = (_join(self._priors(self._with_bits({}, x)))[0] for x in (bits, True))
+            is_as_on &= np.isclose(found, when_on)[self.coordinates]
+        return np.where(self._never_zero, is_as_on, sums != 0)
 
     def _find_gates(self) -> None:
         """Switch indicators off at random. A column's gates are on whenever it is in."""
         rng, size = np.random.default_rng(0), self.index.size
-        self.gated = ~self._columns_in(np.zeros(size, bool)) & (self._checksums_at_start != 0)
+        self._never_zero = self._sums_under({}, False) != 0
+        self.gated = ~self._columns_in(False) & (self._checksums_at_start != 0)
         if not self.gated.any() or np.count_nonzero(~self.gated) > _MAX_ALWAYS_IN:
             raise NotRegression("too many of the coefficients are in every model")
         if not self.space.mask_of(self.graph.drawable)[self.coordinates[self.gated]].all():
@@ -221,6 +244,18 @@ class Regression(Shared):
         self.gates = np.zeros((len(self.gated), width), np.int64)
         self.gates[self.gated] = [(found * width)[:width] for found in gates.values()]
 
+    def _add_spikes(self) -> None:
+        """Give a second column to each coefficient that still acts when it is switched off."""
+        spiked, n_columns = np.flatnonzero(self.gated & self._never_zero), len(self.gated)
+        if len(spiked) > _MAX_SPIKES or np.ptp(self.gates[spiked], 1).any():
+            raise NotRegression(f"it has over {_MAX_SPIKES} continuous spikes, or shares one out")
+        self.is_spike = np.arange(n_columns + len(spiked)) >= n_columns
+        if len(spiked):
+            columns = np.append(np.arange(n_columns), spiked)
+            self.design, self.coordinates = self.design[columns], self.coordinates[columns]
+            self.gated, self.gates = self.gated[columns], self.gates[columns]
+            self._checksums_at_start = self._checksums_at_start[columns]
+
     def _check(self) -> None:
         """Compare the reading with the graph, and make sure that the rows are independent."""
         rng, space = np.random.default_rng(1), self.space
@@ -228,7 +263,7 @@ class Regression(Shared):
         m = np.where(bits, self.on, self.off)
         values = self._point | self.index.values(m[None]) | space.values(z[None])
         expected = self.predictor(values) - self.offset(values)
-        found = (self.active(bits) * z[self.coordinates]) @ self.design
+        found = (self.active(bits) * self.column_scales(values) * z[self.coordinates]) @ self.design
         if not np.abs(found - expected).max() <= _TOLERANCE * np.abs(expected).max():
             raise NotRegression("switching it off is not the same as a coefficient of zero")
         # Shifting every other row must leave the scores of the rest as they were.
@@ -239,10 +274,7 @@ class Regression(Shared):
 
     def active(self, bits: Array) -> Array:
         """Mark the columns that are in when the marked indicators are on."""
-        return bits[self.gates].all(1) | ~self.gated
-
-    def _all_on(self, values: Values) -> Values:
-        return self._point | values | {name: self._point[name] for name in self.index.names}
+        return (bits[self.gates].all(1) != self.is_spike) | ~self.gated
 
     def predictor(self, values: Values) -> Array:
         """Return the linear predictor of each observation."""
@@ -251,11 +283,13 @@ class Regression(Shared):
     def offset(self, values: Values) -> Array:
         """Return the predictor when all coefficients are zero."""
         zeros = self.space.values(np.zeros((1, self.space.dim)))
-        return self.predictor(self._all_on(values) | zeros)
+        return self.predictor(self._with_bits(values, True) | zeros)
 
     def column_scales(self, values: Values) -> Array:
         """Return what multiplies each column of `design`, as a non-centred scale does."""
-        checksums = _join(self._checksums(self._all_on(values)))[0, self.coordinates]
+        checksums = self._sums_under(values, True)
+        if self.is_spike.any():
+            checksums = np.where(self.is_spike, self._sums_under(values, False), checksums)
         at_start = self._checksums_at_start
         return np.divide(checksums, at_start, out=np.ones(len(at_start)), where=at_start != 0)
 
@@ -266,7 +300,11 @@ class Regression(Shared):
 
     def log_priors(self, values: Values, coefficients: Array) -> Array:
         """Return the log prior of each entry of ``coefficients``, which has one for each column."""
-        z = np.zeros((len(coefficients), self.space.dim))
-        z[:, self.coordinates] = coefficients
-        terms = _join(self._priors(values | self.space.values(z)))
-        return np.broadcast_to(terms, z.shape)[:, self.coordinates]
+        log_priors = np.empty(coefficients.shape)
+        for is_spike in {False, bool(self.is_spike.any())}:
+            columns = self.is_spike == is_spike
+            z, places = np.zeros((len(coefficients), self.space.dim)), self.coordinates[columns]
+            z[:, places] = coefficients[:, columns]
+            terms = self._priors(self._with_bits(values, not is_spike) | self.space.values(z))
+            log_priors[:, columns] = _join(terms)[:, places]
+        return log_priors

@@ -1,1 +1,1 @@
-"""Index elements that depend on each other, as in variable selection."""
+"""The last kind of index. It assumes nothing, and visits the elements one by one."""

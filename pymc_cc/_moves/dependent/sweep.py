@@ -1,74 +1,150 @@
-"""The index move that visits the elements in turn, with no fitted pseudo-priors."""
+"""Visit every element of the index once, in as few evaluations of the model as can be."""
+
+import math
 
 import numpy as np
 
-from pymc_cc._fitting import local_factor
-from pymc_cc._model import Conditional, Target
-from pymc_cc._moves.dependent.index_modes import find_modes, random_setting
-from pymc_cc._moves.dependent.mode_jumps import ModeJumps
-from pymc_cc._moves.dependent.single_elements import swap_move
-from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, gibbs_move, subset_move
-from pymc_cc._moves.neighbourhoods import WINDOW, Neighbours, user_subset, window
-from pymc_cc._moves.proposers import PriorProposer
+from pymc_cc._model import Target
+from pymc_cc._moves.dependent.colours import Colouring
+from pymc_cc._moves.dependent.pseudo_priors import OwnedPseudoPriors
+from pymc_cc._moves.kernel import State, pick
+from pymc_cc._moves.neighbourhoods import window, windows
+from pymc_cc._moves.request import Source
 from pymc_cc._numerics import Array, Generator
 
+_BOLDNESS = 0.95  # below one, or indicators with even odds would flip in lockstep
+_CALL_COST = 1e5  # of one batch, however small, in operations on one element
+_STRIDE = 0.7  # of a window, in mean jumps; it then spans about six deviations
+_RATE = 0.1  # at which tuning forgets how far the elements have moved
 
-class SweepMove(Move):
-    """A sweep over the elements with one proposer: the prior, or the current ``z`` held still."""
 
-    proposer: PriorProposer
+@np.errstate(invalid="ignore")
+def _leave_first_row(log_weights: Array, rng: Generator) -> Array:
+    """Choose a row for each column, by Liu's Metropolised Gibbs move from the first row."""
+    weights = np.exp(log_weights - log_weights.max(0))
+    running = weights[1:].cumsum(0)
+    others, (for_row, for_acceptance) = running[-1], rng.random((2, weights.shape[1]))
+    rows = 1 + (running[:-1] <= others * for_row).sum(0)
+    way_back = others + weights[0] - weights[rows, np.arange(len(rows))]
+    return rows * (for_acceptance * np.maximum(way_back, others) < _BOLDNESS * others)
+
+
+class Sweep:
+    """Each element is offered its window, with new values of the coordinates that it owns.
+
+    Those are held, or drawn from their prior or their fits, as ``source`` says. With
+    ``moves_shared``, the coordinates that have no owner jump too, even if the element stays.
+    """
 
     def __init__(
         self,
         target: Target,
-        from_prior: bool,
+        pseudo_priors: OwnedPseudoPriors,
+        colouring: Colouring | None,
         n_candidates: int,
-        neighbourhood: int | Neighbours | None,
+        width: int | None,
+        moves_shared: bool,
     ):
-        self.target, self.space = target, target.space
-        self.n_candidates, self.neighbourhood = n_candidates, neighbourhood
-        self.proposer = PriorProposer(target, np.full(self.space.dim, from_prior))
-        self.description = f"one element at a time, among at most {2 * WINDOW} of its values"
-        self._shape: Geometry | None = None
-        # Gibbs's sampler is a baseline, so it gets no help in changing modes.
-        self._explores = from_prior and self.target.index.size > 1
-        self._elements = np.arange(self.target.index.size)
-        self._jumps: ModeJumps | None = None
+        self.target, self.pseudo_priors, self.colouring = target, pseudo_priors, colouring
+        self.n_candidates, self.width, index = n_candidates, width, target.index
+        self._owner, self._moves_shared = pseudo_priors.owners.element, moves_shared
+        self._shared = (self._owner < 0) & moves_shared
+        self._in_a_total = np.concatenate([np.zeros(0, int), *index.sharing_a_total])
+        self._unbound = np.setdiff1d(np.arange(index.size), self._in_a_total)
+        self._jumps = np.zeros(index.size)
+        self._mean_jumps = np.sqrt(1 + index.initial - index.lower)  # as for a Poisson count
 
-    def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
-        index = self.target.index
-        if callable(self.neighbourhood):
-            members, chances = user_subset(index, state.m, self.neighbourhood, rng)
-            subset_move(state, members, self.proposer, self.n_candidates, rng, chances)
-            return ()
-        for element in rng.permutation(index.size):
-            members = window(index, state.m, element, rng, self.neighbourhood)
-            if self.proposer.mask.any():
-                subset_move(state, members, self.proposer, self.n_candidates, rng)
-            else:
-                gibbs_move(state, members, self.target, rng)
-        if self._explores:
-            swap_move(state, self._elements, self.target, rng)
-        if self._jumps is not None:
-            self._jumps.advance(state, self.proposer, self.n_candidates, rng)
-        return ()
+    def _candidates(
+        self, state: State, m: Array, drawn: Array, own_rows: Array, source: Source, rng: Generator
+    ) -> tuple[Array, Array]:
+        if source is Source.HELD:
+            z = np.broadcast_to(state.z, (len(m), len(state.z)))
+            return z, self.target.log_density(m, state.z[None])
+        z = np.tile(state.z, (len(m), 1))
+        if source is Source.PRIOR:
+            return self.pseudo_priors.from_prior(m, z, drawn, own_rows, rng)
+        return self.pseudo_priors.from_fits(m, z, drawn, own_rows, self.n_candidates, rng)
 
-    def choose_start(self, state: State, rng: Generator) -> None:
-        if self._explores:
-            state.move_to(random_setting(self.target, state, rng), state.z)
+    def _n_replicas(self, source: Source) -> int:
+        return 1 if source is Source.HELD else self.n_candidates
 
-    def _shape_at(self, m: Array, z: Array) -> Geometry:
-        free = np.ones(self.space.dim, bool)
-        return Geometry(None, free, local_factor(Conditional(self.target, m, free, ~free, z)))
+    def among(
+        self, state: State, members: Array, source: Source, rng: Generator, log_chances: Array
+    ) -> None:
+        """Apply the kernel to any subset. What jumps is owned by the elements that vary in it."""
+        n = self._n_replicas(source)
+        m, varies = members.repeat(n, 0), (members != members[0]).any(0)
+        drawn = np.tile((varies[self._owner] & (self._owner >= 0)) | self._shared, (len(m), 1))
+        own = (m == state.m).all(1).argmax()
+        z, log_weights = self._candidates(state, m, drawn, own[None], source, rng)
+        if (chosen := pick(log_weights + log_chances.repeat(n), rng)) != own:
+            state.move_to(m[chosen], state.z if source is Source.HELD else z[chosen])
 
-    def adapt(self, state: State, iteration: int, rng: Generator) -> None:
-        if self._shape is not None and iteration in REFIT_ITERATIONS:
-            self._shape = self._shape_at(state.m, state.z)
-        searches = REFIT_ITERATIONS if self.target.context else REFIT_ITERATIONS[:1]
-        if self._explores and iteration in searches:
-            found = find_modes(self.target, self._elements, state, rng)
-            self._jumps = found.jumps if found else None
+    def _until_a_change(
+        self,
+        state: State,
+        elements: Array,
+        values: Array,
+        is_member: Array,
+        source: Source,
+        rng: Generator,
+    ) -> int:
+        """Weigh some elements' candidates in one batch, and return how many elements are done.
 
-    def geometry(self, m: Array) -> Geometry:
-        self._shape = self._shape or self._shape_at(m, self.space.initial)
-        return self._shape
+        Once one has moved, the weights of those after it are out of date.
+        """
+        n = self._n_replicas(source)
+        values, is_member = values[:, elements].repeat(n, 0), is_member[:, elements].repeat(n, 0)
+        columns, slots = is_member.T.nonzero()
+        m = np.tile(state.m, (len(slots), 1))
+        m[np.arange(len(m)), elements[columns]] = values[slots, columns]
+        drawn = (self._owner == elements[columns, None]) | self._shared
+        z, found = self._candidates(state, m, drawn, (slots == 0).nonzero()[0], source, rng)
+        log_weights = np.full(values.shape, -np.inf)
+        log_weights[slots, columns] = found
+        # The first rows hold the present value. Staying put there keeps the batch of use.
+        moves = (chosen := _leave_first_row(log_weights, rng)) >= (1 if self._moves_shared else n)
+        if not moves[first := int(moves.argmax())]:
+            return len(elements)
+        row = ((columns == first) & (slots == chosen[first])).argmax()
+        state.move_to(m[row], state.z if source is Source.HELD else z[row])
+        return first + 1
+
+    def _batch_length(self, n_rows: int) -> int:
+        """Balance the fixed cost of a batch against the rows that a change will waste."""
+        target = self.target
+        change_rate = 1.0 if self._moves_shared else np.minimum(self._mean_jumps, 1).mean() + 1e-3
+        cost = n_rows * (target.cost + target.index.size + 4 * target.space.dim)
+        return math.ceil(math.sqrt(2 * _CALL_COST / (change_rate * cost)))
+
+    def _by_colour(self, state: State, values: Array, is_member: Array, rng: Generator) -> None:
+        assert self.colouring is not None
+        new = state.m.copy()
+        for colour, elements in enumerate(self.colouring.classes):
+            m = np.tile(new, (len(values), 1))
+            m[:, elements] = values[:, elements]
+            log_weights = self.colouring.log_weights(self.target, colour, m, state.z)
+            rows = _leave_first_row(np.where(is_member[:, elements], log_weights, -np.inf), rng)
+            new[elements] = values[rows, elements]
+        state.move_to(new, state.z)
+
+    def run(self, state: State, source: Source, rng: Generator) -> None:
+        """Make one sweep."""
+        index, before = self.target.index, state.m
+        values, is_member = windows(index, before, rng, self.width, _STRIDE * self._mean_jumps)
+        if source is Source.HELD and self.colouring is not None:
+            self._by_colour(state, values, is_member, rng)
+        else:
+            left = rng.permutation(self._unbound)
+            length = self._batch_length(len(values) * self._n_replicas(source))
+            while len(left):
+                n_done = self._until_a_change(state, left[:length], values, is_member, source, rng)
+                left = left[n_done:]
+        for element in rng.permutation(self._in_a_total):
+            members = window(index, state.m, element, rng, self.width)
+            self.among(state, members, source, rng, np.zeros(len(members)))
+        self._jumps = np.abs(state.m - before)
+
+    def learn(self) -> None:
+        """Take the last sweep into account: a window should span a few usual jumps."""
+        self._mean_jumps += _RATE * (self._jumps - self._mean_jumps)

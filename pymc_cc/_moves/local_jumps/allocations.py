@@ -57,9 +57,11 @@ class Allocations(Shared):
         rows[:, self._place] = self._values
         return IndependentGiven(self._table.at(whole, rows, z[None]) + self._ruled_out)
 
-    def draw(self, whole: Target, m: Array, z: Array, rng: Generator) -> None:
-        """Overwrite their part of ``m`` with a draw given the rest."""
-        m[self._place] = self._lower + self._given(whole, m, z).draw(rng)
+    def draw(self, whole: Target, m: Array, z: Array, rng: Generator) -> float:
+        """Overwrite their part of ``m`` with a draw given the rest, and return its log chance."""
+        given = self._given(whole, m, z)
+        m[self._place] = self._lower + (drawn := given.draw(rng))
+        return given.log_chance(drawn)
 
     def log_chance(self, whole: Target, m: Array, z: Array) -> float:
         """Return the log probability that `draw` gives their present values."""

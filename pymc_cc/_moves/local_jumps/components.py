@@ -20,16 +20,16 @@ _FEWEST = 3  # components; with fewer, each value can have a fit of its own
 
 @dataclass(frozen=True, eq=False)
 class Components(Shared):
-    """Where the components lie in ``z``. The first `count` are in use, and the rest are spare."""
+    """Where the components lie in ``z``. The first `count` are in use, and the rest are unused."""
 
     columns: Array
-    """A row of coordinates for each component. Spare ones are drawn from their prior."""
+    """A row of coordinates for each component. Unused ones are drawn from their prior."""
     carried: Array
-    """A row for each vector whose spare elements have no prior of their own to be drawn from. They
+    """A row for each vector whose unused elements have no prior of their own to be drawn from. They
     only change places."""
     offset: int
     rank: Array
-    """For each coordinate, the least count under which it is not spare."""
+    """For each coordinate, the least count under which it is in use."""
     lengths: dict[int, int]
     """For each length of an axis that the index counts along, the part in use less the index."""
 
@@ -41,13 +41,13 @@ class Components(Shared):
         """Return the number of components in use."""
         return min(max(m + self.offset, 0), self.capacity)
 
-    def spare(self, m: int) -> Array:
+    def unused(self, m: int) -> Array:
         """Mark the coordinates that one value is guessed not to use."""
         return self.rank > self.count(m)
 
     def moving_with(self, m: int) -> Array:
         """Mark the coordinates of the components in use, and all that are carried."""
-        marked = (self.rank > 0) & ~self.spare(m)
+        marked = (self.rank > 0) & ~self.unused(m)
         marked[self.carried] = True
         return marked
 

@@ -72,26 +72,23 @@ class CountedTarget(Target):
         self._add_fractions(own, self.is_integer, rng)
         return own
 
-    def to_whole(self, m: int, z: Array, rng: Generator) -> tuple[Array, Array]:
-        """Translate a state back, with allocations drawn given it."""
+    def to_whole(self, m: int, z: Array, rng: Generator) -> tuple[Array, Array, float]:
+        """Translate a state back, with allocations drawn given it. Also return their log chance."""
         whole, values = self.whole, self.graph.initial_values()
         values |= self.values(np.array([[m]]), z[None])
         new_m = np.concatenate([values[name].ravel() for name in whole.index.names])
         reals = {name: values[name][0] for name in whole.space.names}
         reals |= {name: as_simplex(reals[name]) for name in self.gammas.replaced}
         new_z = whole.space.flatten(reals, float)
-        if self.allocations:
-            self.allocations.draw(whole, new_m, new_z, rng)
-        return new_m, new_z
+        log_chance = self.allocations.draw(whole, new_m, new_z, rng) if self.allocations else 0.0
+        return new_m, new_z, log_chance
 
-    def true_log_density(self, m: Array, z: Array, own: Array, drawn: Array) -> float:
-        """Evaluate a state of the whole target, less the log chances of all that is drawn.
+    def log_chance(self, m: Array, z: Array) -> float:
+        """Return the log chance that `to_whole` gives a state's allocations."""
+        return self.allocations.log_chance(self.whole, m, z) if self.allocations else 0.0
 
-        That is the allocations, and the marked coordinates of the state's translation ``own``.
-        """
+    def true_log_density(self, m: Array, own: Array, drawn: Array) -> float:
+        """Evaluate the whole index and a translated ``z``, less the priors of what is ``drawn``."""
         values = self.context | self.space.values(own[None]) | self.whole.index.values(m[None])
         (total,) = self._joint.function(values, *self._joint.flag_values(drawn[None]))
-        log_density = float(zero_where_undefined(total)[0])
-        if self.allocations and log_density > -np.inf:
-            log_density -= self.allocations.log_chance(self.whole, m, z)
-        return log_density
+        return float(zero_where_undefined(total)[0])

@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 from pymc_cc._moves.compiling import inner
-from pymc_cc._moves.local_jumps.layout import (
-    Layout,
+from pymc_cc._moves.local_jumps.component_map import (
+    ComponentMap,
     count_at,
     move_component,
     read,
@@ -48,34 +48,34 @@ def any_pair(symmetries: Symmetries, count: int, rng: Generator) -> tuple[int, i
 
 
 @inner
-def _step_index(layout: Layout, x: Array, rng: Generator) -> tuple[int, int]:
+def _step_index(parts: ComponentMap, x: Array, rng: Generator) -> tuple[int, int]:
     """Move the index up or down. Return the change in the count, and the smaller count."""
-    before = count_at(layout, x)
-    x[len(layout.rank)] += 1 if rng.random() < 0.5 else -1
-    after = count_at(layout, x)
+    before = count_at(parts, x)
+    x[len(parts.rank)] += 1 if rng.random() < 0.5 else -1
+    after = count_at(parts, x)
     return after - before, min(before, after)
 
 
 @inner
-def _open_place(layout: Layout, x: Array, place: int, n_others: int, rng: Generator) -> None:
-    """Put any spare component among the others."""
-    spare = n_others + below(len(layout.columns) - n_others, rng)
-    trade_places(layout, x, spare, n_others, NO_COLUMN)
-    move_component(layout, x, n_others, place, NO_COLUMN)
+def _open_place(parts: ComponentMap, x: Array, place: int, n_others: int, rng: Generator) -> None:
+    """Put any unused component among the others."""
+    unused = n_others + below(len(parts.columns) - n_others, rng)
+    trade_places(parts, x, unused, n_others, NO_COLUMN)
+    move_component(parts, x, n_others, place, NO_COLUMN)
 
 
 @inner
-def _close_place(layout: Layout, x: Array, place: int, n_others: int, rng: Generator) -> None:
-    """Put a component anywhere among the spare ones."""
-    spare = n_others + below(len(layout.columns) - n_others, rng)
-    move_component(layout, x, place, n_others, NO_COLUMN)
-    trade_places(layout, x, spare, n_others, NO_COLUMN)
+def _close_place(parts: ComponentMap, x: Array, place: int, n_others: int, rng: Generator) -> None:
+    """Put a component anywhere among the unused ones."""
+    unused = n_others + below(len(parts.columns) - n_others, rng)
+    move_component(parts, x, place, n_others, NO_COLUMN)
+    trade_places(parts, x, unused, n_others, NO_COLUMN)
 
 
 @inner
-def _place_of_the_rest(layout: Layout, x: Array, place: int, count: int) -> int:
+def _place_of_the_rest(parts: ComponentMap, x: Array, place: int, count: int) -> int:
     """Say where the other columns lie that go with a component's position: at its rank."""
-    columns, position = layout.columns, layout.symmetries.position
+    columns, position = parts.columns, parts.symmetries.position
     if position == NO_COLUMN:
         return place
     rank = 0
@@ -86,46 +86,46 @@ def _place_of_the_rest(layout: Layout, x: Array, place: int, count: int) -> int:
 
 @inner
 def birth_or_death(
-    layout: Layout, births: Kernels, scratch: Scratch, x: Array, rng: Generator
+    parts: ComponentMap, births: Kernels, scratch: Scratch, x: Array, rng: Generator
 ) -> float:
     """Put a new component anywhere among the others, or take any one away."""
-    change, n_others = _step_index(layout, x, rng)
+    change, n_others = _step_index(parts, x, rng)
     if not change:
         return 0.0
-    place, position = below(n_others + 1, rng), layout.symmetries.position
+    place, position = below(n_others + 1, rng), parts.symmetries.position
     if change > 0:
         draw(births, scratch.component, rng)
-        _open_place(layout, x, place, n_others, rng)
-        write(layout, x, place, scratch.component)
-        rank = _place_of_the_rest(layout, x, place, n_others + 1)
-        move_component(layout, x, place, rank, position)
+        _open_place(parts, x, place, n_others, rng)
+        write(parts, x, place, scratch.component)
+        rank = _place_of_the_rest(parts, x, place, n_others + 1)
+        move_component(parts, x, place, rank, position)
     else:
-        rank = _place_of_the_rest(layout, x, place, n_others + 1)
-        move_component(layout, x, rank, place, position)
-        read(layout, x, place, scratch.component)
-        _close_place(layout, x, place, n_others, rng)
+        rank = _place_of_the_rest(parts, x, place, n_others + 1)
+        move_component(parts, x, rank, place, position)
+        read(parts, x, place, scratch.component)
+        _close_place(parts, x, place, n_others, rng)
     return -change * log_density(births, scratch.component)
 
 
 @inner
-def _subtract(layout: Layout, x: Array, first: int, second: int, difference: Array) -> None:
+def _subtract(parts: ComponentMap, x: Array, first: int, second: int, difference: Array) -> None:
     for i in range(len(difference)):
-        difference[i] = x[layout.columns[first, i]] - x[layout.columns[second, i]]
+        difference[i] = x[parts.columns[first, i]] - x[parts.columns[second, i]]
 
 
 @inner
 def _weigh_partners(
-    layout: Layout, splits: Kernels, scratch: Scratch, x: Array, first: int, count: int
+    parts: ComponentMap, splits: Kernels, scratch: Scratch, x: Array, first: int, count: int
 ) -> float:
     """Weigh the components that one could merge with, by the density of splitting into the two.
 
     Leave the running totals of the weights in the scratch space, and return the log of their mean.
     """
-    totals, top, exchangeable = scratch.totals, -math.inf, layout.symmetries.exchangeable
+    totals, top, exchangeable = scratch.totals, -math.inf, parts.symmetries.exchangeable
     for other in range(count):
         totals[other] = -math.inf
         if other == first + 1 or (exchangeable and other != first):
-            _subtract(layout, x, first, other, scratch.difference)
+            _subtract(parts, x, first, other, scratch.difference)
             totals[other] = log_density(splits, scratch.difference)
             top = max(top, totals[other])
     total = 0.0
@@ -155,56 +155,56 @@ def _from_whole(symmetries: Symmetries, column: int, share: float, difference: f
 
 
 @inner
-def _split(layout: Layout, scratch: Scratch, x: Array, first: int, second: int) -> None:
-    symmetries, whole, difference = layout.symmetries, scratch.component, scratch.difference
-    read(layout, x, first, whole)
+def _split(parts: ComponentMap, scratch: Scratch, x: Array, first: int, second: int) -> None:
+    symmetries, whole, difference = parts.symmetries, scratch.component, scratch.difference
+    read(parts, x, first, whole)
     share = _first_share(symmetries, whole, difference)
     for i in range(len(whole)):
         if symmetries.additive[i]:
             half = (whole[i] + difference[i]) / 2
         else:
             half = whole[i] + _from_whole(symmetries, i, share, difference[i])
-        x[layout.columns[first, i]], x[layout.columns[second, i]] = half, half - difference[i]
+        x[parts.columns[first, i]], x[parts.columns[second, i]] = half, half - difference[i]
 
 
 @inner
-def _merge(layout: Layout, scratch: Scratch, x: Array, first: int, second: int) -> None:
-    symmetries, whole, difference = layout.symmetries, scratch.component, scratch.difference
-    read(layout, x, first, whole)
-    _subtract(layout, x, first, second, difference)
+def _merge(parts: ComponentMap, scratch: Scratch, x: Array, first: int, second: int) -> None:
+    symmetries, whole, difference = parts.symmetries, scratch.component, scratch.difference
+    read(parts, x, first, whole)
+    _subtract(parts, x, first, second, difference)
     for i in range(len(whole)):
         if symmetries.additive[i]:
-            whole[i] += x[layout.columns[second, i]]
+            whole[i] += x[parts.columns[second, i]]
     share = _first_share(symmetries, whole, difference)
     for i in range(len(whole)):
         if not symmetries.additive[i]:
             whole[i] -= _from_whole(symmetries, i, share, difference[i])
-    write(layout, x, first, whole)
+    write(parts, x, first, whole)
 
 
 @inner
 def split_or_merge(
-    layout: Layout, splits: Kernels, scratch: Scratch, x: Array, rng: Generator
+    parts: ComponentMap, splits: Kernels, scratch: Scratch, x: Array, rng: Generator
 ) -> float:
     """Turn one component into two that do about the same work, or two near ones into one."""
-    change, n_others = _step_index(layout, x, rng)
+    change, n_others = _step_index(parts, x, rng)
     if not (change and n_others):
         return -math.inf
-    symmetries, count = layout.symmetries, n_others + 1
+    symmetries, count = parts.symmetries, n_others + 1
     first, second = any_pair(symmetries, count, rng)
     if change > 0:
         draw(splits, scratch.difference, rng)
-        _open_place(layout, x, second, n_others, rng)
-        _split(layout, scratch, x, first, second)
-    log_mean = _weigh_partners(layout, splits, scratch, x, first, count)
+        _open_place(parts, x, second, n_others, rng)
+        _split(parts, scratch, x, first, second)
+    log_mean = _weigh_partners(parts, splits, scratch, x, first, count)
     if change < 0:
         second = choose(scratch.totals[:count], rng)
-        _merge(layout, scratch, x, first, second)
-        _close_place(layout, x, second, n_others, rng)
+        _merge(parts, scratch, x, first, second)
+        _close_place(parts, x, second, n_others, rng)
     if symmetries.relative:
         # All the sizes are rescaled, so that their mean stays where the prior wants it.
         growth = change * math.log(count / n_others)
-        for place in layout.columns[:, symmetries.size]:
+        for place in parts.columns[:, symmetries.size]:
             x[place] += growth
     log_jacobian = 0.0
     for is_additive in symmetries.additive:

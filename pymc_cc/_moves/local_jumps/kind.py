@@ -54,7 +54,7 @@ class LocalJumps(Kind):
         super().check()
 
     def default_variables(self) -> list[str]:
-        usual = choose_block(self.graph, self.index, self.settings, dependent=False)
+        usual = choose_block(self.graph, self.index, self.settings)
         return [*{*usual, *self._long_variables()}]
 
     def _one_fit_will_do(self, target: Target, components: Components) -> bool:
@@ -63,8 +63,8 @@ class LocalJumps(Kind):
         m = np.clip(count - components.offset, index.lower, index.upper)
         if not index.allows(m).all():
             return True
-        free, spare = components.moving_with(m[0]), components.spare(m[0])
-        posterior = Conditional(target, m, free, spare, target.space.initial)
+        free, unused = components.moving_with(m[0]), components.unused(m[0])
+        posterior = Conditional(target, m, free, unused, target.space.initial)
         fit = fit_pseudo_prior(posterior, self.request.rng, thorough=False)
         return fit.quality.share >= _USABLE_SHARE
 

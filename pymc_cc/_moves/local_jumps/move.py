@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cc._model import Conditional
-from pymc_cc._moves.dependent.single_elements import multiple_try_move
+from pymc_cc._moves.dependent.parameters import multiple_try_move
 from pymc_cc._moves.kernel import Geometry, Move, State, gibbs_move
+from pymc_cc._moves.local_jumps.component_map import ComponentMap
 from pymc_cc._moves.local_jumps.components import Components, lowest_values
 from pymc_cc._moves.local_jumps.counted import CountedTarget
-from pymc_cc._moves.local_jumps.heights import Heights
+from pymc_cc._moves.local_jumps.density import WalkDensity
 from pymc_cc._moves.local_jumps.jumps import Scratch
-from pymc_cc._moves.local_jumps.layout import Layout
 from pymc_cc._moves.local_jumps.newton import newton_move
 from pymc_cc._moves.local_jumps.symmetries import Symmetries
 from pymc_cc._moves.local_jumps.tuner import Tuner
@@ -31,10 +31,12 @@ _NEWTON_CHANCE = 0.3  # such a move takes about as long as a walk
 _MAX_COEFFICIENTS = 40  # their Hessian costs their square
 
 
-def _layout(target: CountedTarget, components: Components, symmetries: Symmetries) -> Layout:
+def _component_map(
+    target: CountedTarget, components: Components, symmetries: Symmetries
+) -> ComponentMap:
     index = target.index
     values = index.lower + np.arange(min(index.counts[0], _N_LISTED_VALUES) + 1)[:, None]
-    return Layout(
+    return ComponentMap(
         np.ascontiguousarray(components.columns),
         components.carried,
         components.offset,
@@ -66,10 +68,10 @@ class _Weighed(NamedTuple):
 
 
 class LocalJumpMove(Move):
-    """The walk is reversible for a density that ignores the spare components and the allocations.
+    """The walk is reversible for a density that ignores the unused components and the allocations.
 
     So its end, with fresh draws of those, is a proposal whose weight is the true density over that
-    one. The weight is constant if the spare components are truly unused.
+    one. The weight is constant if those components truly do not matter.
     """
 
     statistics = (RESIZED,)
@@ -84,8 +86,8 @@ class LocalJumpMove(Move):
     ):
         self.target, self.components = target, components
         self.proposer = PriorProposer(target.whole, target.whole.drawable)
-        self._layout = _layout(target, components, symmetries)
-        self._heights = Heights(target, components, rng)
+        self._parts = _component_map(target, components, symmetries)
+        self._density = WalkDensity(target, components, rng)
         self._coefficients = _coefficients(target, components, symmetries)
         self._tuner = Tuner(target, components, symmetries, rng)
         self._outcomes = self._tuner.no_outcomes()
@@ -100,27 +102,29 @@ class LocalJumpMove(Move):
     def context_changed(self) -> None:
         self._held = None
 
-    def _weighed(self, m: Array, z: Array, own: Array) -> _Weighed:
+    def _weighed(self, m: Array, z: Array, log_chance: float, own: Array) -> _Weighed:
         count = self.target.count_in(m)
-        x, spare = self._heights.vector(count, own), self.components.spare(count)
-        log_weight = self.target.true_log_density(m, z, own, spare) - self._heights.function(x)
+        x, unused = self._density.vector(count, own), self.components.unused(count)
+        if (log_weight := self.target.true_log_density(m, own, unused)) > -np.inf:
+            log_weight -= float(log_chance) + self._density.function(x)
         return _Weighed(m, z, x, log_weight)
 
     def _walk(self, x: Array, rng: Generator) -> Array:
         end, (capacity, width) = x.copy(), self.components.columns.shape
         self._outcomes = self._tuner.no_outcomes()
         scratch = Scratch(*map(np.empty, (len(x), width, width, capacity)))
-        records = self._layout, self._tuner.tuning, scratch
-        walk(self._heights.function, records, end, self.n_candidates, self._outcomes, rng)
+        records = self._parts, self._tuner.tuning, scratch
+        walk(self._density.function, records, end, self.n_candidates, self._outcomes, rng)
         return end
 
     def _jump(self, state: State, rng: Generator) -> None:
         target, held, dim = self.target, self._held, self.target.space.dim
         if held is None or held.m is not state.m or held.z is not state.z:
-            held = self._weighed(state.m, state.z, target.from_whole(state.m, state.z, rng))
+            own = target.from_whole(state.m, state.z, rng)
+            held = self._weighed(state.m, state.z, target.log_chance(state.m, state.z), own)
         end = self._walk(held.x, rng)
         count, own = int(end[dim]), end[:dim]
-        target.draw_prior(np.array([[count]]), own[None], self.components.spare(count), rng)
+        target.draw_prior(np.array([[count]]), own[None], self.components.unused(count), rng)
         offer = self._weighed(*target.to_whole(count, own, rng), own)
         self._held = offer if accept(offer.log_weight - held.log_weight, rng) else held
         state.move_to(self._held.m, self._held.z)
@@ -157,7 +161,8 @@ class LocalJumpMove(Move):
         z = target.from_whole(state.m, state.z, rng)
         target.draw_prior(count[None], z[None], components.rank > 0, rng)
         if target.log_density(count[None], z[None])[0] > -np.inf:
-            state.move_to(*target.to_whole(int(count[0]), z, rng))
+            m, z, _ = target.to_whole(int(count[0]), z, rng)
+            state.move_to(m, z)
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
         m, z = self.target.count_in(state.m), self.target.from_whole(state.m, state.z, rng)
@@ -167,5 +172,5 @@ class LocalJumpMove(Move):
         target, columns = self.target, self.components.columns
         scales = self._tuner.tuning.step_sizes[ONE] / 2
         scales[columns] = scales[columns[0]]
-        free = ~self.components.spare(target.count_in(m))
+        free = ~self.components.unused(target.count_in(m))
         return Geometry(None, free[target.in_whole], scales[free & target.in_whole])

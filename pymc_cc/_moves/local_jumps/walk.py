@@ -5,21 +5,21 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pymc_cc._moves.compiling import by_address, entry, inner
+from pymc_cc._moves.local_jumps.component_map import (
+    ComponentMap,
+    clear_unused,
+    count_at,
+    is_in_support,
+    read,
+    trade_places,
+    write,
+)
 from pymc_cc._moves.local_jumps.jumps import (
     Scratch,
     any_pair,
     below,
     birth_or_death,
     split_or_merge,
-)
-from pymc_cc._moves.local_jumps.layout import (
-    Layout,
-    clear_spare,
-    count_at,
-    is_in_support,
-    read,
-    trade_places,
-    write,
 )
 from pymc_cc._moves.local_jumps.pseudo_priors import Kernels, choose, draw, log_density
 from pymc_cc._moves.local_jumps.symmetries import NO_COLUMN
@@ -52,7 +52,7 @@ class Tuning(NamedTuple):
 
 @inner
 def _jump(
-    kind: int, layout: Layout, tuning: Tuning, scratch: Scratch, x: Array, rng: Generator
+    kind: int, parts: ComponentMap, tuning: Tuning, scratch: Scratch, x: Array, rng: Generator
 ) -> float:
     """A leap is several jumps. It crosses values that are ruled out, and can add a pair."""
     n_jumps, log_ratio = 1, 0.0
@@ -60,20 +60,22 @@ def _jump(
         n_jumps += 1
     for _ in range(n_jumps):
         if kind == BIRTH or (kind == LEAP and rng.random() < 0.5):
-            log_ratio += birth_or_death(layout, tuning.births, scratch, x, rng)
+            log_ratio += birth_or_death(parts, tuning.births, scratch, x, rng)
         else:
-            log_ratio += split_or_merge(layout, tuning.splits, scratch, x, rng)
+            log_ratio += split_or_merge(parts, tuning.splits, scratch, x, rng)
     return log_ratio
 
 
 @inner
-def _replace(layout: Layout, births: Kernels, component: Array, x: Array, rng: Generator) -> float:
+def _replace(
+    parts: ComponentMap, births: Kernels, component: Array, x: Array, rng: Generator
+) -> float:
     """Draw one component afresh, which can carry it to another mode."""
-    place = below(count_at(layout, x), rng)
-    read(layout, x, place, component)
+    place = below(count_at(parts, x), rng)
+    read(parts, x, place, component)
     way_back = log_density(births, component)
     draw(births, component, rng)
-    write(layout, x, place, component)
+    write(parts, x, place, component)
     return way_back - log_density(births, component)
 
 
@@ -99,16 +101,16 @@ def _rotate(x: Array, first: Array, second: Array, angle: float) -> None:
 
 @inner
 def _change(
-    kind: int, layout: Layout, tuning: Tuning, scratch: Scratch, x: Array, rng: Generator
+    kind: int, parts: ComponentMap, tuning: Tuning, scratch: Scratch, x: Array, rng: Generator
 ) -> tuple[float, int]:
     """Propose under the same index. Return the log ratio, and whose step size was used."""
-    count, columns = count_at(layout, x), layout.columns
+    count, columns = count_at(parts, x), parts.columns
     column = below(columns.shape[1], rng)
     step = math.exp(_JITTER * rng.standard_normal()) * rng.standard_normal()
     if kind == ONE:
-        choice = below(len(layout.shared) + count * columns.shape[1], rng)
-        if choice < len(layout.shared):
-            place = layout.shared[choice]
+        choice = below(len(parts.shared) + count * columns.shape[1], rng)
+        if choice < len(parts.shared):
+            place = parts.shared[choice]
             x[place] += step * tuning.step_sizes[kind, place]
             return 0.0, place
     key = columns[0, column]
@@ -116,20 +118,20 @@ def _change(
     if count < (2 if kind in (SWAP, SHIFT) else 1):
         return -math.inf, key
     if kind == REPLACE:
-        return _replace(layout, tuning.births, scratch.component, x, rng), key
+        return _replace(parts, tuning.births, scratch.component, x, rng), key
     if kind == ONE:
         x[columns[below(count, rng), column]] += step
     elif kind == ALL:
         for place in columns[:count, column]:
             x[place] += step
     else:
-        first, second = any_pair(layout.symmetries, count, rng)
+        first, second = any_pair(parts.symmetries, count, rng)
         if kind == SWAP:
-            trade_places(layout, x, first, second, NO_COLUMN)
-        elif layout.symmetries.rotatable:
+            trade_places(parts, x, first, second, NO_COLUMN)
+        elif parts.symmetries.rotatable:
             _rotate(x, columns[first], columns[second], 2 * math.pi * rng.random())
         else:
-            is_size = column == layout.symmetries.size
+            is_size = column == parts.symmetries.size
             _shift(x, columns[first, column], columns[second, column], step, is_size)
     return 0.0, key
 
@@ -143,7 +145,7 @@ def _copy(source: Array, destination: Array) -> None:
 @entry
 def walk(
     height_at: Callable[[Array], float],
-    records: tuple[Layout, Tuning, Scratch],
+    records: tuple[ComponentMap, Tuning, Scratch],
     x: Array,
     n_steps: int,
     outcomes: Array,
@@ -153,19 +155,19 @@ def walk(
 
     The kinds are drawn at random, so the whole run is reversible as each step is.
     """
-    layout, tuning, scratch = by_address(records[0]), by_address(records[1]), by_address(records[2])
+    parts, tuning, scratch = by_address(records[0]), by_address(records[1]), by_address(records[2])
     offer, height = scratch.offer, height_at(x)
     for _ in range(n_steps):
         _copy(x, offer)
         kind, key = choose(tuning.frequencies, rng), 0
         if kind <= LEAP:
-            log_ratio = _jump(kind, layout, tuning, scratch, offer, rng)
+            log_ratio = _jump(kind, parts, tuning, scratch, offer, rng)
         else:
-            log_ratio, key = _change(kind, layout, tuning, scratch, offer, rng)
+            log_ratio, key = _change(kind, parts, tuning, scratch, offer, rng)
         if not log_ratio > -math.inf:
             continue
-        clear_spare(layout, offer)
-        new_height = height_at(offer) if is_in_support(layout, offer) else -math.inf
+        clear_unused(parts, offer)
+        new_height = height_at(offer) if is_in_support(parts, offer) else -math.inf
         if math.log(rng.random()) < new_height - height + log_ratio and new_height < math.inf:
             _copy(offer, x)
             height = new_height

@@ -8,8 +8,8 @@ import numpy as np
 
 from pymc_cc._model import Target, Values
 from pymc_cc._moves.kernel import State
+from pymc_cc._moves.selection.column_map import ColumnMap
 from pymc_cc._moves.selection.factor import Expansion, Gram
-from pymc_cc._moves.selection.layout import Layout
 from pymc_cc._numerics import Array, Shared
 
 _LEAST_WEIGHT = 1e-8  # relative to the mean; every observation needs some
@@ -28,11 +28,11 @@ class Visit(NamedTuple):
     predictor: Array
 
     @classmethod
-    def to(cls, state: State, target: Target, layout: Layout) -> "Visit":
+    def to(cls, state: State, target: Target, column_map: ColumnMap) -> "Visit":
         """Take the notes."""
-        columns = layout.subset_of(state).columns
-        predictor = layout.regression.predictor(target.values(state.m[None], state.z[None]))
-        return cls(columns, state.z[layout.places[columns]], predictor)
+        columns = column_map.subset_of(state).columns
+        predictor = column_map.regression.predictor(target.values(state.m[None], state.z[None]))
+        return cls(columns, state.z[column_map.places[columns]], predictor)
 
 
 def _finite(x: Array) -> Array:
@@ -40,10 +40,12 @@ def _finite(x: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _secant(layout: Layout, values: Values, predictor: Array, spread: Array) -> tuple[Array, Array]:
+def _secant(
+    column_map: ColumnMap, values: Values, predictor: Array, spread: Array
+) -> tuple[Array, Array]:
     """Return the mean slope and the curvature of each observation's log likelihood."""
     ends = np.stack([predictor - spread, predictor + spread])
-    below, above = layout.regression.score(values, ends)
+    below, above = column_map.regression.score(values, ends)
     slope, curvature = _finite(below + above) / 2, _finite(np.abs(below - above) / (2 * spread))
     if not curvature.any():
         # As for absolute errors, away from the kink. Fisher's information serves instead.
@@ -55,7 +57,7 @@ def _secant(layout: Layout, values: Values, predictor: Array, spread: Array) -> 
 class ExpansionPoint(Shared):
     """Where, and over what range, the expansion is made. A normal likelihood or slab ignores it."""
 
-    layout: Layout
+    column_map: ColumnMap
     predictor: Array
     spread: Array
     sizes: Array
@@ -67,15 +69,15 @@ class ExpansionPoint(Shared):
     @classmethod
     @np.errstate(all="ignore")
     def around(
-        cls, layout: Layout, values: Values, visits: Sequence[Visit], favourites: Array
+        cls, column_map: ColumnMap, values: Values, visits: Sequence[Visit], favourites: Array
     ) -> Self:
         """Centre on some draws, and store the products of the ``favourites`` among the columns."""
-        design = layout.regression.design
+        design = column_map.regression.design
         predictors = np.array([visit.predictor for visit in visits])
         predictor = predictors.mean(0)
-        weights = _secant(layout, values, predictor, 1e-3 * (1 + np.abs(predictor)))[1]
+        weights = _secant(column_map, values, predictor, 1e-3 * (1 + np.abs(predictor)))[1]
         spread = np.maximum(predictors.std(0), min(_LEAST_SPREAD / np.sqrt(weights.mean()), 1.0))
-        weights = _secant(layout, values, predictor, spread)[1]
+        weights = _secant(column_map, values, predictor, spread)[1]
 
         places = np.full(len(design), -1)
         places[favourites] = np.arange(len(favourites))
@@ -84,14 +86,14 @@ class ExpansionPoint(Shared):
         gram = Gram(design, weights, places, weighted @ weighted.T)
 
         squares = np.einsum("ji,ji,i->j", design, design, weights)
-        information = squares * layout.regression.column_scales(values) ** 2
+        information = squares * column_map.regression.column_scales(values) ** 2
         first_guess = _USUAL_SIZE / np.sqrt(np.where(information > 0, information, 1.0))
-        prior_precision = _slabs(layout, values, first_guess).precision
+        prior_precision = _slabs(column_map, values, first_guess).precision
         sums, counts = _USUAL_SIZE**2 / (information + prior_precision), np.ones(len(design))
         for visit in visits:
             sums[visit.columns] += visit.coefficients**2
             counts[visit.columns] += 1
-        return cls(layout, predictor, spread, np.sqrt(sums / counts), gram, squares)
+        return cls(column_map, predictor, spread, np.sqrt(sums / counts), gram, squares)
 
     def widened(self, values: Values) -> Self | None:
         """Let any coefficient be as large as its variable's largest. None if slabs are normal.
@@ -99,10 +101,10 @@ class ExpansionPoint(Shared):
         A parabola fitted to the middle of a heavy-tailed slab would keep out a predictor that could
         stand in for a large one.
         """
-        variable, largest = self.layout.variable, np.zeros(self.layout.variable.max() + 1)
+        variable, largest = self.column_map.variable, np.zeros(self.column_map.variable.max() + 1)
         np.maximum.at(largest, variable, self.sizes)
         sizes = _WIDER * largest[variable]
-        narrow, wide = (_slabs(self.layout, values, x).precision for x in (self.sizes, sizes))
+        narrow, wide = (_slabs(self.column_map, values, x).precision for x in (self.sizes, sizes))
         is_heavy = (wide < 0.9 * narrow) & (narrow * self.sizes**2 > 2 * _WEAK)
         return (
             replace(self, sizes=np.where(is_heavy, sizes, self.sizes)) if is_heavy.any() else None
@@ -110,11 +112,11 @@ class ExpansionPoint(Shared):
 
     def expansion(self, values: Values) -> Expansion:
         """Expand, given the variables that are not coefficients."""
-        regression, weights = self.layout.regression, self.gram.weights
-        slope, curvature = _secant(self.layout, values, self.predictor, self.spread)
+        regression, weights = self.column_map.regression, self.gram.weights
+        slope, curvature = _secant(self.column_map, values, self.predictor, self.spread)
         sharpness = float(curvature.sum() / weights.sum())
         response = slope / sharpness + weights * _finite(self.predictor - regression.offset(values))
-        slabs = _slabs(self.layout, values, self.sizes)
+        slabs = _slabs(self.column_map, values, self.sizes)
         return Expansion(
             sharpness=sharpness,
             response=response,
@@ -124,7 +126,7 @@ class ExpansionPoint(Shared):
             peak=slabs.peak,
             mean=slabs.mean,
             precision=slabs.precision,
-            variable=self.layout.variable,
+            variable=self.column_map.variable,
         )
 
 
@@ -135,9 +137,9 @@ class _Slabs(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _slabs(layout: Layout, values: Values, sizes: Array) -> _Slabs:
+def _slabs(column_map: ColumnMap, values: Values, sizes: Array) -> _Slabs:
     """Lay a parabola through each log prior, at zero and at the coefficient's usual size."""
-    below, middle, above = layout.regression.log_priors(values, np.outer([-1, 0, 1], sizes))
+    below, middle, above = column_map.regression.log_priors(values, np.outer([-1, 0, 1], sizes))
     bend, middle = _finite(2 * middle - below - above), _finite(middle)
     precision = np.where(bend > _FLAT, bend, _WEAK) / sizes**2
     mean = _finite(above - below) / (2 * sizes * precision)

@@ -68,7 +68,7 @@ class Factor(NamedTuple):
     scales: Array
     lower: Array
     whitened: Array
-    spare: Array
+    scratch: Array
     """Three rows of room for `remove`."""
 
     @classmethod
@@ -83,7 +83,7 @@ class Factor(NamedTuple):
             scales=np.empty(room),
             lower=np.empty(room * (room + 1) // 2),
             whitened=np.empty(room),
-            spare=np.empty((3, room)),
+            scratch=np.empty((3, room)),
         )
 
 
@@ -159,7 +159,7 @@ def remove(factor: Factor, column: int) -> float:
     last = place = factor.size[0] - 1
     while factor.columns[place] != column:
         place -= 1
-    leaving, cosines, sines = factor.spare[0], factor.spare[1], factor.spare[2]
+    leaving, cosines, sines = factor.scratch[0], factor.scratch[1], factor.scratch[2]
     own, scale, whitened = _row(factor, place), factor.scales[place], factor.whitened
     for j in range(place + 1):
         leaving[j] = own[j]

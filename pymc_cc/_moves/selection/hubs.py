@@ -36,15 +36,20 @@ class _Tabulator:
     """Compares the expansion at a state with that after one scalar has been shifted."""
 
     def __init__(self, target: Target, point: ExpansionPoint, state: State):
-        self.target, self.point, self.state, self.layout = target, point, state, point.layout
+        self.target, self.point, self.state, self.column_map = (
+            target,
+            point,
+            state,
+            point.column_map,
+        )
         self._values = target.values(state.m[None], state.z[None])
         self.expansion = point.expansion(self._values)
-        self.prior = self.layout.regression.indicator_prior.tables(self._values)
+        self.prior = self.column_map.regression.indicator_prior.tables(self._values)
         self.edges = np.cumsum([0, *map(len, self._shifts(self.expansion, self.prior))])
 
     def _measure(self, z: Array) -> tuple[Expansion, PriorTables]:
         values = self.target.values(self.state.m[None], z[None])
-        prior = self.layout.regression.indicator_prior
+        prior = self.column_map.regression.indicator_prior
         same = all(np.array_equal(values[name], self._values[name]) for name in prior.reads)
         return self.point.expansion(values), self.prior if same else prior.tables(values)
 
@@ -67,8 +72,8 @@ class _Tabulator:
 
     def _groups(self) -> Shifts:
         """Say which entries of `_changes` must share a shift."""
-        one, columns = np.zeros(1, int), self.layout.variable
-        return Shifts(one, one, self.layout.wiring.variable, columns, columns, columns)
+        one, columns = np.zeros(1, int), self.column_map.variable
+        return Shifts(one, one, self.column_map.wiring.variable, columns, columns, columns)
 
     def _shifts(self, expansion: Expansion, prior: PriorTables) -> Shifts:
         pairs = zip(self._groups(), self._changes(expansion, prior))
@@ -88,7 +93,7 @@ class _Tabulator:
 
     def is_hub(self, place: int) -> bool:
         """Tell whether shifts describe all that a scalar does, whatever the others' values."""
-        graph, regression = self.target.graph, self.layout.regression
+        graph, regression = self.target.graph, self.column_map.regression
         (name,) = self.target.space.names_of(np.arange(len(self.state.z)) == place)
         expanded = {*regression.space.names, *regression.index.names}
         others = [read for read in graph.reads.values() if read.isdisjoint(expanded)]
@@ -99,15 +104,17 @@ class _Tabulator:
 
     def _constant(self, z: Array, shifts: Shifts) -> float:
         """Return what the surrogate lacks of the true density, with the predictor held still."""
-        layout, subset = self.layout, self.layout.subset_of(self.state)
+        column_map, subset = self.column_map, self.column_map.subset_of(self.state)
         columns = subset.columns
-        z[layout.places[columns]] /= np.exp(shifts.scale[layout.variable[columns]])
+        z[column_map.places[columns]] /= np.exp(shifts.scale[column_map.variable[columns]])
         table = np.tile(np.concatenate(shifts), (1, 4, 1))
         fixed = HubTables(np.zeros(1), table, self.edges, np.zeros(1, bool))
-        walker = Walker.of(layout.wiring, self.prior, fixed, self.point.gram, self.expansion)
-        surrogate = sum(transform(walker, columns, np.zeros(1), z[layout.places[columns]], True))
-        surrogate += shifts.log_odds[layout.wiring.variable[subset.bits]].sum()
-        left_out = layout.left_out(subset)[None]
+        walker = Walker.of(column_map.wiring, self.prior, fixed, self.point.gram, self.expansion)
+        surrogate = sum(
+            transform(walker, columns, np.zeros(1), z[column_map.places[columns]], True)
+        )
+        surrogate += shifts.log_odds[column_map.wiring.variable[subset.bits]].sum()
+        left_out = column_map.left_out(subset)[None]
         return self.target.log_density(self.state.m[None], z[None], left_out)[0] - surrogate
 
     def table(self, place: int) -> Array:
@@ -125,7 +132,9 @@ class _Tabulator:
 def find_hubs(target: Target, point: ExpansionPoint, state: State) -> Hubs:
     """Tabulate each scalar that can be, around its value in ``state``."""
     tabulator = _Tabulator(target, point, state)
-    found = {x: tabulator.table(x) for x in point.layout.scalars.tolist() if tabulator.is_hub(x)}
+    found = {
+        x: tabulator.table(x) for x in point.column_map.scalars.tolist() if tabulator.is_hub(x)
+    }
     found = {place: table for place, table in found.items() if np.isfinite(table).all()}
     places, edges = np.array(list(found), np.int64), tabulator.edges
     shifts = np.array(list(found.values())).reshape(len(found), len(_OFFSETS), edges[-1])

@@ -7,21 +7,22 @@ import numpy as np
 
 from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._model import Regression, Target
+from pymc_cc._moves.dependent.modes import PLAUSIBLE
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, gibbs_move
 from pymc_cc._moves.kind import Unsuitable
 from pymc_cc._moves.neighbourhoods import window
 from pymc_cc._moves.refresh import Refresh
+from pymc_cc._moves.selection.adaptation import Adaptation, Outcomes
+from pymc_cc._moves.selection.column_map import ColumnMap
 from pymc_cc._moves.selection.expansion import ExpansionPoint, Visit
 from pymc_cc._moves.selection.hubs import find_hubs
-from pymc_cc._moves.selection.layout import Layout
-from pymc_cc._moves.selection.menu import (
+from pymc_cc._moves.selection.proposals import (
     Mode,
     between_modes,
     favourite_columns,
-    make_menu,
+    make_proposals,
     stand_ins,
 )
-from pymc_cc._moves.selection.pace import Outcomes, Pace
 from pymc_cc._moves.selection.search import find_modes, forward_selection, newton_step
 from pymc_cc._moves.selection.surrogate import Surrogate
 from pymc_cc._moves.selection.transitions import Position
@@ -36,7 +37,6 @@ _N_SCALAR_STEPS = 2  # a draw, for each scalar that the walk cannot move
 _N_LOOKS = 500  # predictors whose odds a draw works out; more would cost more than its walk
 _LEAST_LOOK = 1 / 16  # the share of draws on which even a rare predictor's odds are worked out
 _OLD_DRAWS = 10  # what the chances from before a refit count for, against new draws
-_PLAUSIBLE = 5.0  # log mass below the best mode's, for a chain's start
 _POOR_ACCEPTANCE = 0.1  # of walks, although tuning has shortened them
 
 
@@ -51,11 +51,11 @@ class SelectionMove(Move):
         rng: Generator,
         report: Callable[[], None],
     ):
-        self.target, self.layout = target, Layout(regression, target.space)
+        self.target, self.column_map = target, ColumnMap(regression, target.space)
         index, self._n_walks = target.index, n_walks
         self.statistics = chance_statistics([int(index.lower[0]), int(index.upper[0])])
         self.statistic_lengths = {self.statistics[0]: index.size}
-        self.pace, self._outcomes = Pace(target.space.dim), Outcomes()
+        self.adaptation, self._outcomes = Adaptation(target.space.dim), Outcomes()
         self._visits: deque[Visit] = deque(maxlen=_HISTORY)
         self._here: Position | None = None
         self._modes: list[Mode] = []
@@ -63,7 +63,7 @@ class SelectionMove(Move):
         self._start = self._pilot(rng, report)
         self.description = (
             f"selection among {index.size} spike-and-slab indicators, "
-            f"{self.pace.walk_length} moves for each candidate"
+            f"{self.adaptation.walk_length} moves for each candidate"
         )
 
     # A draw
@@ -73,7 +73,7 @@ class SelectionMove(Move):
         if here is None or here.m is not state.m or here.z is not state.z:
             here = self._here = Position(state, self.surrogate)
         n_in = np.count_nonzero(here.subset.active)
-        if len(self.layout.places) > MAX_COLUMNS and n_in > 0.95 * MAX_COLUMNS:
+        if len(self.column_map.places) > MAX_COLUMNS and n_in > 0.95 * MAX_COLUMNS:
             raise ValueError(
                 f"'{self.target.index.label}' lets {n_in} predictors in at once, and the limit is "
                 f"about {MAX_COLUMNS}. If that is only the start, pass initvals with fewer of "
@@ -83,18 +83,18 @@ class SelectionMove(Move):
         return here
 
     def advance(self, state: State, rng: Generator) -> tuple[Array]:
-        pace, self._outcomes = self.pace, Outcomes()
+        adaptation, self._outcomes = self.adaptation, Outcomes()
         unaided = rng.random() < _UNAIDED_CHANCE
         if unaided:
             element = int(rng.integers(len(state.m)))
             gibbs_move(state, window(self.target.index, state.m, element, rng), self.target, rng)
         here = self._position(state)
         self._move_scalars(here, self.surrogate.held.repeat(_N_SCALAR_STEPS), rng)
-        if unaided or pace.is_cautious:
+        if unaided or adaptation.is_cautious:
             self._move_scalars(here, self.surrogate.hubs.places, rng)
             here.offer(here.random_walk(rng), rng)
-        if pace.renewal < 1:
-            self._outcomes.renewals.append(here.offer(here.renewal(pace.renewal, rng), rng))
+        if adaptation.renewal < 1:
+            self._outcomes.renewals.append(here.offer(here.renewal(adaptation.renewal, rng), rng))
         for _ in range(self.n_candidates):
             self._walk(here, self.surrogate, self._outcomes, rng)
         if self._widened is not None:
@@ -104,24 +104,24 @@ class SelectionMove(Move):
 
     def _move_scalars(self, here: Position, places: Array, rng: Generator) -> None:
         for place in places:
-            acceptance = here.offer(here.scalar_step(place, self.pace.steps[place], rng), rng)
+            acceptance = here.offer(here.scalar_step(place, self.adaptation.steps[place], rng), rng)
             if place not in here.surrogate.hubs.places:
                 self._outcomes.steps.append((place, acceptance))
 
     def _walk(
         self, here: Position, surrogate: Surrogate, outcomes: Outcomes, rng: Generator
     ) -> None:
-        candidate = here.walk(surrogate, self.menu, self.pace, outcomes, rng)
+        candidate = here.walk(surrogate, self.proposals, self.adaptation, outcomes, rng)
         if candidate is not None:
             outcomes.walks.append(here.offer(candidate, rng))
 
     def _chances(self, here: Position, rng: Generator) -> Array:
         """Return each indicator plus its expected change in a move, whose mean is zero."""
-        flows, bits = here.flows(self._looks, self.pace.n_checks, rng), here.subset.bits
+        flows, bits = here.flows(self._looks, self.adaptation.n_checks, rng), here.subset.bits
         self._outcomes.checks += flows.acceptances.tolist()
         self._outcomes.flow = flows.unchecked.sum()
         self._rough_chances = np.where(bits, 1 - flows.unchecked, flows.unchecked)
-        change = self.pace.trust * flows.checked
+        change = self.adaptation.trust * flows.checked
         is_upper = here.m == self.target.index.upper
         return np.where(is_upper, 1 - change, change).astype(np.float32)
 
@@ -138,17 +138,20 @@ class SelectionMove(Move):
             self._widened.forget()
 
     def geometry(self, m: Array) -> Geometry:
-        free = ~self.layout.left_out(self.layout.subset(m == self.layout.regression.on))
-        return Geometry(None, free, self._spreads[free])
+        column_map, spreads = self.column_map, self.adaptation.steps / 2
+        subset = column_map.subset(m == column_map.regression.on)
+        spreads[column_map.places[subset.active]] = self._spreads[subset.active]
+        free = ~column_map.left_out(subset)
+        return Geometry(None, free, spreads[free])
 
     # Tuning
 
     def _pilot(self, rng: Generator, report: Callable[[], None]) -> State:
         """Find a typical state: by forward selection, and then by sampling."""
         target, initial = self.target, self.target.space.initial
-        if self.layout.wiring.room > 2 * MAX_COLUMNS:
+        if self.column_map.wiring.room > 2 * MAX_COLUMNS:
             raise Unsuitable(f"one indicator switches more than {MAX_COLUMNS} predictors")
-        starts = np.stack([self.layout.regression.off, target.index.initial])
+        starts = np.stack([self.column_map.regression.off, target.index.initial])
         possible = starts[target.log_density(starts, initial[None]) > -np.inf]
         if not len(possible):
             raise Unsuitable("its starting point has no density")
@@ -158,13 +161,15 @@ class SelectionMove(Move):
             for place in surrogate.held.repeat(10 * _N_SCALAR_STEPS):
                 self._outcomes = Outcomes()
                 self._move_scalars(here, place[None], rng)
-                self.pace.learn(self._outcomes, 1.0)
+                self.adaptation.learn(self._outcomes, 1.0)
             state.move_to(here.m, here.z)
             report()
 
         start = State(possible[0], initial)
-        state, self._mean_chances = forward_selection(target, self.layout, start, move_scalars, rng)
-        self._visits.append(Visit.to(state, target, self.layout))
+        state, self._mean_chances = forward_selection(
+            target, self.column_map, start, move_scalars, rng
+        )
+        self._visits.append(Visit.to(state, target, self.column_map))
         self._refit(state, rng, search=False)
         for stage, n_draws in enumerate(_PILOT_STAGES):
             for iteration in range(n_draws):
@@ -174,7 +179,7 @@ class SelectionMove(Move):
             self._refit(state, rng, search=True)
             if stage == 0 and self._modes:
                 self._go_to(self._modes[0], state)
-        if self.pace.acceptance < _POOR_ACCEPTANCE:
+        if self.adaptation.acceptance < _POOR_ACCEPTANCE:
             self.poor_fit = True
             warn(
                 f"The posterior of the coefficients that '{target.index.label}' selects is far "
@@ -190,47 +195,50 @@ class SelectionMove(Move):
         if not self._outcomes.renewals:
             # Tried but not taken, so that tuning sees when fresh coefficients stop being good.
             self._outcomes.renewals += here.acceptances([here.renewal(1.0, rng)], rng).tolist()
-        self.pace.learn(self._outcomes, 3 / (iteration + 9) ** 0.5)
-        self._visits.append(Visit.to(state, self.target, self.layout))
+        self.adaptation.learn(self._outcomes, 3 / (iteration + 9) ** 0.5)
+        self._visits.append(Visit.to(state, self.target, self.column_map))
         self._n_averaged += 1
         self._mean_chances += (self._rough_chances - self._mean_chances) / self._n_averaged
 
     def _refit(self, state: State, rng: Generator, search: bool) -> None:
         """Expand around the recent draws, and spend the moves where they were needed."""
-        target, layout = self.target, self.layout
+        target, column_map = self.target, self.column_map
         chances, visits = np.clip(self._mean_chances, 0, 1), list(self._visits)
         visits = visits[len(visits) // 4 :]  # the earliest may still be on their way
         values = target.values(state.m[None], state.z[None])
-        point = ExpansionPoint.around(layout, values, visits, favourite_columns(layout, chances))
+        point = ExpansionPoint.around(
+            column_map, values, visits, favourite_columns(column_map, chances)
+        )
         self.surrogate = Surrogate(target, point, find_hubs(target, point, state))
         wide_point = point.widened(values)
         self._widened = Surrogate(target, wide_point, self.surrogate.hubs) if wide_point else None
         self._here, self._n_averaged = None, _OLD_DRAWS
         if search:
             self._modes = find_modes(self._widened or self.surrogate, state, chances, rng)
-        self.menu = make_menu(
-            layout, chances, [*stand_ins(point, chances), *between_modes(self._modes)]
+        self.proposals = make_proposals(
+            column_map, chances, [*stand_ins(point, chances), *between_modes(self._modes)]
         )
         n_in = float(np.mean([len(visit.columns) for visit in visits]))
-        self.pace.size_up(chances.sum(), n_in, point.gram.design, len(self.surrogate.hubs.places))
-        self.n_candidates = self._n_walks or self.pace.n_walks
-        doubt = np.sqrt(np.diff(self.menu.additions))
+        self.adaptation.size_up(
+            chances.sum(), n_in, point.gram.design, len(self.surrogate.hubs.places)
+        )
+        self.n_candidates = self._n_walks or self.adaptation.n_walks
+        doubt = np.sqrt(np.diff(self.proposals.additions))
         self._looks = np.clip(_N_LOOKS * doubt / doubt.sum(), _LEAST_LOOK, 1)
         expansion = self.surrogate.walker(state.z).factor.expansion
         information = expansion.sharpness * expansion.scale**2 * point.squares
-        self._spreads = self.pace.steps / 2
-        self._spreads[layout.places] = (information + expansion.precision) ** -0.5
+        self._spreads = (information + expansion.precision) ** -0.5
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
         self._learn(state, iteration + sum(_PILOT_STAGES) // 2, rng)
-        self.n_candidates = self._n_walks or self.pace.n_walks
+        self.n_candidates = self._n_walks or self.adaptation.n_walks
         if iteration in REFIT_ITERATIONS:
             self._refit(state, rng, search=bool(self.target.context))
 
     # A chain's start
 
     def _go_to(self, mode: Mode, state: State) -> None:
-        subset = self.layout.subset(mode.bits)
+        subset = self.column_map.subset(mode.bits)
         found = newton_step(self.surrogate, state, subset, state.z)
         state.move_to(found.m, found.z)
 
@@ -246,7 +254,7 @@ class SelectionMove(Move):
         start = self._start
         if self.target.log_density(start.m[None], start.z[None])[0] > -np.inf:
             state.move_to(start.m, start.z)
-        plausible = [x for x in self._modes if x.log_mass > self._modes[0].log_mass - _PLAUSIBLE]
+        plausible = [x for x in self._modes if x.log_mass > self._modes[0].log_mass - PLAUSIBLE]
         if plausible:
             self._go_to(plausible[rng.integers(len(plausible))], state)
 

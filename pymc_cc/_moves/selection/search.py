@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_cc._model import Target
+from pymc_cc._moves.dependent.modes import NEGLIGIBLE
 from pymc_cc._moves.kernel import State
+from pymc_cc._moves.selection.column_map import ColumnMap, Subset
 from pymc_cc._moves.selection.expansion import ExpansionPoint, Visit
 from pymc_cc._moves.selection.hubs import REACH, Hubs, find_hubs
-from pymc_cc._moves.selection.layout import Layout, Subset
-from pymc_cc._moves.selection.menu import Mode, make_menu
+from pymc_cc._moves.selection.proposals import Mode, make_proposals
 from pymc_cc._moves.selection.surrogate import Candidate, Surrogate
 from pymc_cc._moves.selection.walk import HubMoves, walk
 from pymc_cc._numerics import Array, Generator
@@ -22,35 +23,34 @@ _N_HUB_MOVES = 30  # at each of those; enough to cross a table
 _N_STARTS, _LARGEST_START = 24, 100  # pruning costs the cube of the indicators in a start
 _MAX_PASSES = 10  # over the indicators; pruning seldom needs more than four
 _MAX_MODES = 16  # the exchanges between them grow as their square
-_NEGLIGIBLE = 12.0  # log mass below the best mode's
 
 
 def _moved_hubs(surrogate: Surrogate, z: Array, subset: Subset, rng: Generator) -> Array:
     """Return ``z`` with the hubs where the surrogate puts them."""
     z, places = z.copy(), surrogate.hubs.places
-    menu, hubs = make_menu(surrogate.layout, subset.bits * 1.0, []), z[places]
+    proposals, hubs = make_proposals(surrogate.column_map, subset.bits * 1.0, []), z[places]
     for step in _HUB_STEPS if len(places) else ():
         moves = HubMoves.of(1.0, np.full(len(places), step))
         uniforms = rng.random((_N_HUB_MOVES * len(places), 4))
-        walk(surrogate.walker(z), menu, subset.bits, subset.columns, hubs, moves, uniforms)
+        walk(surrogate.walker(z), proposals, subset.bits, subset.columns, hubs, moves, uniforms)
     z[places] = np.clip(hubs, z[places] - REACH, z[places] + REACH)
     return z
 
 
 def newton_step(surrogate: Surrogate, state: State, subset: Subset, z: Array) -> State:
     """Go to a subset and the scalars of ``z``, with coefficients on the way to the surrogate's."""
-    layout, before = surrogate.layout, surrogate.layout.subset_of(state)
+    column_map, before = surrogate.column_map, surrogate.column_map.subset_of(state)
     start, end = z.copy(), z.copy()
-    start[layout.places[subset.active & ~before.active]] = 0.0
+    start[column_map.places[subset.active & ~before.active]] = 0.0
     surrogate.colour(end, subset.columns, np.zeros(len(subset.columns)))
-    m, rows = layout.setting(subset.bits), start + np.outer(_STEP_LENGTHS, end - start)
-    heights = surrogate.target.log_density(m[None], rows, layout.left_out(subset)[None])
+    m, rows = column_map.setting(subset.bits), start + np.outer(_STEP_LENGTHS, end - start)
+    heights = surrogate.target.log_density(m[None], rows, column_map.left_out(subset)[None])
     return State(m, rows[heights.argmax()].copy()) if heights.max() > -np.inf else state
 
 
 def forward_selection(
     target: Target,
-    layout: Layout,
+    column_map: ColumnMap,
     state: State,
     move_scalars: Callable[[Surrogate, State], None],
     rng: Generator,
@@ -63,9 +63,9 @@ def forward_selection(
     everyone, chances = np.arange(target.index.size), np.zeros(target.index.size)
     n_calm = 0
     for _ in range(_MAX_STEPS):
-        subset, values = layout.subset_of(state), target.values(state.m[None], state.z[None])
-        visits = [Visit.to(state, target, layout)]
-        point = ExpansionPoint.around(layout, values, visits, subset.columns)
+        subset, values = column_map.subset_of(state), target.values(state.m[None], state.z[None])
+        visits = [Visit.to(state, target, column_map)]
+        point = ExpansionPoint.around(column_map, values, visits, subset.columns)
         if hubs is None or (abs(state.z[hubs.places] - hubs.tables.centres) > REACH - 1).any():
             hubs = find_hubs(target, point, state)
         surrogate, z = Surrogate(target, point, hubs), state.z
@@ -77,7 +77,7 @@ def forward_selection(
             best = np.argsort(-gains)[: 2 + subset.bits.sum() // 2]
             bits, _ = surrogate.flip(z, subset, best, 0.0)
             n_calm = n_calm + 1 if np.array_equal(bits, subset.bits) else 0
-            subset = layout.subset(bits)
+            subset = column_map.subset(bits)
         state = newton_step(surrogate, state, subset, z)
         move_scalars(surrogate, state)
         if n_calm == 2:
@@ -87,20 +87,20 @@ def forward_selection(
 
 def find_modes(surrogate: Surrogate, state: State, chances: Array, rng: Generator) -> list[Mode]:
     """Prune large subsets in random orders, which ends at each set of rival predictors."""
-    layout, z, own = surrogate.layout, state.z, surrogate.layout.subset_of(state)
+    column_map, z, own = surrogate.column_map, state.z, surrogate.column_map.subset_of(state)
     pool = np.argsort(-np.maximum(chances, own.bits))[: max(4 * _LARGEST_START, own.bits.sum())]
-    empty, ends = layout.subset(np.zeros_like(own.bits)), {}
+    empty, ends = column_map.subset(np.zeros_like(own.bits)), {}
     for start in range(_N_STARTS):
         subset = own
         if start > 0:
             size = min(len(pool), _LARGEST_START) // (1 if start % 3 else 2)
             chosen = rng.choice(pool, size, replace=False)
-            subset = layout.subset(surrogate.flip(z, empty, chosen, -np.inf)[0])
+            subset = column_map.subset(surrogate.flip(z, empty, chosen, -np.inf)[0])
         for _ in range(_MAX_PASSES):
             bits, gains = surrogate.flip(z, subset, rng.permutation(pool), 0.0)
             if gains.max() <= 0:
                 break
-            subset = layout.subset(bits)
+            subset = column_map.subset(bits)
         ends[subset.bits.tobytes()] = subset
     modes = []
     for subset in ends.values():
@@ -109,4 +109,4 @@ def find_modes(surrogate: Surrogate, state: State, chances: Array, rng: Generato
         *_, (height,) = surrogate.complete([Candidate(subset, centre, 0.0)], rng)
         modes.append(Mode(subset.bits, height - log_peak))
     modes.sort(key=lambda mode: -mode.log_mass)
-    return [x for x in modes[:_MAX_MODES] if x.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+    return [x for x in modes[:_MAX_MODES] if x.log_mass > modes[0].log_mass - NEGLIGIBLE]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cc._model import PriorTables, Target
+from pymc_cc._moves.selection.column_map import Subset
 from pymc_cc._moves.selection.expansion import ExpansionPoint
 from pymc_cc._moves.selection.hubs import Hubs
-from pymc_cc._moves.selection.layout import Subset
 from pymc_cc._moves.selection.walk import Walker, scan, transform
 from pymc_cc._numerics import Array, Generator
 
@@ -30,8 +30,8 @@ class Surrogate:
     """
 
     def __init__(self, target: Target, point: ExpansionPoint, hubs: Hubs):
-        self.target, self.point, self.layout, self.hubs = target, point, point.layout, hubs
-        self.held = np.setdiff1d(self.layout.scalars, hubs.places)
+        self.target, self.point, self.column_map, self.hubs = target, point, point.column_map, hubs
+        self.held = np.setdiff1d(self.column_map.scalars, hubs.places)
         self._walker: Walker | None = None
         self._held_values = b""
         self._prior: PriorTables | None = None
@@ -50,7 +50,7 @@ class Surrogate:
         if self._walker is not None and z[self.held].tobytes() == self._held_values:
             return self._walker
         # Nothing that a proposal changes may reach the expansion, even if the model was misread.
-        regression, centre = self.layout.regression, np.zeros(len(z))
+        regression, centre = self.column_map.regression, np.zeros(len(z))
         centre[self.held], centre[self.hubs.places] = z[self.held], self.hubs.tables.centres
         values = self.target.values(regression.on[None], centre[None])
         prior_inputs = [values[name].tobytes() for name in regression.indicator_prior.reads]
@@ -59,7 +59,7 @@ class Surrogate:
         self._prior_inputs, self._held_values = prior_inputs, z[self.held].tobytes()
         expansion = self.point.expansion(values)
         self._walker = Walker.of(
-            self.layout.wiring, self._prior, self.hubs.tables, self.point.gram, expansion
+            self.column_map.wiring, self._prior, self.hubs.tables, self.point.gram, expansion
         )
         return self._walker
 
@@ -77,7 +77,7 @@ class Surrogate:
 
     def whiten(self, z: Array, columns: Array) -> tuple[Array, float]:
         """Return the standard normal residuals of some coefficients, and their log density."""
-        residuals = z[self.layout.places[columns]]
+        residuals = z[self.column_map.places[columns]]
         log_density, _ = transform(self.walker(z), columns, z[self.hubs.places], residuals, True)
         return residuals, log_density
 
@@ -85,7 +85,7 @@ class Surrogate:
         """Set the coefficients in ``z`` that have these residuals, and return their log density."""
         values = residuals.copy()
         log_density, _ = transform(self.walker(z), columns, z[self.hubs.places], values, False)
-        z[self.layout.places[columns]] = values
+        z[self.column_map.places[columns]] = values
         return log_density
 
     def candidate(
@@ -118,8 +118,8 @@ class Surrogate:
 
     def complete(self, candidates: Sequence[Candidate], rng: Generator) -> tuple[Array, ...]:
         """Draw what is left out. Return rows of ``m`` and ``z``, and the true log densities."""
-        m = np.array([self.layout.setting(x.subset.bits) for x in candidates])
+        m = np.array([self.column_map.setting(x.subset.bits) for x in candidates])
         z = np.array([x.z for x in candidates])
-        drawn = np.array([self.layout.left_out(x.subset) for x in candidates])
+        drawn = np.array([self.column_map.left_out(x.subset) for x in candidates])
         self.target.draw_prior(m, z, drawn, rng)
         return m, z, self.target.log_density(m, z, drawn)

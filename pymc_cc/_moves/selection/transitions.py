@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_cc._moves.kernel import State
-from pymc_cc._moves.selection.pace import Outcomes, Pace
+from pymc_cc._moves.selection.adaptation import Adaptation, Outcomes
 from pymc_cc._moves.selection.surrogate import Candidate, Surrogate
-from pymc_cc._moves.selection.walk import HubMoves, Menu, walk
+from pymc_cc._moves.selection.walk import HubMoves, Proposals, walk
 from pymc_cc._numerics import Array, Generator
 
 
@@ -28,8 +28,8 @@ class Position:
 
     def __init__(self, state: State, surrogate: Surrogate):
         self.m, self.z, self.surrogate = state.m, state.z, surrogate
-        self.subset = surrogate.layout.subset_of(state)
-        left_out = surrogate.layout.left_out(self.subset)
+        self.subset = surrogate.column_map.subset_of(state)
+        left_out = surrogate.column_map.left_out(self.subset)
         self.height = surrogate.target.log_density(self.m[None], self.z[None], left_out[None])[0]
 
     @property
@@ -55,21 +55,30 @@ class Position:
         return acceptance
 
     def walk(
-        self, surrogate: Surrogate, menu: Menu, pace: Pace, outcomes: Outcomes, rng: Generator
+        self,
+        surrogate: Surrogate,
+        proposals: Proposals,
+        adaptation: Adaptation,
+        outcomes: Outcomes,
+        rng: Generator,
     ) -> Candidate | None:
         """Walk under a surrogate, and return the end unless nothing has changed."""
         start, places = self.subset, surrogate.hubs.places
-        bits, hubs, uniforms = start.bits.copy(), self._hubs, rng.random((pace.walk_length, 4))
-        moves = HubMoves.of(pace.hub_share, pace.steps[places])
-        gain = walk(surrogate.walker(self.z), menu, bits, start.columns, hubs, moves, uniforms)
+        bits, hubs, uniforms = (
+            start.bits.copy(),
+            self._hubs,
+            rng.random((adaptation.walk_length, 4)),
+        )
+        moves = HubMoves.of(adaptation.hub_share, adaptation.steps[places])
+        gain = walk(surrogate.walker(self.z), proposals, bits, start.columns, hubs, moves, uniforms)
         for place, n_tried, n_accepted in zip(places, moves.n_tried, moves.n_accepted):
             if n_tried:
                 outcomes.steps.append((place, n_accepted / n_tried))
         # Fresh coefficients would add the surrogate's errors in all of them to those of the flips.
-        renewal = 1.0 if pace.renewal == 1 else 0.0
+        renewal = 1.0 if adaptation.renewal == 1 else 0.0
         if not renewal and np.array_equal(bits, start.bits) and np.array_equal(hubs, self._hubs):
             return None
-        end = surrogate.layout.subset(bits)
+        end = surrogate.column_map.subset(bits)
         return surrogate.candidate(self.z, start, end, hubs, gain, renewal, rng)
 
     def renewal(self, share: float, rng: Generator) -> Candidate:
@@ -94,7 +103,7 @@ class Position:
     def _flipped(self, indicator: int, gain: float, rng: Generator) -> Candidate:
         bits = self.subset.bits.copy()
         bits[indicator] = not bits[indicator]
-        end = self.surrogate.layout.subset(bits)
+        end = self.surrogate.column_map.subset(bits)
         return self.surrogate.candidate(self.z, self.subset, end, self._hubs, gain, 0.0, rng)
 
     def flows(self, looks: Array, n_checks: float, rng: Generator) -> Flows:

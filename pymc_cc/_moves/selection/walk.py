@@ -42,6 +42,7 @@ class Wiring(NamedTuple):
     """What each indicator acts on. `Regression` and `IndicatorPrior` describe gates and rules."""
 
     gates: Array
+    is_spike: Array
     columns_of: Lists
     rules: Array
     rules_of: Lists
@@ -62,7 +63,7 @@ class HubTables(NamedTuple):
     """Marks the hubs that change the coefficients' posterior."""
 
 
-class Menu(NamedTuple):
+class Proposals(NamedTuple):
     """How often each move is proposed."""
 
     additions: Array
@@ -206,7 +207,7 @@ def _flip(walker: Walker, indicator: int) -> float:
         others_on = True
         for gate in walker.wiring.gates[column]:
             others_on = others_on and (gate == indicator or walker.bits[gate])
-        if others_on and walker.bits[indicator]:
+        if others_on and walker.bits[indicator] != walker.wiring.is_spike[column]:
             gain += append(walker.factor, column)
         elif others_on:
             gain += remove(walker.factor, column)
@@ -222,7 +223,10 @@ def _try_flip(walker: Walker, indicator: int, threshold: float) -> float:
         gain = -math.inf
     if gain > threshold:
         return gain
-    if walker.factor.size[0] >= size - 1:
+    has_spike = False
+    for column in _entries(walker.wiring.columns_of, indicator):
+        has_spike |= walker.wiring.is_spike[column]
+    if walker.factor.size[0] >= size - 1 and not has_spike:
         # The factor's first rows are still in place.
         _flip_bit(walker, indicator)
         walker.factor.size[0] = size
@@ -276,20 +280,23 @@ def _pick(cumulative: Array, uniform: float) -> int:
 
 
 @inner
-def _move_indicators(walker: Walker, menu: Menu, uniforms: Array) -> float:
+def _move_indicators(walker: Walker, proposals: Proposals, uniforms: Array) -> float:
     """Make one Metropolis-Hastings move, and return the change in the log posterior."""
     kind, threshold, n_on = uniforms[0], math.log(uniforms[1]), walker.n_on[0]
     if kind >= _ADD + _DELETE + _SWAP:
-        if len(menu.exchanges) == 1:
+        if len(proposals.exchanges) == 1:
             return 0.0
-        exchange = _pick(menu.exchanges, uniforms[2])
-        first, second = _entries(menu.sides, 2 * exchange), _entries(menu.sides, 2 * exchange + 1)
+        exchange = _pick(proposals.exchanges, uniforms[2])
+        first, second = (
+            _entries(proposals.sides, 2 * exchange),
+            _entries(proposals.sides, 2 * exchange + 1),
+        )
         if not _applies(walker, first, second):
             first, second = second, first
         return _try_exchange(walker, first, second, threshold)
 
-    # An addition is picked from the menu, and a deletion evenly among those that are on.
-    chances = menu.additions
+    # An addition is picked by its chance, and a deletion evenly among those that are on.
+    chances = proposals.additions
     if kind < _ADD:
         indicator = _pick(chances, uniforms[2])
         if walker.bits[indicator]:
@@ -347,7 +354,7 @@ def _try_hub(walker: Walker, hubs: Array, hub: int, step: float, threshold: floa
 @entry
 def walk(
     record: Walker,
-    menu_record: Menu,
+    proposal_record: Proposals,
     bits: Array,
     columns: Array,
     hubs: Array,
@@ -359,13 +366,13 @@ def walk(
     The moves are reversible and alike in distribution, so the whole walk is reversible. Returns the
     change in the log posterior.
     """
-    walker, menu, total = by_address(record), by_address(menu_record), 0.0
+    walker, proposals, total = by_address(record), by_address(proposal_record), 0.0
     _start(walker, bits, columns, hubs)
     for i in range(len(uniforms)):
         row = uniforms[i]
         if row[0] >= hub_moves.share:
             row[0] = (row[0] - hub_moves.share) / (1 - hub_moves.share)
-            total += _move_indicators(walker, menu, row)
+            total += _move_indicators(walker, proposals, row)
             continue
         hub, threshold = int(row[2] * len(hubs)), math.log(row[1])
         # A logistic step now and then goes far.

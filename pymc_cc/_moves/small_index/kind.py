@@ -127,7 +127,7 @@ class SmallIndex(Kind):
 
     @cached_property
     def _variables_beside_nuts(self) -> list[str]:
-        return choose_block(self.graph, self.index, self.settings, dependent=False)
+        return choose_block(self.graph, self.index, self.settings)
 
     def default_refresh(self, move: Move) -> str:
         return "nuts" if move.poor_fit else super().default_refresh(move)

@@ -10,7 +10,7 @@ from pymc_cc._moves.local_jumps.symmetries import Symmetries
 from pymc_cc._numerics import Array
 
 
-class Layout(NamedTuple):
+class ComponentMap(NamedTuple):
     """`Components` describes the first four fields, and `CountedTarget` the next two."""
 
     columns: Array
@@ -21,7 +21,7 @@ class Layout(NamedTuple):
     upper: Array
     initial: Array
     shared: Array
-    """The coordinates that are never spare."""
+    """The coordinates that are always in use."""
     lowest: int
     allowed: Array
     """Whether the prior allows each value from the lowest on. The last stands for all the rest."""
@@ -29,59 +29,61 @@ class Layout(NamedTuple):
 
 
 @inner
-def count_at(layout: Layout, x: Array) -> int:
+def count_at(parts: ComponentMap, x: Array) -> int:
     """Return the number of components in use."""
-    return min(max(int(x[len(layout.rank)]) + layout.offset, 0), len(layout.columns))
+    return min(max(int(x[len(parts.rank)]) + parts.offset, 0), len(parts.columns))
 
 
 @inner
-def is_in_support(layout: Layout, x: Array) -> bool:
+def is_in_support(parts: ComponentMap, x: Array) -> bool:
     """Tell whether the model may be evaluated."""
-    for i in range(len(layout.rank)):
-        if not layout.lower[i] <= x[i] < layout.upper[i]:
+    for i in range(len(parts.rank)):
+        if not parts.lower[i] <= x[i] < parts.upper[i]:
             return False
-    above = int(x[len(layout.rank)]) - layout.lowest
-    return above >= 0 and layout.allowed[min(above, len(layout.allowed) - 1)]
+    above = int(x[len(parts.rank)]) - parts.lowest
+    return above >= 0 and parts.allowed[min(above, len(parts.allowed) - 1)]
 
 
 @inner
-def clear_spare(layout: Layout, x: Array) -> None:
-    """Put the spare components at their initial values, so that they cannot matter."""
-    count = count_at(layout, x)
-    for i in range(len(layout.rank)):
-        if layout.rank[i] > count:
-            x[i] = layout.initial[i]
+def clear_unused(parts: ComponentMap, x: Array) -> None:
+    """Put the unused components at their initial values, so that they cannot matter."""
+    count = count_at(parts, x)
+    for i in range(len(parts.rank)):
+        if parts.rank[i] > count:
+            x[i] = parts.initial[i]
 
 
 @inner
-def read(layout: Layout, x: Array, place: int, component: Array) -> None:
+def read(parts: ComponentMap, x: Array, place: int, component: Array) -> None:
     """Copy a component out of a state."""
     for i in range(len(component)):
-        component[i] = x[layout.columns[place, i]]
+        component[i] = x[parts.columns[place, i]]
 
 
 @inner
-def write(layout: Layout, x: Array, place: int, component: Array) -> None:
+def write(parts: ComponentMap, x: Array, place: int, component: Array) -> None:
     """Copy a component into a state."""
     for i in range(len(component)):
-        x[layout.columns[place, i]] = component[i]
+        x[parts.columns[place, i]] = component[i]
 
 
 @inner
-def trade_places(layout: Layout, x: Array, first: int, second: int, fixed: int) -> None:
+def trade_places(parts: ComponentMap, x: Array, first: int, second: int, fixed: int) -> None:
     """Exchange two components, but for the column ``fixed``. This keeps volume."""
-    for column in range(layout.columns.shape[1]):
+    for column in range(parts.columns.shape[1]):
         if column != fixed:
-            a, b = layout.columns[first, column], layout.columns[second, column]
+            a, b = parts.columns[first, column], parts.columns[second, column]
             x[a], x[b] = x[b], x[a]
-    for elements in layout.carried:
+    for elements in parts.carried:
         a, b = elements[first], elements[second]
         x[a], x[b] = x[b], x[a]
 
 
 @inner
-def move_component(layout: Layout, x: Array, source: int, destination: int, fixed: int) -> None:
+def move_component(
+    parts: ComponentMap, x: Array, source: int, destination: int, fixed: int
+) -> None:
     """Move one component along, and keep the order of the others."""
     step = 1 if destination > source else -1
     for place in range(source, destination, step):
-        trade_places(layout, x, place, place + step, fixed)
+        trade_places(parts, x, place, place + step, fixed)

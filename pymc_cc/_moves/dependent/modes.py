@@ -1,20 +1,24 @@
-"""Find the modes of a short vector index, such as several change points, by basin hopping."""
+"""Find the modes of a short vector index by basin hopping, and jump between them."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from pymc_cc._fitting import Modes, hessian_cost, maximise
 from pymc_cc._model import UNBOUNDED, Conditional, Index, Target
-from pymc_cc._moves.dependent.mode_jumps import ModeJumps, heaviest_distinct
-from pymc_cc._moves.kernel import Proposer, State
-from pymc_cc._numerics import Array, Generator, StudentMixture
+from pymc_cc._moves.kernel import State
+from pymc_cc._moves.subsets.table import N_LENDERS, FitTable
+from pymc_cc._numerics import Array, Generator, Shared
 
 _MAX_ELEMENTS, _MAX_DIM = 32, 30  # beyond these, a few hundred climbs say little about the modes
 _N_WALKERS, _FEWEST_WALKERS = 32, 6  # they climb in one batch; fewer than six would miss most modes
 _N_HOPS = 10  # each redraws one element, which reaches every element of a short vector
 _MAX_SWEEPS = 6  # a climb usually ends within three
 _N_OFFSETS = 24  # geometric steps either way, so that near and far values are both tried
-_WORK = 4e9  # operations on one element, a few seconds
-_WIDER, _DF = 1.2, 8.0  # a mode's fit also serves the settings around it
+_WORK = 3e9  # operations on one element, a few seconds
+_WIDER = 1.2  # a mode's fit also serves the settings around it
+NEGLIGIBLE = 12.0  # log mass below the best mode's; the masses are rough, so this is generous
+PLAUSIBLE = 5.0  # the same for a chain's start, where a light mode would raise false alarms
 
 
 def _random_values(index: Index, n: int, rng: Generator) -> Array:
@@ -37,34 +41,39 @@ def random_setting(target: Target, state: State, rng: Generator) -> Array:
     return m[(m != state.m).any(1).argmax()]
 
 
-class ModeProposer(Proposer):
-    """Candidates from the Laplace fit at the nearest mode."""
+class IndexModes(Shared):
+    """Some modes, each with a fit of ``z``.
 
-    def __init__(self, target: Target, jumps: ModeJumps, factors: Array):
-        self.target, self.jumps = target, jumps
-        self._fits = [StudentMixture.single(z, _WIDER * f, _DF) for z, f in zip(jumps.z, factors)]
+    A setting is its nearest mode plus an offset. The settings with the same offset form a subset
+    that each of its members would have produced, so the kernel needs no correction on it.
+    """
 
-    def propose(self, m: Array, n: int, z: Array, rng: Generator) -> tuple[Array, Array]:
-        nearest = np.broadcast_to(self.jumps.nearest(m), n)
-        candidates, log_density = np.empty((n, len(z))), np.empty(n)
-        for position in np.unique(nearest):
-            fit, rows = self._fits[position], nearest == position
-            candidates[rows] = fit.sample(rng, rows.sum())
-            log_density[rows] = fit.log_density(candidates[rows])
-        return candidates, self.target.log_density(m, candidates) - log_density
+    def __init__(self, index: Index, table: FitTable, log_mass: Array):
+        self.index, self.table = index, table
+        self._n_plausible = np.count_nonzero(log_mass > log_mass[0] - PLAUSIBLE)
 
-    def weigh(self, m: Array, z: Array, rng: Generator) -> float:
-        fit = self._fits[self.jumps.nearest(m[None])[0]]
-        return float(self.target.log_density(m[None], z[None])[0] - fit.log_density(z[None])[0])
+    def members(self, m: Array) -> Array:
+        """Return the settings that lie at the same offset as ``m`` from their own nearest mode."""
+        index, table = self.index, self.table
+        nearest, _ = table.locate(m[None])
+        moved = m - table.m[nearest] + table.m
+        moved = np.where(index.counts == 2, index.lower + (moved - index.lower) % 2, moved)
+        is_own = table.locate(moved)[0] == np.arange(len(moved))
+        return moved[is_own & index.allows(moved).all(1)]
+
+    def random_mode(self, rng: Generator) -> tuple[Array, Array]:
+        """Pick a start. Chains from different modes disagree if the jumps fail, and R-hat tells."""
+        row = rng.integers(self._n_plausible)
+        return self.table.m[row], self.table.z[row]
 
 
 class _Climber:
     """Improves many settings at once: ``z`` by Newton's method, then each element in turn."""
 
-    def __init__(self, target: Target, elements: Array):
-        self.target, self.index, self.elements = target, target.index, elements
+    def __init__(self, target: Target):
+        self.target, self.index = target, target.index
         self.offsets = []
-        for count in self.index.counts[elements]:
+        for count in self.index.counts:
             farthest = np.clip(count - 1, 1, 10**6)
             steps = np.unique(np.rint(np.geomspace(1, farthest, _N_OFFSETS)).astype(np.int64))
             self.offsets.append(np.concatenate([[0], steps, -steps]))
@@ -82,7 +91,7 @@ class _Climber:
         return _MAX_SWEEPS // 2 * (newton + posterior.cost * sum(map(len, self.offsets)))
 
     def _sweep(self, m: Array, z: Array) -> Array:
-        for element, offsets in zip(self.elements, self.offsets):
+        for element, offsets in enumerate(self.offsets):
             rows = m[:, None].repeat(len(offsets), 1)
             rows[..., element] += offsets
             rows = np.where(self.index.allows(rows), rows, m[:, None])
@@ -106,30 +115,37 @@ def _log_mass(modes: Modes) -> Array:
     return np.where(modes.converged, modes.log_mass, modes.height)
 
 
-def find_modes(
-    target: Target, elements: Array, state: State, rng: Generator
-) -> ModeProposer | None:
-    """Search over some elements, the others staying as in ``state``. None if it costs too much."""
+def _heaviest_distinct(m: Array, log_mass: Array) -> Array:
+    """Return the positions of the settings that hold some mass, one for each, heaviest first."""
+    order = np.argsort(-log_mass, kind="stable")
+    order = order[log_mass[order] > log_mass.max() - NEGLIGIBLE]
+    return order[np.sort(np.unique(m[order], axis=0, return_index=True)[1])][:N_LENDERS]
+
+
+def find_index_modes(
+    target: Target, state: State, rng: Generator, report: Callable[[], None] = lambda: None
+) -> IndexModes | None:
+    """Search from a state and from random settings. None if that costs too much."""
     index = target.index
-    if not 0 < len(elements) <= _MAX_ELEMENTS or target.space.dim > _MAX_DIM:
+    if index.size > _MAX_ELEMENTS or target.space.dim > _MAX_DIM:
         return None
-    climber = _Climber(target, elements)
+    climber = _Climber(target)
     if (n := int(min(_WORK / (_N_HOPS * climber.cost), _N_WALKERS))) < _FEWEST_WALKERS:
         return None
     m, z, log_mass = np.tile(state.m, (n, 1)), np.tile(state.z, (n, 1)), np.full(n, -np.inf)
-    changed = np.isin(np.arange(index.size), elements) & (np.arange(n) > 0)[:, None]
+    redrawn = (np.arange(n) > 0)[:, None]
     ends, fits = [], []
     for _ in range(_N_HOPS):
-        start = _possible(target, np.where(changed, _random_values(index, n, rng), m), z, m)
+        start = _possible(target, np.where(redrawn, _random_values(index, n, rng), m), z, m)
         end, modes = climber.climb(start, z)
         ends.append(end)
         fits.append(modes)
-        better = _log_mass(modes) > log_mass
-        m[better], z[better] = end[better], modes.location[better]
-        log_mass[better] = _log_mass(modes)[better]
-        changed = np.arange(index.size) == rng.choice(elements, (n, 1))
+        is_better = (_log_mass(modes) > log_mass)[:, None]
+        m, z = np.where(is_better, end, m), np.where(is_better, modes.location, z)
+        log_mass = np.fmax(log_mass, _log_mass(modes))
+        redrawn = np.arange(index.size) == rng.integers(index.size, size=(n, 1))
+        report()
     m, modes = np.concatenate(ends), sum(fits[1:], fits[0])
-    if not len(kept := heaviest_distinct(m, _log_mass(modes))):
+    if not len(kept := _heaviest_distinct(m, _log_mass(modes))):
         return None
-    jumps = ModeJumps(index, m[kept], modes.location[kept], _log_mass(modes[kept]))
-    return ModeProposer(target, jumps, modes.factor[kept])
+    return IndexModes(index, FitTable.of(m[kept], modes[kept], _WIDER), _log_mass(modes[kept]))

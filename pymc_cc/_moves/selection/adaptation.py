@@ -21,6 +21,7 @@ _NOISE_COST = 3.0  # checks add noise to every predictor, while the term helps m
 
 _MOVES_BY_INCLUDED = 18  # successive draws of uncorrelated predictors are then all but independent
 _MOVES_BY_COLUMN = 0.5  # to search a wide design; they cost about as much as the rest of a draw
+_WALK_WORK = 3e7  # multiplications; continuous spikes are always in, which makes every move costly
 _CHEAP_MOVE = 2000  # multiplications; a move with more than this costs in proportion
 
 
@@ -37,7 +38,7 @@ class Outcomes:
     """How many indicators Gibbs's sampler would have flipped."""
 
 
-class Pace:
+class Adaptation:
     """The tuned settings of one chain."""
 
     def __init__(self, dim: int):
@@ -54,7 +55,8 @@ class Pace:
         """Set the length of a full walk, from the usual numbers of indicators and columns in."""
         n_columns, n_rows = design.shape
         searching = _MOVES_BY_COLUMN * n_columns / max((n_in + 1) * n_rows / _CHEAP_MOVE, 1)
-        self.full_walk = int(_MOVES_BY_INCLUDED * (n_on + 3) + searching)
+        affordable = max(_WALK_WORK / (n_in + 1) ** 2, 2 * n_in)
+        self.full_walk = int(min(_MOVES_BY_INCLUDED * (n_on + 3), affordable) + searching)
         # A hub's move costs as much as a third of the columns coming in.
         self.hub_share = min(n_hubs / (2 * n_in + 10), 0.5)
 

@@ -1,4 +1,4 @@
-"""The density that the walk follows: the target's, without the spare components' priors."""
+"""The density that the walk follows: the target's, without the unused components' priors."""
 
 from collections.abc import Callable
 
@@ -14,10 +14,10 @@ from pymc_cc._moves.local_jumps.counted import CountedTarget
 from pymc_cc._numerics import Array, Generator
 
 
-class Heights:
+class WalkDensity:
     """A function of one vector: ``z``, then the index, then the context.
 
-    It skips the spare components if that changes nothing.
+    It skips the unused components if that changes nothing.
     """
 
     def __init__(self, target: CountedTarget, components: Components, rng: Generator):
@@ -35,8 +35,8 @@ class Heights:
         self._function = found
 
     def vector(self, m: int, z: Array) -> Array:
-        """Join a state with the context, and put its spare components at their initial values."""
-        z = np.where(self.components.spare(m), self.target.space.initial, z)
+        """Join a state with the context, and put its unused components at their initial values."""
+        z = np.where(self.components.unused(m), self.target.space.initial, z)
         return self.target.with_context(np.append(z, m))
 
     def _graph(self) -> tuple[Variable, Variable]:
@@ -58,8 +58,8 @@ class Heights:
 
     def _interpreted(self, x: Array) -> float:
         m, z = int(x[self.target.space.dim]), x[: self.target.space.dim]
-        spare = self.components.spare(m)
-        return float(self.target.log_density(np.array([[m]]), z[None], spare[None])[0])
+        unused = self.components.unused(m)
+        return float(self.target.log_density(np.array([[m]]), z[None], unused[None])[0])
 
     @property
     def function(self) -> Callable[[Array], float]:

@@ -34,7 +34,7 @@ def _variable_of_each(slices: dict[str, slice]) -> Array:
     return np.repeat(np.arange(len(slices)), [x.stop - x.start for x in slices.values()])
 
 
-class Layout(Shared):
+class ColumnMap(Shared):
     """Translates between the step's state and the regression's indicators and columns.
 
     Attributes
@@ -44,7 +44,7 @@ class Layout(Shared):
     scalars : ndarray
         The places of all that is not a coefficient, such as scales and the inclusion rate.
     variable : ndarray
-        Which of the regression's variables each column belongs to.
+        Which of the regression's variables each column belongs to. Spikes count apart.
     n_columns : ndarray
         How many columns each indicator acts on.
     """
@@ -55,12 +55,14 @@ class Layout(Shared):
         self.places = np.flatnonzero(self._is_coefficient)[regression.coordinates]
         self.scalars = np.flatnonzero(~self._is_coefficient)
         self.variable = _variable_of_each(regression.space.slices)[regression.coordinates]
+        self.variable += len(regression.space.names) * regression.is_spike
         gated, rules = np.flatnonzero(regression.gated), regression.indicator_prior.rules
         columns_of = _lists_by_member(regression.gates[gated], gated, index.size)
         self.n_columns = np.diff(columns_of.starts)
         most_entering = max(self.n_columns.max(), MAX_COLUMNS // 2)
         self.wiring = Wiring(
             gates=regression.gates,
+            is_spike=regression.is_spike,
             columns_of=columns_of,
             rules=np.ascontiguousarray(rules),
             rules_of=_lists_by_member(rules, np.arange(len(rules)), index.size),

@@ -1,14 +1,16 @@
-"""Choose the index values at which a `ValueTable` is fitted, and fit it."""
+"""Choose the index values at which an `InterpolatedTable` is fitted, and fit it."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._fitting import hessian_cost, maximise
 from pymc_cc._model import UNBOUNDED, Conditional, Target
-from pymc_cc._moves.large_index.table import Anchor, IndexProposal, ValueTable
-from pymc_cc._numerics import Array, Generator, log_sum_exp
+from pymc_cc._moves.subsets.proposals import HistogramProposal
+from pymc_cc._moves.subsets.table import InterpolatedTable, TableProposer
+from pymc_cc._numerics import SECOND, Array, Budget, Generator, log_sum_exp
 
 _MAX_REFINED = 1000  # anchors added where the posterior changes; as many as cover it at first
 _MAX_PATTERNS = 300  # proofs of which coordinates a value uses; each takes milliseconds
@@ -16,11 +18,24 @@ _MAX_PATTERNS = 300  # proofs of which coordinates a value uses; each takes mill
 _WORK = 5e7  # for one Hessian at each of the first anchors
 _SCREEN_WORK = 1e8  # for one density at every value
 _FILL_WORK = 4e9  # for a fit of every value, which only unordered values need
+_REFINING_WORK = 8 * SECOND
 _FILL_MEMORY = 1e7  # numbers in the table
 _N_SURPRISES = 200  # values that the screen may add as anchors
 _N_JUDGED = 24  # pairs of close values; enough for a median
 _FARTHEST = 10**12  # an unbounded search stops here, well inside exact floating point
 _NEGLIGIBLE = 12.0  # log mass below the best value's
+_N_STARTS = 8  # for a climb: the interpolated centre or, if that is impossible, a prior draw
+_N_EVIDENCE_DRAWS = 24  # for each anchor; the estimate only shapes a proposal
+_WIDER = 1.2  # the fits, if other steps will move what they depend on
+
+
+class _Anchor(NamedTuple):
+    """A Laplace fit at one value."""
+
+    used: Array
+    z: Array
+    factor: Array
+    log_mass: float
 
 
 class _Builder:
@@ -28,9 +43,8 @@ class _Builder:
 
     def __init__(self, target: Target, rng: Generator, report: Callable[[], None]):
         self.target, self.space, self.rng, self.report = target, target.space, rng, report
-        self.anchors: dict[int, Anchor] = {}
+        self.anchors: dict[int, _Anchor] = {}
         self.evidence: dict[int, float] = {}
-        self._log_masses: dict[int, float] = {}  # Laplace's, which are free of noise
         self._patterns: dict[int, Array] = {}
         self._hessian_cost = 1
 
@@ -54,38 +68,62 @@ class _Builder:
             return [values]
         return [run for half in np.array_split(values, 2) for run in self._runs(half)]
 
-    def add(self, values: Array) -> None:
-        target, space = self.target, self.space
-        values = np.setdiff1d(values.astype(np.int64), list(self.anchors)).astype(np.int64)
-        values = values[target.index.allows(values[:, None])[:, 0]]
-        if not len(values):
-            return
-        known = self.table() if self.is_possible else None
-        for run in self._runs(values):
-            used = self._pattern(run[0])
-            posterior = Conditional(self.target, run[:, None], used, ~used, space.initial)
-            z = np.tile(space.initial, (len(run), 8, 1))
-            target.draw_prior(
-                run.repeat(8)[:, None], z.reshape(8 * len(run), -1), target.drawable, self.rng
+    def _table_of(self, values: list[int]) -> InterpolatedTable:
+        anchors = [self.anchors[value] for value in values]
+        width = max(len(anchor.factor) for anchor in anchors)
+        factors = np.tile(np.eye(width), (len(anchors), 1, 1))
+        for factor, anchor in zip(factors, anchors):
+            dim = len(anchor.factor)
+            factor[:dim, :dim] = anchor.factor * (_WIDER if self.target.context else 1.0)
+        used, z = np.array([x.used for x in anchors]), np.array([x.z for x in anchors])
+        return InterpolatedTable(np.array(values)[:, None], used, z, factors)
+
+    def table(self) -> InterpolatedTable:
+        """Leave out the anchors with no density, unless there are no others."""
+        possible = [value for value, evidence in self.evidence.items() if evidence > -np.inf]
+        return self._table_of(sorted(possible or self.anchors))
+
+    def _fit(self, run: Array, known: InterpolatedTable | None) -> None:
+        target, space, used, m = self.target, self.space, self._pattern(run[0]), run[:, None]
+        posterior = Conditional(target, m, used, ~used, space.initial)
+        z = np.tile(space.initial, (_N_STARTS * len(run), 1))
+        target.draw_prior(m.repeat(_N_STARTS, 0), z, target.drawable, self.rng)
+        z[::_N_STARTS] = space.initial if known is None else known.locate(m)[1]
+        heights = posterior.log_density(z[:, used]).reshape(-1, _N_STARTS)
+        best = np.where(np.isfinite(heights[:, 0]), 0, heights.argmax(1))
+        modes = maximise(posterior, z[_N_STARTS * np.arange(len(run)) + best][:, used], 40)
+        fits = zip(posterior.embed(modes.location), modes.factor, modes.log_mass)
+        self.anchors.update((value, _Anchor(used, *fit)) for value, fit in zip(run.tolist(), fits))
+
+    def _weigh(self, values: Array) -> None:
+        """Estimate the unnormalised posterior of some anchors, by importance sampling."""
+        proposer = TableProposer(self.target, self._table_of(values.tolist()))
+        memory = len(values) * _N_EVIDENCE_DRAWS * (proposer.table.width**2 + self.space.dim + 1)
+        for part in np.array_split(values, min(1 + memory // 2**22, len(values))):
+            m = part.repeat(_N_EVIDENCE_DRAWS)[:, None]
+            _, log_weights = proposer.propose(m, len(m), self.space.initial, self.rng)
+            self.evidence.update(
+                zip(part.tolist(), log_sum_exp(log_weights.reshape(len(part), -1)))
             )
-            z[:, 0] = space.initial if known is None else known.locate(run)[1]
-            heights = posterior.log_density(z[..., used].reshape(8 * len(run), -1)).reshape(-1, 8)
-            start = np.where(np.isfinite(heights[:, 0]), 0, heights.argmax(1))
-            modes = maximise(posterior, z[np.arange(len(run)), start][:, used], 40)
-            for value, centre, factor in zip(
-                run.tolist(), posterior.embed(modes.location), modes.factor
-            ):
-                self.anchors[value] = Anchor(used, centre, factor)
-            self._log_masses.update(zip(run.tolist(), modes.log_mass))
-            self.report()
-        found = ValueTable(self.target, self.anchors).log_evidence(values, self.rng)
-        self.evidence.update(zip(values.tolist(), found))
+
+    def add(self, values: Array) -> None:
+        """Make anchors of those values that are allowed and new."""
+        values = np.setdiff1d(values.astype(np.int64), list(self.anchors)).astype(np.int64)
+        values = values[self.target.index.allows(values[:, None])[:, 0]]
+        if len(values):
+            known = self.table() if self.is_possible else None
+            for run in self._runs(values):
+                self._fit(run, known)
+                self.report()
+            self._weigh(values)
 
     def profile(self) -> tuple[Array, Array]:
+        """Return the anchors in order, and the log evidence of each."""
         values = sorted(self.evidence)
         return np.array(values), np.array([self.evidence[value] for value in values])
 
     def cover(self) -> None:
+        """Spread anchors over the support, or outwards until the mass has died away."""
         index = self.target.index
         lower, upper, initial = int(index.lower[0]), int(index.upper[0]), int(index.initial[0])
         self.add(index.initial)
@@ -120,7 +158,7 @@ class _Builder:
         table = self.table()
         parts = np.array_split(every, 1 + len(every) * self.space.dim // 2**20)
         heights = np.concatenate(
-            [self.target.log_density(x[:, None], table.locate(x)[1]) for x in parts]
+            [self.target.log_density(x[:, None], table.locate(x[:, None])[1]) for x in parts]
         )
         at_anchors = np.fmax(heights[np.searchsorted(every, values)], -1e300)
         expected = np.interp(every, values, at_anchors)
@@ -134,7 +172,7 @@ class _Builder:
             return False
 
         def typical_difference(first: Array, second: Array) -> float:
-            mass = self._log_masses
+            mass = {value: anchor.log_mass for value, anchor in self.anchors.items()}
             found = [abs(mass[a] - mass.get(b, mass[a])) for a, b in zip(first, second)]
             return float(np.median(np.nan_to_num(found)))
 
@@ -167,12 +205,8 @@ class _Builder:
             for part in np.array_split(values, 1 + n // 4096):
                 self.add(part)
 
-    def table(self) -> ValueTable:
-        """Leave out the anchors with no density, unless there are no others."""
-        possible = {v: a for v, a in self.anchors.items() if self.evidence[v] > -np.inf}
-        return ValueTable(self.target, possible or self.anchors)
-
     def refine(self) -> None:
+        """Add anchors in the gaps that may hold some mass."""
         most = len(self.anchors) + _MAX_REFINED
         for _ in range(12):
             values, evidence = self.profile()
@@ -195,13 +229,14 @@ class _Builder:
 
 def build_table(
     target: Target, rng: Generator, report: Callable[[], None] = lambda: None
-) -> tuple[ValueTable, IndexProposal | None]:
+) -> tuple[InterpolatedTable, HistogramProposal | None]:
     """Fit the table. There is no proposal if no anchor has any density."""
     builder = _Builder(target, rng, report)
     builder.cover()
     if not builder.is_possible:
         return builder.table(), None
     builder.fill()
-    builder.screen()
-    builder.refine()
-    return builder.table(), IndexProposal(*builder.profile(), int(target.index.upper[0]))
+    with Budget(_REFINING_WORK):
+        builder.screen()
+        builder.refine()
+    return builder.table(), HistogramProposal(*builder.profile(), int(target.index.upper[0]))

@@ -1,1 +1,0 @@
-"""One scalar index with many values, or infinitely many, moved within random subsets."""

@@ -1,1 +1,0 @@
-"""A few elements with tied supports, such as ordered change points: list the likely settings."""
