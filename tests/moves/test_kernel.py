@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special
 
+from pymc_cc._moves.finalists import Finalists
 from pymc_cc._moves.kernel import Proposer, State, subset_move
-from pymc_cc._moves.slate import Slate
 
 LOG_WEIGHTS = np.log([[1.0, 2.0], [0.5, 3.0], [1.5, 0.2]])  # by value and candidate
 HELD = np.log(2.5)
@@ -28,7 +28,7 @@ def by_subset_move(value, rng):
 
 
 def by_slate(value, rng):
-    slate = Slate(np.tile(LOG_WEIGHTS, (N, 1, 1)), rng)
+    slate = Finalists(np.tile(LOG_WEIGHTS, (N, 1, 1)), rng)
     for draw in range(N):
         winner = slate.winner(draw, value, HELD)
         yield 2 * value if winner < 0 else 2 * slate.group.item(winner) + slate.replica.item(winner)

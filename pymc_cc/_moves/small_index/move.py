@@ -10,10 +10,10 @@ import numpy as np
 
 from pymc_cc._fitting import Fit, PseudoPrior, fit_pseudo_prior, local_factor, typical_states
 from pymc_cc._model import Conditional
+from pymc_cc._moves.finalists import Finalists, batch_length, log_add, log_mean_weights
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, Proposer, State, pick
 from pymc_cc._moves.proposers import ByValueProposer
 from pymc_cc._moves.shifted_fit import ShiftedFit
-from pymc_cc._moves.slate import Slate, batch_length, log_add, log_mean_weights
 from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import weight_statistics
 
@@ -100,7 +100,7 @@ class AllValuesMove(Move):
             self.proposer.propose(m[None], math.prod(shape), state.z, rng) for m in self.values
         ]
         log_weights = np.stack([weights.reshape(shape) for _, weights in found], 1)
-        slate = self._slate = Slate(log_weights, rng)
+        slate = self._slate = Finalists(log_weights, rng)
         groups = slate.group.ravel()
         rows = (np.arange(self._length)[:, None] * self.n_candidates + slate.replica).ravel()
         self._z = np.empty((len(groups), self.space.dim))

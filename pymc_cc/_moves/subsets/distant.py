@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from pymc_cc._moves.finalists import Finalists, batch_length
 from pymc_cc._moves.kernel import State
-from pymc_cc._moves.slate import Slate, batch_length
 from pymc_cc._moves.subsets.proposals import IndexProposal
 from pymc_cc._moves.subsets.table import TableProposer
 from pymc_cc._numerics import Array, Generator, log_sum_exp
@@ -44,9 +44,9 @@ class DistantJumps:
         m[~allowed] = state.m
         z, log_weights = self.proposer.propose(m, len(m), state.z, rng)
         corrected = np.where(allowed, log_weights - log_chances, -np.inf).reshape(-1, n)
-        self._slate = Slate(corrected[:, None], rng)
-        rows = (np.arange(self._length)[:, None] * n + self._slate.replica).ravel()
-        self._finalists = m[rows], z[rows], log_weights[rows]
+        self._finalists = Finalists(corrected[:, None], rng)
+        rows = (np.arange(self._length)[:, None] * n + self._finalists.replica).ravel()
+        self._candidates = m[rows], z[rows], log_weights[rows]
         if self.chances.size:
             self._tally(m.reshape(self._length, n, -1)[:, 1:], corrected[:, 1:])
 
@@ -73,7 +73,7 @@ class DistantJumps:
             stays = 0.5 + 0.5 * math.tanh((corrected - self._log_totals[draw]) / 2)
             self.chances = self._shares[draw] * (1 - stays)
             self.chances[state.m - self._lower, self._elements] += stays
-        if (winner := self._slate.winner(draw, 0, corrected)) >= 0:
-            m, z, log_weights = self._finalists
+        if (winner := self._finalists.winner(draw, 0, corrected)) >= 0:
+            m, z, log_weights = self._candidates
             state.move_to(m[winner], z[winner], self.proposer, log_weights[winner])
         return winner >= 0

@@ -18,7 +18,7 @@ def log_add(a: float, b: float) -> float:
     return a + math.log1p(math.exp(b - a)) if b > -math.inf else a
 
 
-class Slate:
+class Finalists:
     """The index move of many draws, prepared before their states are known.
 
     The largest of the log weights plus Gumbel noise is a draw in proportion to the weights. The
