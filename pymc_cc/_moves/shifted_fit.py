@@ -8,7 +8,7 @@ from pymc_cc._fitting import Fit, PseudoPrior, axis_offsets, central_differences
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Curves, Generator, fit_curves
 
-_STOCK = 2**14  # numbers drawn from the fit at a time
+_BATCH = 2**14  # numbers drawn from the fit at a time
 _MAX_RECORDS, _MAX_CONTEXT = 1000, 12  # with more coordinates, tuning is too short to learn curves
 _TOLERATED_MISFIT = 0.1  # twice a divergence; this costs about a tenth of the effective candidates
 
@@ -36,7 +36,7 @@ class ShiftedFit(PseudoPrior):
         self._stencil = self._centre + axis_offsets(posterior.dim) * self._steps
         self._reference = self._differences()
         self._map: _Map | None = None
-        self._stock, self._n_used = (np.zeros((0, posterior.dim)), np.zeros(0)), 0
+        self._batch, self._n_used = (np.zeros((0, posterior.dim)), np.zeros(0)), 0
         self._curves: Curves | None = None
         self._records: list[tuple[list[float], Array]] = []
         self._is_recording = len(self._context()) <= _MAX_CONTEXT
@@ -91,12 +91,12 @@ class ShiftedFit(PseudoPrior):
         return self._map
 
     def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:
-        if self._n_used + n > len(self._stock[1]):
-            x, log_density = self.fit.draw(rng, max(n, _STOCK // self.posterior.dim))
-            self._stock, self._n_used = (x - self._centre, log_density), 0
+        if self._n_used + n > len(self._batch[1]):
+            x, log_density = self.fit.draw(rng, max(n, _BATCH // self.posterior.dim))
+            self._batch, self._n_used = (x - self._centre, log_density), 0
         rows = slice(self._n_used, self._n_used + n)
         self._n_used += n
-        (centre, stretch, log_jacobian), (offsets, log_density) = self._present_map(), self._stock
+        (centre, stretch, log_jacobian), (offsets, log_density) = self._present_map(), self._batch
         return centre + stretch * offsets[rows], log_density[rows] - log_jacobian
 
     def log_density(self, x: Array) -> Array:

@@ -36,7 +36,8 @@ class Monitor:
     def _problems(self, statistics: dict[str, Array]) -> list[Problem]:
         """Judge each variable that has weights, or else the index as a whole."""
         records = {name: WeightRecord.read(statistics, i) for i, name in enumerate(self.variables)}
-        judged = {name: x for name, x in records.items() if x} or {",".join(self.variables): None}
+        judged: dict[str, WeightRecord | None] = {name: x for name, x in records.items() if x}
+        judged = judged or {",".join(self.variables): None}
         problems = []
         for name, record in judged.items():
             problems += run_problems(name, statistics, record, partial("{} = {}".format, name))

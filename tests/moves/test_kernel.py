@@ -27,14 +27,18 @@ def by_subset_move(value, rng):
         yield int(state.z[0])
 
 
-def by_slate(value, rng):
-    slate = Finalists(np.tile(LOG_WEIGHTS, (N, 1, 1)), rng)
+def by_finalists(value, rng):
+    finalists = Finalists(np.tile(LOG_WEIGHTS, (N, 1, 1)), rng)
     for draw in range(N):
-        winner = slate.winner(draw, value, HELD)
-        yield 2 * value if winner < 0 else 2 * slate.group.item(winner) + slate.replica.item(winner)
+        winner = finalists.winner(draw, value, HELD)
+        yield (
+            2 * value
+            if winner < 0
+            else 2 * finalists.group.item(winner) + finalists.replica.item(winner)
+        )
 
 
-@pytest.mark.parametrize("transitions", [by_subset_move, by_slate])
+@pytest.mark.parametrize("transitions", [by_subset_move, by_finalists])
 @pytest.mark.parametrize("value", range(3))
 def test_the_next_state_is_drawn_in_proportion_to_the_weights(transitions, value):
     log_weights = LOG_WEIGHTS.copy()

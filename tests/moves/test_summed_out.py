@@ -200,8 +200,8 @@ def test_jumps_with_the_wrong_weights_fail(monkeypatch):
         honest(self, fewest, rng)
         self._log_weights = self._log_weights + 0.3 * self._z[:, 0]
 
-    honest = shared.Jumps._restock
-    monkeypatch.setattr(shared.Jumps, "_restock", tilted)
+    honest = shared.Jumps._prepare
+    monkeypatch.setattr(shared.Jumps, "_prepare", tilted)
     with pytest.raises(Biased):
         assert_outliers()
 

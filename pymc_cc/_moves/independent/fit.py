@@ -7,7 +7,7 @@ from pymc_cc._numerics import Array, Generator
 
 _N_DRAWS = 48  # in each round; enough for two moments, and every draw costs a pass over the data
 _N_ELITE = 6  # draws that count equally, however uneven the weights
-_N_SCOUTS = 24  # prior draws that look for a further mode
+_N_STARTS = 24  # prior draws that look for a further mode
 _N_ROUNDS = 12  # each narrows a vague start severalfold
 _MAX_COMPONENTS = 4  # modes of one group; each slows every draw
 _NEGLIGIBLE = 8.0  # log density below a group's best
@@ -73,15 +73,15 @@ class _Fitter:
         return location, scale
 
     def _beyond_a_valley(self, centres: Array) -> tuple[Array, Array]:
-        """Find each group's highest scout that a dip separates from every centre, if any is."""
-        scouts = self._prior_draws(_N_SCOUTS)
-        scouts += (scouts - np.median(scouts, 0)) * np.linspace(0, 1, _N_SCOUTS)[:, None]
-        heights = self.groups.log_density(self.m, scouts)
+        """Find each group's highest start that a dip separates from every centre, if any is."""
+        starts = self._prior_draws(_N_STARTS)
+        starts += (starts - np.median(starts, 0)) * np.linspace(0, 1, _N_STARTS)[:, None]
+        heights = self.groups.log_density(self.m, starts)
         for centre in centres:
             heights[
-                ~(self.groups.log_density(self.m, (scouts + centre) / 2) < heights - 1)
+                ~(self.groups.log_density(self.m, (starts + centre) / 2) < heights - 1)
             ] = -np.inf
-        best = np.take_along_axis(scouts, heights.argmax(0)[None, self.groups.owner], 0)[0]
+        best = np.take_along_axis(starts, heights.argmax(0)[None, self.groups.owner], 0)[0]
         return best, heights.max(0) > -np.inf
 
     def components(self, location: Array, scale: Array) -> list[tuple[Array, Array]]:

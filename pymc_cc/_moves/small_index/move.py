@@ -100,9 +100,9 @@ class AllValuesMove(Move):
             self.proposer.propose(m[None], math.prod(shape), state.z, rng) for m in self.values
         ]
         log_weights = np.stack([weights.reshape(shape) for _, weights in found], 1)
-        slate = self._slate = Finalists(log_weights, rng)
-        groups = slate.group.ravel()
-        rows = (np.arange(self._length)[:, None] * self.n_candidates + slate.replica).ravel()
+        finalists = self._finalists = Finalists(log_weights, rng)
+        groups = finalists.group.ravel()
+        rows = (np.arange(self._length)[:, None] * self.n_candidates + finalists.replica).ravel()
         self._z = np.empty((len(groups), self.space.dim))
         for group, (z, _) in enumerate(found):
             if len(chosen := z[rows[groups == group]]):
@@ -112,7 +112,7 @@ class AllValuesMove(Move):
         self._draw = 0
 
     def _advance_alone(self, state: State, rng: Generator) -> tuple[float, ...]:
-        """Make one transition with no slate, as the context will probably change before another."""
+        """Make one transition by itself, as the context will probably change before another."""
         proposer, n, position = self.proposer, self.n_candidates, self.position_of(state.m)
         found = [
             proposer.propose_beside(state, n, rng)
@@ -140,11 +140,11 @@ class AllValuesMove(Move):
             return self._advance_alone(state, rng)
         if self._draw == self._length:
             self._prepare(state, rng)
-        slate, draw, position = self._slate, self._draw, self.position_of(state.m)
+        finalists, draw, position = self._finalists, self._draw, self.position_of(state.m)
         self._draw, log_weight = draw + 1, state.weight_under(self.proposer, rng)
-        if (winner := slate.winner(draw, position, log_weight)) >= 0:
-            m = self.values[slate.group.item(winner)]
-            state.move_to(m, self._z[winner], self.proposer, slate.log_weight.item(winner))
+        if (winner := finalists.winner(draw, position, log_weight)) >= 0:
+            m = self.values[finalists.group.item(winner)]
+            state.move_to(m, self._z[winner], self.proposer, finalists.log_weight.item(winner))
         held = log_add(self._others.item(draw, position), log_weight - self._log_candidates)
         return (*self._means[draw].tolist(), held, position, self.n_candidates)
 
@@ -152,12 +152,12 @@ class AllValuesMove(Move):
         """Do what `advance` would for the rest of the batch, if no other step interferes."""
         if self._draw == self._length:
             self._prepare(state, rng)
-        slate, draws = self._slate, np.arange(self._draw, self._length)
+        finalists, draws = self._finalists, np.arange(self._draw, self._length)
         position, log_weight = self.position_of(state.m), state.weight_under(self.proposer, rng)
         # The present state goes last among the finalists, where -1 finds it.
-        path = np.append(-1, slate.winners(self._draw, position, log_weight))
-        positions = np.append(slate.group, position)[path]
-        log_weights = np.append(slate.log_weight, log_weight)[path]
+        path = np.append(-1, finalists.winners(self._draw, position, log_weight))
+        positions = np.append(finalists.group, position)[path]
+        log_weights = np.append(finalists.log_weight, log_weight)[path]
         m, z = np.array(self.values)[positions], np.vstack([self._z, state.z])[path]
         state.move_to(self.values[positions[-1]], z[-1].copy(), self.proposer, log_weights[-1])
         self._draw, origins = self._length, positions[:-1]

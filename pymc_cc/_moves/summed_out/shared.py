@@ -44,20 +44,20 @@ class Jumps:
 
     def forget(self) -> None:
         """Drop the candidates that were weighed beforehand."""
-        self._n_stocked = self._n_used = 0
+        self._n_prepared = self._n_used = 0
 
-    def _restock(self, fewest: int, rng: Generator) -> None:
+    def _prepare(self, fewest: int, rng: Generator) -> None:
         marginal, fit = self.marginal, self.fit
         affordable = int(_MAX_WASTED_WORK // fit.cost(marginal)) + 1
-        self._n_stocked = min(max(2 * self._n_stocked, fewest), affordable, marginal.rows_at_once)
+        self._n_prepared = min(max(2 * self._n_prepared, fewest), affordable, marginal.rows_at_once)
         self._n_used, self._summed = 0, None
         if fit.is_plain:
             # The sums that weigh a candidate also serve to draw the index back.
-            self._z, log_pseudo_prior = fit.draw(rng, self._n_stocked)
+            self._z, log_pseudo_prior = fit.draw(rng, self._n_prepared)
             self._summed = marginal.summed(self._z)
             log_weights = self._summed.log_density - log_pseudo_prior
         else:
-            self._z, log_weights = fit.candidates(marginal, rng, self._n_stocked)
+            self._z, log_weights = fit.candidates(marginal, rng, self._n_prepared)
         self._log_weights = log_weights.tolist()
 
     def __call__(self, place: Place, n_candidates: int, rng: Generator) -> Place:
@@ -66,8 +66,8 @@ class Jumps:
             log_weight = self.fit.log_weights(self.marginal, place.z[None], rng).item()
             place.log_weight = log_weight
         for _ in range(n_candidates):
-            if self._n_used == self._n_stocked:
-                self._restock(n_candidates, rng)
+            if self._n_used == self._n_prepared:
+                self._prepare(n_candidates, rng)
             row, self._n_used = self._n_used, self._n_used + 1
             if accept(self._log_weights[row] - log_weight, rng):
                 log_weight = self._log_weights[row]
