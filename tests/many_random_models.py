@@ -34,7 +34,7 @@ def main():
             outcome = " and ".join(check_case(case, **sampling)) or "refused"
         except Exception:
             outcome = "FAILED"
-            print(f"{seed}: {case.traits}\n{traceback.format_exc(-4)}")
+            print(f"{seed}: {case.traits}\n{traceback.format_exc(-3)}")
         print(f"{seed}: {outcome} in {time.monotonic() - began:.1f} s", flush=True)
         outcomes[outcome] += 1
     print(f"{outcomes.total()} models: {dict(outcomes)}")

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple
+from unittest.mock import patch
 
 import arviz as az
 import numpy as np
@@ -19,6 +20,8 @@ from scipy import special, stats
 
 import pymc_cc as cc
 from pymc_cc._model import ModelGraph, PointFunction
+from pymc_cc._moves import KINDS, Unsuitable
+from pymc_cc._sampler import plan
 
 SPREAD_OF_SCALES = 0.3
 FEWEST_EFFECTIVE = 30
@@ -97,6 +100,17 @@ def mixed_supports(rng):
     return Discrete(make, k, log_prior)
 
 
+def model_and_states(rng):
+    k = every(*[[0, 1]] * 7)
+    log_prior = stats.bernoulli.logpmf(k[:, 1:], 0.3 + 0.4 * k[:, :1]).sum(1)
+
+    def make():
+        first = pm.Bernoulli("k", 0.5)
+        return [first, pm.Bernoulli("j", 0.3 + 0.4 * first, shape=6)]
+
+    return Discrete(make, k, log_prior)
+
+
 def part_of_a_total(rng):
     most = pick(rng, [3, 12])
     k = np.array([(total, part) for total in range(1, most + 1) for part in range(total + 1)])
@@ -117,7 +131,7 @@ def multinomial(rng):
 
 
 DISCRETES = [
-    *(one_indicator, one_category, one_range, counts, mixed_supports),
+    *(one_indicator, one_category, one_range, counts, mixed_supports, model_and_states),
     *(indicators, indicators, indicators, allocations, part_of_a_total, multinomial),
 ]
 
@@ -175,6 +189,7 @@ class Case:
             "step": pick(rng, ["FrozenCCStep"] * 3 + ["CarlinChibStep"]),
             "vars": pick(rng, ["index"] * 4 + ["with b", "all", "a step for each"]),
             "spelling": pick(rng, ["names", "variables", "values", "tuple", "bare"]),
+            "handed over": rng.random() < 0.2,
             "options": pick(rng, [{}] * 10 + OPTIONS),
         }
         if traits["mean"] == "nested" and rng.random() < 0.4:
@@ -350,12 +365,25 @@ def assert_agrees(case, result):
 
 
 def check_case(case, draws=1000, **sampling):
-    """Return the strategies that served, or none for a refusal by name.
+    """Return the kinds of index that served, or none for a refusal by name.
 
     With options for it, ``pm.sample`` runs the chains, and assigns what our steps leave.
     """
+    kinds, plan_with, passed_over = [], plan._plan_with, []
+
+    def noting_the_kind(kind, options):
+        # Small models are never too costly for a kind, as large ones are. The last must serve all.
+        can_pass = not (passed_over or case.traits["options"] or type(kind) is KINDS[-1])
+        if case.traits["handed over"] and can_pass:
+            passed_over.append(kind)
+            raise Unsuitable("It is taken to be too costly.")
+        found = plan_with(kind, options)
+        kinds.append(type(kind).__name__)
+        return found
+
     try:
-        steps = case.steps()
+        with patch.object(plan, "_plan_with", noting_the_kind):
+            steps = case.steps()
     except ValueError as error:
         if case.traits["options"] and ("'k" in str(error) or "'j" in str(error)):
             return []
@@ -367,4 +395,4 @@ def check_case(case, draws=1000, **sampling):
         others = [RandomWalk(case.model, taken)] if len(taken) < len(case.model.free_RVs) else []
         result = run(steps + others, case.model, draws, seed=case.seed)
     assert_agrees(case, result)
-    return [step.strategy for step in steps]
+    return kinds

@@ -104,6 +104,6 @@ def test_rounding_error_in_a_far_tail_is_not_taken_for_mass(monkeypatch):
         return abs(found.log - np.log(0.3)) < 4.5 * found.log_mcse < 0.005
 
     assert is_right()
-    monkeypatch.setattr("pymc_cc._fitting.rounding._is_rounding_error", lambda *_: False)
+    monkeypatch.setattr("pymc_cc._fitting.rounding.is_rounding_error", lambda *_: False)
     with pytest.warns(UserWarning, match="uneven"):
         assert not is_right()

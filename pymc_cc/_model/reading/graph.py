@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_cc._graph import (
     Dependence,
+    ReferenceFunction,
     evaluate_all,
     is_op,
     rebuild,
@@ -102,6 +104,15 @@ class ModelGraph(ModelVariables):
             name: term + np.array(constants[name], term.dtype) if constants.get(name) else term
             for name, term in terms.items()
         }
+
+    @cached_property
+    def reference(self) -> ReferenceFunction:
+        """Evaluates `pymc_terms` with PyTensor's own code, for the referee."""
+        return ReferenceFunction(list(self.pymc_terms.values()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # That function holds closures, which cannot be pickled.
+        return {key: value for key, value in self.__dict__.items() if key != "reference"}
 
     def recentre(self, name: str, centre: Array) -> None:
         """Move the one turn of an angle that counts. Whatever was built on the old is stale."""

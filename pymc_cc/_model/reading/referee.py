@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cc._display import logger
-from pymc_cc._graph import ReferenceFunction, black_box
+from pymc_cc._graph import black_box
 from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.reading.angles import move_cuts
 from pymc_cc._model.reading.functions import PointFunction
@@ -50,7 +50,6 @@ class Referee:
 
     def __init__(self, graph: ModelGraph):
         self.graph, self._rng = graph, np.random.default_rng(0)
-        self._reference = ReferenceFunction(list(graph.pymc_terms.values()))
 
     def _term(self, name: str) -> PointFunction:
         return PointFunction(self.graph, [self.graph.terms[name]])
@@ -141,7 +140,7 @@ class Referee:
             }
             try:
                 with np.errstate(all="ignore"):
-                    reference = self._reference(point)
+                    reference = graph.reference(point)
             except (ArithmeticError, IndexError, ValueError):
                 continue  # PyMC has no density here to compare with.
             found = graph.evaluate(values)
