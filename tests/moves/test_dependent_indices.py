@@ -262,8 +262,11 @@ def assert_communities(n_shared):
     assert_mean(within**2, exact @ (ones * (ones + 1) / total / (total + 1)), 100)
 
 
-@pytest.mark.parametrize("n_shared", [2, pytest.param(13, marks=pytest.mark.long)])
-def test_a_block_model(n_shared):
+@pytest.mark.parametrize(
+    ("n_shared", "longest_block"), [(2, 8), pytest.param(13, 1, marks=pytest.mark.long)]
+)
+def test_a_block_model(n_shared, longest_block, monkeypatch):
+    monkeypatch.setattr(sweep, "_LONGEST_BLOCK", longest_block)
     assert_communities(n_shared)
 
 
@@ -295,6 +298,7 @@ def test_a_batch_that_outlives_a_change_fails(monkeypatch):
 
     until_a_change = sweep.Sweep._until_a_change
     monkeypatch.setattr(sweep.Sweep, "_until_a_change", stale)
+    monkeypatch.setattr(sweep, "_LONGEST_BLOCK", 1)
     with pm.Model() as model:
         m = pm.Bernoulli("m", 0.5, shape=4)
         pm.Potential("tie", -((m.sum() - 2.0) ** 2))

@@ -76,7 +76,8 @@ class ParameterMove:
         return Geometry(None, free, scale[free])
 
     @np.errstate(all="ignore")
-    def _follow_gradient(self, state: State, shape: Geometry, rng: Generator) -> None:
+    def _follow_gradient(self, state: State, shape: Geometry, rng: Generator) -> bool:
+        """Make one trajectory, and tell whether its steps were long enough to get anywhere."""
         posterior = self._given(state, shape.free)
         scale = shape.factor if self._factor is None else self._scale
         # The best step falls as the fourth root of the dimension. It varies, as the shape is rough.
@@ -99,8 +100,9 @@ class ParameterMove:
         self._acceptance = math.exp(min(log_ratio, 0)) if log_ratio > -math.inf else 0.0
         if accept(log_ratio, rng):
             state.move_to(state.m, posterior.embed(new[None])[0])
+        return n_steps * step >= 1
 
-    def redraw_unused(self, state: State, rng: Generator) -> None:
+    def _redraw_unused(self, state: State, rng: Generator) -> None:
         """Offer prior draws of what is guessed to be unused."""
         if (unused := ~self.owners.active(state.m)).any():
             z, drawn = np.tile(state.z, (2, 1)), np.tile(unused, (2, 1))
@@ -111,11 +113,10 @@ class ParameterMove:
     def run(self, state: State, rng: Generator) -> None:
         """Move all of ``z``."""
         shape = self.geometry(state.m)
-        if shape.free.any():
-            self._follow_gradient(state, shape, rng)
-        if rng.random() < _WALK_CHANCE:
+        went_far = shape.free.any() and self._follow_gradient(state, shape, rng)
+        if not went_far or rng.random() < _WALK_CHANCE:
             multiple_try_move(state, self.target, shape, rng)
-        self.redraw_unused(state, rng)
+        self._redraw_unused(state, rng)
 
     def learn(self, state: State, iteration: int) -> None:
         """Take one tuning draw into account."""

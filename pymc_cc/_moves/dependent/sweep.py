@@ -1,19 +1,19 @@
 """Visit every element of the index once, in as few evaluations of the model as can be."""
 
-import math
-
 import numpy as np
 
 from pymc_cc._model import Target
 from pymc_cc._moves.dependent.colours import Colouring
 from pymc_cc._moves.dependent.pseudo_priors import OwnedPseudoPriors
-from pymc_cc._moves.kernel import State, pick
+from pymc_cc._moves.kernel import State, gibbs_move, pick
 from pymc_cc._moves.neighbourhoods import window, windows
 from pymc_cc._moves.request import Source
 from pymc_cc._numerics import Array, Generator
 
 _BOLDNESS = 0.95  # below one, or indicators with even odds would flip in lockstep
-_CALL_COST = 1e5  # of one batch, however small, in operations on one element
+_CALL_COST = 7e4  # of one batch, however small, in operations on one element
+_LENGTHS = np.arange(1, 257)  # of a batch, in elements
+_LONGEST_BLOCK = 8  # elements whose joint settings are weighed
 _STRIDE = 0.7  # of a window, in mean jumps; it then spans about six deviations
 _RATE = 0.1  # at which tuning forgets how far the elements have moved
 
@@ -110,12 +110,36 @@ class Sweep:
         state.move_to(m[row], state.z if source is Source.HELD else z[row])
         return first + 1
 
-    def _batch_length(self, n_rows: int) -> int:
-        """Balance the fixed cost of a batch against the rows that a change will waste."""
-        target = self.target
-        change_rate = 1.0 if self._moves_shared else np.minimum(self._mean_jumps, 1).mean() + 1e-3
-        cost = n_rows * (target.cost + target.index.size + 4 * target.space.dim)
-        return math.ceil(math.sqrt(2 * _CALL_COST / (change_rate * cost)))
+    def _jointly(
+        self, state: State, elements: Array, values: Array, is_member: Array, rng: Generator
+    ) -> None:
+        """Draw a few elements among all their joint settings."""
+        rows = np.indices([len(values)] * len(elements)).reshape(len(elements), -1).T
+        rows = rows[is_member[rows, elements].all(1)]
+        members = np.tile(state.m, (len(rows), 1))
+        members[:, elements] = values[rows, elements]
+        gibbs_move(state, members, self.target, rng)
+
+    def _in_turn(
+        self, state: State, values: Array, is_member: Array, source: Source, rng: Generator
+    ) -> None:
+        """Take the batches that cost least for each element: blocks, if many elements change."""
+        target, left = self.target, rng.permutation(self._unbound)
+        cost = target.cost + target.index.size + 4 * target.space.dim
+        change_rate = 1.0 if self._moves_shared else self._mean_jumps.clip(1e-3, 1).mean()
+        n_done = (1 - (1 - change_rate) ** _LENGTHS) / change_rate
+        n_rows = _LENGTHS * len(values) * self._n_replicas(source)
+        singly = (_CALL_COST + n_rows * cost) / n_done
+        sizes = _LENGTHS[:_LONGEST_BLOCK]
+        in_blocks = (_CALL_COST + float(len(values)) ** sizes * cost) / sizes
+        if source is Source.HELD and in_blocks.argmin() > 0 and in_blocks.min() < singly.min():
+            size = sizes[in_blocks.argmin()]
+            for start in range(0, len(left), size):
+                self._jointly(state, left[start : start + size], values, is_member, rng)
+            return
+        while len(left):
+            batch = left[: _LENGTHS[singly.argmin()]]
+            left = left[self._until_a_change(state, batch, values, is_member, source, rng) :]
 
     def _by_colour(self, state: State, values: Array, is_member: Array, rng: Generator) -> None:
         assert self.colouring is not None
@@ -135,11 +159,7 @@ class Sweep:
         if source is Source.HELD and self.colouring is not None:
             self._by_colour(state, values, is_member, rng)
         else:
-            left = rng.permutation(self._unbound)
-            length = self._batch_length(len(values) * self._n_replicas(source))
-            while len(left):
-                n_done = self._until_a_change(state, left[:length], values, is_member, source, rng)
-                left = left[n_done:]
+            self._in_turn(state, values, is_member, source, rng)
         for element in rng.permutation(self._in_a_total):
             members = window(index, state.m, element, rng, self.width)
             self.among(state, members, source, rng, np.zeros(len(members)))
