@@ -21,6 +21,7 @@ _N_CANDIDATES = 3  # for each value, where there are fits to learn
 # The shares of the sweeps. The prior covers what a fit has missed, and holding always works.
 _PRIOR_SHARE, _HELD_SHARE = 0.1, 0.1
 _JUMP_CHANCE = 0.5  # of a jump between modes, and of swaps; each costs about as much as a sweep
+_RARE_CHANCE = 0.1  # of swaps, beside a sweep by colours, which costs far less
 
 
 class DependentMove(Move):
@@ -48,8 +49,8 @@ class DependentMove(Move):
         )
         self._parameters = ParameterMove(target, self._pseudo_priors)
         self._explores = self.source is not Source.HELD and index.size > 1 and not self._neighbours
-        # Elements that can be coloured have no common constraint, nor close rivals.
-        self._swaps = Swaps(target, self._owners) if self._explores and not colouring else None
+        self._swaps = Swaps(target, self._owners)
+        self._swap_chance = self._explores * (_RARE_CHANCE if colouring else _JUMP_CHANCE)
         self._modes: IndexModes | None = None
         start = State(index.initial, target.space.initial)
         self._parameters.fit(start)
@@ -85,7 +86,7 @@ class DependentMove(Move):
             self._sweep.among(state, members, source, rng, chances)
         else:
             self._sweep.run(state, source, rng)
-        if self._swaps and rng.random() < _JUMP_CHANCE:
+        if rng.random() < self._swap_chance:
             self._swaps.run(state, rng)
         if self._modes and len(self._modes.table.m) > 1 and rng.random() < _JUMP_CHANCE:
             self._jump_between_modes(self._modes, state, rng)
@@ -97,8 +98,7 @@ class DependentMove(Move):
         self._pseudo_priors.learn(iteration)
         self._parameters.learn(state, iteration)
         self._sweep.learn()
-        if self._swaps:
-            self._swaps.learn()
+        self._swaps.learn()
         if self._explores and self.target.context and iteration == REFIT_ITERATIONS[1]:
             self._modes = find_index_modes(self.target, state, rng)
 
