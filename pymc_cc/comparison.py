@@ -25,6 +25,7 @@ from pymc_cc._comparison import (
     predict,
     prior_probabilities,
     ranked_table,
+    restrictions,
 )
 from pymc_cc._display import UnreliableEstimateWarning, as_html, logger, remarks, warn, with_errors
 from pymc_cc._evidence import goal_for
@@ -277,11 +278,11 @@ def compare(
     if any(rival.has_automatic_priors for rival in rivals.values()):
         logger.warning(AUTOMATIC_PRIORS)
 
-    seed, jobs = int(rng.integers(2**30)), {}
+    seed, shared, jobs = int(rng.integers(2**30)), restrictions(rivals), {}
     for (name, rival), stream in zip(rivals.items(), rng.spawn(len(rivals))):
         readings = read_potentials(rival.model, potentials)
         jobs[name] = Measurement(
-            rival.model, f"model {name!r}", readings, rival.groups, goal, stream
+            rival.model, f"model {name!r}", readings, rival.groups, goal, stream, shared.get(name)
         )
     outcome = workers.run(jobs, "Measuring the models")
 

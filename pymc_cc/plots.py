@@ -131,7 +131,8 @@ def _plot_indicators(ax: Any, idata: Any, run: IndexRun) -> Any:
     if len(table) > _MAX_BARS and np.count_nonzero(probability > 0.5) > _MAX_ROWS:
         # Too many are on for a list of them: these are the two kinds of a mixture.
         return _plot_stacked(ax, run, np.column_stack([1 - probability, probability]), [0, 1])
-    return _plot_terms(ax, table, run.name)
+    dims = [str(dim) for dim in run.variable.dims[2:] if not str(dim).startswith(f"{run.name}_dim")]
+    return _plot_terms(ax, table, ", ".join(dims) or run.name)
 
 
 def plot_probabilities(idata: Any, index: Any = None, ax: Any = None) -> Any:
@@ -344,6 +345,14 @@ def _draw_factors(ax: Any, table: pd.DataFrame, places: Array, lying: bool, join
         make_logarithmic(ax, "x" if lying else "y")
 
 
+def _with_the_prior_used(table: pd.DataFrame) -> pd.DataFrame:
+    """Let the line pass through the models' own prior, if it has a place among the keys."""
+    table, key = table[["log_bayes_factor", "mcse"]].copy(), table.attrs.get("key_used")
+    if key is not None and key not in table.index:
+        table.loc[key] = table.attrs["log_bayes_factor_used"], 0.0
+    return table
+
+
 def plot_sensitivity(table: pd.DataFrame, ax: Any = None) -> Any:
     """Plot the Bayes factor under each prior, on a log axis, with 95% Monte Carlo intervals.
 
@@ -370,7 +379,8 @@ def plot_sensitivity(table: pd.DataFrame, ax: Any = None) -> Any:
     if table.empty:
         raise ValueError("The table has no rows. Give prior_sensitivity at least one prior.")
     is_numeric = table.index.dtype.kind in "iuf" and np.isfinite(table.index).all()
-    table = table.sort_index() if is_numeric else table
+    if is_numeric:
+        table = _with_the_prior_used(table).sort_index()
     places = table.index.to_numpy(float) if is_numeric else np.arange(len(table))
     lying = not (is_numeric or fit_side_by_side(table.index, ax))
     ax = axes_with_rows(table.index, ax) if lying else ax or subplots()

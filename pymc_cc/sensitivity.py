@@ -32,7 +32,7 @@ from pymc_cc._model import (
     rebuilt,
 )
 from pymc_cc._numerics import Generator
-from pymc_cc._results import IndexRun, groups_of
+from pymc_cc._results import IndexRun, groups_of, name_of
 from pymc_cc.comparison import Comparison
 
 _MAX_DRAWS = 2_000_000
@@ -236,6 +236,11 @@ def prior_sensitivity(
     models = {name: x.graph.model for name, x in question.estimators.items()}
     new = priors_by_model(priors, models, question.terms)
     assert priors is not None
+    for name, estimator in question.estimators.items():
+        # A submodel may be the full model with coefficients at zero, which have no prior.
+        for row in new[name].values():
+            for variable in estimator.fixed.keys() & row.keys() - {name_of(index)}:
+                del row[variable]
 
     rng = np.random.default_rng(random_seed)
     own, revised, failure = _revise(question.estimators, new, goal, rng, workers)

@@ -10,6 +10,7 @@ from pymc_cc._comparison.new_priors import Priors, describe_variation, priors_by
 from pymc_cc._comparison.predictions import averaged_predictions, predict
 from pymc_cc._comparison.ranking import log_factor, prior_probabilities, ranked_table
 from pymc_cc._comparison.same_data import check_same_data
+from pymc_cc._comparison.sharing import restrictions
 from pymc_cc._comparison.term_sets import TermSets
 from pymc_cc._comparison.workers import Outcome, Workers
 
@@ -36,4 +37,5 @@ __all__ = [
     "prior_probabilities",
     "priors_by_model",
     "ranked_table",
+    "restrictions",
 ]

@@ -34,7 +34,8 @@ def _variables(entry: Entry) -> dict[str, Term | None]:
     free = dict.fromkeys(rv.name for rv in entry.model.free_RVs)
     if not entry.is_bambi:
         return free
-    fixed = {x.name: x for x in entry.terms if x.kind in ("intercept", "common")}
+    by_order = sorted(entry.terms, key=lambda x: (x.prefix, len(x.factors)))
+    fixed = {x.name: x for x in by_order if x.kind in ("intercept", "common")}
     groups = {x.name: x for x in entry.terms if x.kind == "group"}
     spreads = {x.hyperpriors["sigma"]: x for x in groups.values() if x.hyperpriors["sigma"] in free}
     hidden = {*fixed, *groups, *(f"{name}_offset" for name in groups)}

@@ -113,6 +113,7 @@ def effects_of_index(
     in_use = InUse(graph, indices, [name for name in names if name in derived])
     usage = _usage(in_use, runs)
     means_zero = in_use.means_zero(usage.settings, usage.marks, _last_draw(in_use, runs))
+    direct = set(derived).union(*(graph.reads[x] for x in in_use.likelihood.term_names))
     rows = {}
     for name in names:
         x = posterior[name]
@@ -123,5 +124,7 @@ def effects_of_index(
             part = Part((draws.reshape(x.shape[:2]) if used.all() else draws[used][None]) * 1.0)
             label = f"{name}[{', '.join(coords)}]" if coords else name
             figures = effect_figures(usage.probability_of(place), [part], means_zero[place])
-            rows[label] = Effect(figures, not usage.marks[:, place].all())
+            # A hyperparameter is absent only when all is, which may never have happened.
+            is_optional = not (usage.marks[:, place] if name in direct else used).all()
+            rows[label] = Effect(figures, is_optional)
     return rows

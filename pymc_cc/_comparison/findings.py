@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_cc._comparison.jobs import Sampling
 from pymc_cc._comparison.workers import Workers
+from pymc_cc._display import logger
 from pymc_cc._evidence import EvidenceEstimator, Goal
 from pymc_cc._model import Term, is_on_bambis_scale, on_bambis_scale, posterior_as_sampled
 from pymc_cc._numerics import Array
@@ -25,6 +26,12 @@ class Entry(NamedTuple):
     method: str = "importance weights"
     notes: tuple[str, ...] = ()
 
+    def _own(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Drop the coefficients that a larger model had at zero to stand for this one."""
+        posterior = posterior.drop_vars(list(self.estimator.fixed) if self.estimator else [])
+        in_use = {dim for x in posterior.values() for dim in x.dims}
+        return posterior.drop_dims([dim for dim in posterior.dims if dim not in in_use])
+
     def as_shown(self, result: Any) -> Any:
         """Return a result of sampling as the model's own library would."""
         if result is None or not self.is_bambi:
@@ -32,7 +39,7 @@ class Entry(NamedTuple):
         groups = groups_of(result)
         if is_on_bambis_scale(groups["posterior"]):
             return result
-        groups["posterior"] = on_bambis_scale(groups["posterior"], self.terms)
+        groups["posterior"] = on_bambis_scale(self._own(groups["posterior"]), self.terms)
         return result_like(result, groups)
 
     def as_sampled(self, result: Any) -> xr.Dataset | None:
@@ -64,6 +71,8 @@ class Findings:
         }
         if not jobs:
             return
+        which = f"model {next(iter(jobs))!r}" + f" and {len(jobs) - 1} more" * (len(jobs) > 1)
+        logger.info("Sampling the posterior of %s.", which)
         outcome = self.workers.run(jobs, "Sampling the models' posteriors")
         for name, job in outcome.jobs.items():
             if job.is_done:

@@ -8,7 +8,8 @@ from typing import Any
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_cc._display import FitProgress, logger
+from pymc_cc._comparison.sharing import Restriction
+from pymc_cc._display import FitProgress
 from pymc_cc._evidence import EvidenceEstimator, Goal, Revised, Reweighter, refitted
 from pymc_cc._model import Reading, read_model
 from pymc_cc._numerics import Generator
@@ -25,6 +26,7 @@ class Measurement:
     groups: Mapping[str, xr.Dataset]
     goal: Goal
     rng: Generator
+    restriction: Restriction | None = None
     estimator: EvidenceEstimator | None = None
     is_done: bool = False
 
@@ -34,8 +36,8 @@ class Measurement:
 
     def advance(self, progress: FitProgress) -> None:
         if self.estimator is None:
-            graph = read_model(self.model)
-            self.estimator = EvidenceEstimator(graph, self.label, self.readings, self.groups)
+            graph, zeros = self.restriction or (read_model(self.model), {})
+            self.estimator = EvidenceEstimator(graph, self.label, self.readings, self.groups, zeros)
             self.groups = {}
         elif not self.estimator.is_fitted:
             self.estimator.fit(self.goal, self.rng, progress)
@@ -59,7 +61,8 @@ class Sampling:
 
     def advance(self, progress: FitProgress) -> None:
         assert self.estimator is not None
-        logger.info("Sampling the posterior of %s.", self.estimator.label)
+        progress.activity = f"Sampling the posterior of {self.estimator.label}"
+        progress()
         # PyMC would say the same few lines for every model.
         pymc_log = logging.getLogger("pymc")
         level = pymc_log.level

@@ -236,5 +236,5 @@ class _Run(Generic[J]):
 
     def _show(self) -> None:
         jobs = self.outcome.jobs.values()
-        self.progress.activity = f"{self.activity}: {sum(x.is_done for x in jobs)} of {len(jobs)}"
-        self.progress()
+        self.progress.activity = self.activity
+        self.progress.show(sum(job.is_done for job in jobs), len(jobs), "done")

@@ -8,6 +8,7 @@ import xarray as xr
 from pymc_cc._graph import BatchFunction, flatten_graph
 from pymc_cc._model.bambi.draws import is_on_bambis_scale, posterior_as_sampled
 from pymc_cc._model.bambi.models import built, has_automatic_priors, is_bambi
+from pymc_cc._model.bambi.nesting import Blueprint, blueprint_of
 from pymc_cc._model.bambi.rows import Rows
 from pymc_cc._model.bambi.terms import Term, read_terms
 from pymc_cc._model.reading.labelled import plain_model
@@ -29,6 +30,7 @@ class Rival(NamedTuple):
     has_automatic_priors: bool = False
     rows: Rows | None = None
     """Those of a Bambi model's table."""
+    blueprint: Blueprint = frozenset()
 
     @classmethod
     def of(cls, model: Any, idata: Any, label: str) -> "Rival":
@@ -50,7 +52,8 @@ class Rival(NamedTuple):
         inner, terms = built(model).backend.model, read_terms(model)
         if groups and is_on_bambis_scale(groups["posterior"]):
             groups["posterior"] = posterior_as_sampled(groups["posterior"], terms, inner)
-        return cls(inner, idata, groups, terms, has_automatic_priors(model), Rows.of(model))
+        automatic = has_automatic_priors(model)
+        return cls(inner, idata, groups, terms, automatic, Rows.of(model), blueprint_of(model))
 
 
 def observed_data(model: Any) -> dict[str, Array]:

@@ -35,6 +35,7 @@ RUN = [
     "from-bugs",
     "hierarchical",
     "from-a-fit",
+    "many-models",
     "priors",
     "latent",
     "selection",

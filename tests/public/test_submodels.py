@@ -82,6 +82,22 @@ def test_rows_priors_and_coding_are_those_of_the_full_model():
     assert "offset(x)" in small.formula.main
 
 
+def test_one_reading_serves_the_submodels_that_were_left_as_they_are():
+    models = cc.submodels(linear("y ~ x*a"))
+    models["x"].set_priors({"x": normal(1)})
+    found = cc.compare(models, cores=1, **QUIET)
+    graphs = {name: x.estimator.graph for name, x in found._findings.entries.items()}
+    assert [name for name in models if graphs[name] is not graphs["x*a"]] == ["x"]
+    for name, width in {"x": 1, "a": 2, "null": 2}.items():
+        log, error = found.table.loc[name, ["log_evidence", "log_mcse"]]
+        assert abs(log - linear_evidence(Y, design(TERMS[name], width))) <= 4.5 * error + 1e-6
+
+
+@pytest.mark.long
+def test_submodels_on_two_cores(models, comparison):
+    assert cc.compare(models, draws=500, cores=2, **QUIET).table.equals(comparison.table)
+
+
 def test_refusals():
     wide = pd.DataFrame(RNG.normal(size=(60, 41)), columns=[f"x{i}" for i in range(41)])
     with pytest.raises(ValueError, match=r"(?s)more than 256.*FrozenCCStep"):
@@ -140,6 +156,7 @@ def test_estimates_given_inclusion_and_averaged(comparison, models):
     ax = cc.plot_effects(comparison, var_names="a:x")
     assert [x.get_text() for x in ax.get_yticklabels()] == ["x:a[q]"]
     plt.close("all")
+    assert set(comparison.posteriors["x"]["posterior"]) == {"Intercept", "x", "mu"}
     new = pd.DataFrame({"x": [X.mean()]})
     predicted = models["x"].predict(comparison.posteriors["x"], data=new, inplace=False)
     assert float(predicted.posterior["mu"].mean()) == pytest.approx(Y.sum() / 40.25, abs=0.03)
