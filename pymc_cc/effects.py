@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from pymc.model import Model
 
-from pymc_cc._comparison import COLUMNS, Effect, effects_across_models, effects_of_index
+from pymc_cc._comparison import COLUMNS, Effect, rows_across_models, rows_of_index
 from pymc_cc._display import UnreliableEstimateWarning, warn, with_errors
 from pymc_cc._model import as_sampled, read_model
 from pymc_cc._results import IndexRun, Verdict, groups_of, name_of
@@ -21,7 +21,7 @@ def _of_comparison(comparison: Comparison, names: Sequence[str] | None) -> tuple
         name: None if result is None else groups_of(result)["posterior"]
         for name, result in comparison.posteriors.items()
     }
-    rows = effects_across_models(table, comparison._findings.entries, posteriors, names)
+    rows = rows_across_models(table, comparison._findings.entries, posteriors, names)
     return rows, list(dict.fromkeys(comparison._problems.values()))
 
 
@@ -39,7 +39,7 @@ def _of_index(
         raise ValueError("The model has no index, so every parameter is in use. Use az.summary.")
     runs = [IndexRun.read(idata, graph.resolve(name_of(x), "index").name) for x in indices]
     problems = [problem.text for run in runs for problem in Verdict(run).problems]
-    return effects_of_index(graph, runs, names), problems
+    return rows_of_index(graph, runs, names), problems
 
 
 def summary(

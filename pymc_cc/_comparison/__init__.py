@@ -1,8 +1,8 @@
 """Many models at once: whether they can be compared, the work on them, and averages over them."""
 
 from pymc_cc._comparison.effect import COLUMNS, Effect
-from pymc_cc._comparison.effects_across_models import effects_across_models
-from pymc_cc._comparison.effects_of_index import effects_of_index
+from pymc_cc._comparison.effects_across_models import rows_across_models
+from pymc_cc._comparison.effects_of_index import rows_of_index
 from pymc_cc._comparison.findings import Entry, Findings
 from pymc_cc._comparison.flat_priors import check_flat_priors
 from pymc_cc._comparison.jobs import Measurement, Refit, Reweighting
@@ -30,8 +30,8 @@ __all__ = [
     "check_flat_priors",
     "check_same_data",
     "describe_variation",
-    "effects_across_models",
-    "effects_of_index",
+    "rows_across_models",
+    "rows_of_index",
     "log_factor",
     "predict",
     "prior_probabilities",

@@ -126,7 +126,7 @@ def _is_asked_for(parameter: _Parameter, name: str) -> bool:
     return parameter.variable == name or bool(is_coefficient and term and term.is_called(name))
 
 
-def effects_across_models(
+def rows_across_models(
     table: pd.DataFrame,
     entries: Mapping[str, Entry],
     posteriors: Mapping[str, xr.Dataset | None],

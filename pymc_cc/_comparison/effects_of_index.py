@@ -98,7 +98,7 @@ def _last_draw(in_use: InUse, runs: Sequence[IndexRun]) -> Array:
     return np.concatenate(parts)
 
 
-def effects_of_index(
+def rows_of_index(
     graph: ModelGraph, runs: Sequence[IndexRun], var_names: Sequence[str] | None
 ) -> dict[str, Effect]:
     """Return a row for each element, by its label."""

@@ -1,6 +1,5 @@
 """The work on one model, in a form that can be sent to a worker."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -63,14 +62,7 @@ class Sampling:
         assert self.estimator is not None
         progress.activity = f"Sampling the posterior of {self.estimator.label}"
         progress()
-        # PyMC would say the same few lines for every model.
-        pymc_log = logging.getLogger("pymc")
-        level = pymc_log.level
-        pymc_log.setLevel(max(level, logging.WARNING))
-        try:
-            self.result = sample_posterior(self.estimator, self.n_draws, self.seed, False)
-        finally:
-            pymc_log.setLevel(level)
+        self.result = sample_posterior(self.estimator, self.n_draws, self.seed)
         self.estimator = None
 
 

@@ -60,7 +60,7 @@ def absence_means_zero(
             log_likelihood(one, np.where(used[one] & ~used[other], 0.0, point))
             for one, other in ((first, second), (second, first))
         ]
-        return bool(np.isfinite(heights).all() and np.isclose(*heights, rtol=1e-7, atol=1e-7))
+        return bool(np.isfinite(heights).all() and np.isclose(heights[0], heights[1], 1e-7, 1e-7))
 
     @cache
     def distances(model: int) -> Array:

@@ -20,7 +20,8 @@ def subplots(*shape: int, **options: Any) -> Any:
         raise ImportError(
             "Plots need matplotlib. Install it, or pymc-cc's extra [plot]."
         ) from error
-    return plt.subplots(*shape, layout="constrained", **{"figsize": (_WIDTH, _HEIGHT)} | options)[1]
+    options.setdefault("figsize", (_WIDTH, _HEIGHT))
+    return plt.subplots(*shape, layout="constrained", **options)[1]
 
 
 def _texts(labels: Sequence[Any]) -> list[str]:

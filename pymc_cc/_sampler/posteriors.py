@@ -1,36 +1,24 @@
 """Sample a whole model's posterior with the pseudo-priors that measured its evidence."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep
+import xarray as xr
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_cc._evidence import EvidenceEstimator, posterior_chain
-from pymc_cc._model import ModelGraph, rebuilt
-from pymc_cc._numerics import Point
+from pymc_cc._graph import flatten_graph
+from pymc_cc._model import ModelGraph, PointFunction, Values, rebuilt
+from pymc_cc._numerics import Array
+from pymc_cc._results import groups_of, result_like
 
 N_CHAINS = 2
 
 
-class _Replay(BlockedStep):
-    """Hands finished draws to ``pm.sample``, which adds the Deterministics, dims and data."""
-
-    name = "carlin_chib_posterior"
-    stats_dtypes_shapes: ClassVar[dict] = {"carlin_chib_posterior_moved": (bool, [])}
-
-    def __init__(self, vars: list, *, draws: Point, model: Any):
-        self.vars, self._draws, self._row = vars, draws, -1
-        self.var_names, self.rng = tuple(x.name for x in vars), np.random.default_rng(0)
-
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        self._row += 1
-        new = {name: np.array(self._draws[name][self._row], x.dtype) for name, x in point.items()}
-        moved = any((new[name] != x).any() for name, x in point.items())
-        return new, [{"carlin_chib_posterior_moved": moved}]
-
-
-def model_as_read(graph: ModelGraph) -> Any:
+def _model_as_read(graph: ModelGraph) -> Any:
     """Return the model, or a copy with its data as they were when it was read."""
     data = graph.data
     if all(x.get_value(borrow=True) is value for x, value in data.items()):
@@ -38,39 +26,59 @@ def model_as_read(graph: ModelGraph) -> Any:
     return rebuilt(graph.model, data)
 
 
-def _recordable(model: Any) -> list[str]:
-    """Leave out a Deterministic that is shorter than its dims, as Bambi writes ``y ~ 1``."""
-    names = [rv.name for rv in model.free_RVs]
-    for x in model.deterministics:
-        dims = model.named_vars_to_dims.get(x.name) or ()
-        short = [dim for dim, size in zip(dims, x.type.shape) if dim and size == 1]
-        if all(model.dim_lengths[dim].eval() == 1 for dim in short):
-            names.append(x.name)
-    return names
+def _on_own_scales(graph: ModelGraph, values: Values, n_rows: int) -> dict[str, Array]:
+    """Compute the free variables, and the Deterministics that depend on nothing else random."""
+    variables = [*graph.model.free_RVs, *graph.model.deterministics]
+    as_read = {x: x.type.make_constant(value) for x, value in graph.data.items()}
+    outputs = graph_replace(graph.in_values(variables), as_read, strict=False)
+    computable = {
+        variable: x
+        for variable, x in zip(variables, flatten_graph(outputs))
+        if not any(isinstance(y.type, RandomGeneratorType) for y in graph_inputs([x]))
+    }
+    arrays = PointFunction(graph, list(computable.values()))(values)
+    return {
+        variable.name: np.broadcast_to(x, (n_rows, *x.shape[1:])).astype(variable.dtype)
+        for variable, x in zip(computable, arrays)
+    }
 
 
-def sample_posterior(
-    estimator: EvidenceEstimator, n_draws: int, seed: int, progressbar: bool
-) -> Any:
-    """Return a result of ``pm.sample``, or None if there is nothing to sample."""
-    graph = estimator.graph
+def _as_long_as_its_dims(model: Any, name: str, draws: Array) -> Array:
+    """Repeat a Deterministic that is shorter than its dims, as Bambi writes that of ``y ~ 1``."""
+    for axis, dim in enumerate(model.named_vars_to_dims.get(name) or (), 1):
+        if draws.shape[axis] == 1 and model.coords.get(dim):
+            draws = draws.repeat(len(model.coords[dim]), axis)
+    return draws
+
+
+def _cut_into_chains(draws: xr.Dataset, n_draws: int) -> xr.Dataset:
+    chains = [
+        draws.isel(draw=slice(i * n_draws, (i + 1) * n_draws)).assign_coords(
+            chain=[i], draw=np.arange(n_draws)
+        )
+        for i in range(N_CHAINS)
+    ]
+    return xr.concat(chains, "chain", data_vars="all")
+
+
+def sample_posterior(estimator: EvidenceEstimator, n_draws: int, seed: int) -> Any:
+    """Return a result like that of ``pm.sample``, or None if there is nothing to sample."""
+    graph, n_rows = estimator.graph, N_CHAINS * n_draws
     if not (graph.parameters and estimator.is_fitted):
         return None
-    model, rng = model_as_read(graph), np.random.default_rng(seed)
-    values = posterior_chain(estimator.integral, N_CHAINS * n_draws, rng)
-    draws = {p.value.name: values[name] for name, p in graph.parameters.items()}
-    first = {name: x[:1] for name, x in values.items()}
-    start = {name: graph.scales[name].natural(first)[0][0] for name in graph.parameters}
-    return pm.sample(
-        n_draws,
-        tune=0,
-        chains=N_CHAINS,
-        cores=1,
-        step=_Replay(model.value_vars, draws=draws, model=model),
-        model=model,
-        initvals=start if graph.failing_terms({}) else None,
-        var_names=_recordable(model),
-        random_seed=seed,
-        progressbar=progressbar,
-        compute_convergence_checks=False,
+    values = posterior_chain(estimator.integral, n_rows, np.random.default_rng(seed))
+    model, natural = _model_as_read(graph), _on_own_scales(graph, values, n_rows)
+    draws = {name: _as_long_as_its_dims(model, name, x) for name, x in natural.items()}
+    # Given as prior draws, plain arrays get the model's dims and data without any compiling.
+    labelled = pm.to_inference_data(prior=draws, model=model)
+    groups = groups_of(labelled)
+    posterior = _cut_into_chains(groups["prior"], n_draws)
+
+    rows = np.hstack([x.reshape(n_rows, -1) for x in values.values()])
+    moved = np.append(True, (rows[1:] != rows[:-1]).any(1)).reshape(N_CHAINS, n_draws)
+    statistics = xr.Dataset(
+        {"carlin_chib_posterior_moved": (("chain", "draw"), moved)},
+        {dim: posterior[dim] for dim in ("chain", "draw")},
     )
+    data = {name: groups[name] for name in ("observed_data", "constant_data") if name in groups}
+    return result_like(labelled, {"posterior": posterior, "sample_stats": statistics, **data})

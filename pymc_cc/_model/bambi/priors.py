@@ -17,7 +17,7 @@ def is_bambi_prior(prior: Any) -> bool:
 
 
 def _distribution(prior: Any, name: str, arguments: dict[str, Any]) -> Variable:
-    family = prior.dist or getattr(pm, prior.name, None)
+    family: Any = prior.dist or getattr(pm, prior.name, None)
     if not hasattr(family, "dist"):
         raise TypeError(
             f"The prior {prior} of '{name}' is not one PyMC distribution. Build the model with it, "
@@ -28,7 +28,8 @@ def _distribution(prior: Any, name: str, arguments: dict[str, Any]) -> Variable:
 
 def distributions_of(prior: Any, name: str, model: Any, term: Term | None) -> dict[str, Variable]:
     """Return new priors for the free variables that stand for one of Bambi's, by their names."""
-    found, arguments = {}, dict(prior.args)
+    found: dict[str, Variable] = {}
+    arguments = dict(prior.args)
     for key, argument in prior.args.items():
         if is_bambi_prior(argument):
             parent = (term.hyperpriors if term else {}).get(key, f"{name}_{key}")
