@@ -88,9 +88,9 @@ def check_flat_priors(rivals: Mapping[str, Rival], potentials: Any) -> list[str]
             )
         if unlike := [x.name for key, x in priors[label].items() if not x.is_like(first[key])]:
             raise ValueError(
-                f"The flat prior of {unlike} has other bounds in model {label!r} than in model "
-                f"{first_label!r}, so its missing constant does not cancel. Give it the same "
-                "bounds in both, or a proper prior such as pm.Uniform."
+                f"The flat prior of {unlike} has other bounds, or Potentials, in model {label!r} "
+                f"than in model {first_label!r}, so its missing constant does not cancel. Give it "
+                "the same in both, or a proper prior such as pm.Uniform."
             )
     if not first:
         return []

@@ -47,6 +47,8 @@ class _Observed(NamedTuple):
     constant: float
     """The sum of the Potentials that depend on no free variable, such as a Jacobian."""
     rows: Rows | None
+    labels: set[Any]
+    """The coords of a PyMC model's rows, unless they are only positions."""
 
     @classmethod
     def of(cls, name: str, rival: Rival) -> "_Observed":
@@ -56,7 +58,8 @@ class _Observed(NamedTuple):
             np.concatenate([np.zeros(0), *(np.ravel(table[x]) for x in tables[0])])
             for table in tables
         )
-        return cls(name, values, measures, weights, _constant_of(model), rival.rows)
+        constant = _constant_of(model)
+        return cls(name, values, measures, weights, constant, rival.rows, _row_labels(model))
 
     def in_rising_order(self) -> "_Observed":
         order = np.lexsort([self.weights, self.measures, self.values])
@@ -72,6 +75,15 @@ def _constant_of(model: Any) -> float:
         return 0.0
     values = BatchFunction([], flatten_graph(model.replace_rvs_by_values(constants)))()
     return float(sum(x.sum() for x in values))
+
+
+def _row_labels(model: Any) -> set[Any]:
+    if len(model.observed_RVs) != 1:
+        return set()
+    dims = model.named_vars_to_dims.get(model.observed_RVs[0].name) or [None]
+    labels = model.coords.get(dims[0]) or ()
+    is_position = set(labels) in ({*range(len(labels))}, {*range(1, len(labels) + 1)})
+    return set() if is_position or len(set(labels)) < len(labels) else set(labels)
 
 
 def _both(first: _Observed, second: _Observed) -> str:
@@ -168,6 +180,12 @@ def _matching_order(first: _Observed, second: _Observed) -> Array | None:
 def _check_rows(first: _Observed, second: _Observed) -> list[str]:
     """Refuse two tables from which different rows were dropped. Return notes."""
     ours, theirs = first.rows, second.rows
+    are_labelled_alike = len(first.labels) == len(second.labels) and first.labels & second.labels
+    if are_labelled_alike and first.labels != second.labels:
+        raise ValueError(
+            f"{_both(first, second)} have different observed data, since by their coords they "
+            f"keep different rows. {_SAME_ROWS}"
+        )
     if ours is None or theirs is None:
         return []
     if (sizes := (ours.kept.sum(), theirs.kept.sum()))[0] != sizes[1]:

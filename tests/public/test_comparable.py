@@ -46,6 +46,12 @@ def logistic(formula, data=TABLE, family="bernoulli"):
     return bmb.Model(formula, data, family=family, dropna=True)
 
 
+def of_people(people):
+    with pm.Model(coords={"person": people}) as model:
+        pm.Bernoulli("y", 0.5, observed=[0, 0, 1], dims="person")
+    return model
+
+
 def flat(transform=None, cut=None):
     with pm.Model() as model:
         x = pm.Flat("x", default_transform=transform, initval=0.5)
@@ -81,6 +87,7 @@ REFUSED = {
     ],
     "keep different rows": [
         lambda: (logistic("sick ~ u"), logistic("sick ~ v")),
+        lambda: (of_people(["Ann", "Bo", "Di"]), of_people(["Ann", "Cy", "Di"])),
         lambda: tuple(logistic(f"sick ~ {x}", TABLE[["sick", x]].dropna()) for x in "uv"),
     ],
     "with 18 and 20 rows": [lambda: (logistic("sick ~ u"), logistic("sick ~ x"))],

@@ -51,6 +51,10 @@ class Rows(NamedTuple):
         return _codes(self.table[name][self.kept])
 
 
+def _are_identical(first: Rows, second: Rows) -> bool:
+    return first.table is second.table and np.array_equal(first.kept, second.kept)
+
+
 def _common_columns(first: Rows, second: Rows) -> dict[Any, tuple[Array, Array]]:
     names = [x.table.columns.drop_duplicates(keep=False) for x in (first, second)]
     return {x: (first.column(x), second.column(x)) for x in names[0] if x in names[1]}
@@ -58,7 +62,7 @@ def _common_columns(first: Rows, second: Rows) -> dict[Any, tuple[Array, Array]]
 
 def partly_changed_columns(first: Rows, second: Rows) -> list[Any]:
     """Name the columns that have most of their values in common, but not all."""
-    if first.table is second.table and np.array_equal(first.kept, second.kept):
+    if _are_identical(first, second):
         return []
     return [
         name
@@ -72,7 +76,7 @@ def are_other_rows(first: Rows, second: Rows) -> bool:
 
     Labels that differ may only have been reset, so the tables must bear them out.
     """
-    if _same_multiset(first.labels, second.labels):
+    if _are_identical(first, second) or _same_multiset(first.labels, second.labels):
         return False
     is_one_table = first.table.index.equals(second.table.index)
     are_from_one_table = not (first.is_numbered_afresh or second.is_numbered_afresh)
