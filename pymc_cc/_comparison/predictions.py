@@ -27,8 +27,9 @@ def _evenly_thinned(posterior: xr.Dataset, length: int) -> xr.Dataset:
 
 def predict(model: Any, posterior: xr.Dataset | None, n_draws: int, seed: int) -> xr.Dataset:
     """Draw one model's observed variables. Without free variables it has no posterior."""
-    if posterior is not None:
-        thinned = _evenly_thinned(posterior, n_draws)
+    if posterior is not None and model.free_RVs:
+        free = [rv.name for rv in model.free_RVs if rv.name in posterior]
+        thinned = _evenly_thinned(posterior[free], n_draws)
         found = pm.sample_posterior_predictive(thinned, model, random_seed=seed, progressbar=False)
         return groups_of(found)["posterior_predictive"]
     found = pm.sample_prior_predictive(N_CHAINS * n_draws, model=model, random_seed=seed)

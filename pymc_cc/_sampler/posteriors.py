@@ -43,12 +43,10 @@ def _on_own_scales(graph: ModelGraph, values: Values, n_rows: int) -> dict[str, 
     }
 
 
-def _as_long_as_its_dims(model: Any, name: str, draws: Array) -> Array:
-    """Repeat a Deterministic that is shorter than its dims, as Bambi writes that of ``y ~ 1``."""
-    for axis, dim in enumerate(model.named_vars_to_dims.get(name) or (), 1):
-        if draws.shape[axis] == 1 and model.coords.get(dim):
-            draws = draws.repeat(len(model.coords[dim]), axis)
-    return draws
+def _fills_its_dims(model: Any, name: str, draws: Array) -> bool:
+    """A Deterministic can be shorter than its dims, as Bambi writes that of ``y ~ 1``."""
+    dims = zip(model.named_vars_to_dims.get(name) or (), draws.shape[1:])
+    return all(size != 1 or len(model.coords.get(dim) or [0]) == 1 for dim, size in dims)
 
 
 def _cut_into_chains(draws: xr.Dataset, n_draws: int) -> xr.Dataset:
@@ -68,7 +66,7 @@ def sample_posterior(estimator: EvidenceEstimator, n_draws: int, seed: int) -> A
         return None
     values = posterior_chain(estimator.integral, n_rows, np.random.default_rng(seed))
     model, natural = _model_as_read(graph), _on_own_scales(graph, values, n_rows)
-    draws = {name: _as_long_as_its_dims(model, name, x) for name, x in natural.items()}
+    draws = {name: x for name, x in natural.items() if _fills_its_dims(model, name, x)}
     # Given as prior draws, plain arrays get the model's dims and data without any compiling.
     labelled = pm.to_inference_data(prior=draws, model=model)
     groups = groups_of(labelled)
