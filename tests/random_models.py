@@ -202,6 +202,10 @@ class Case:
         mean = self.mean(np, truth, rng.normal(size=self.width))
         self.y = mean + rng.normal(size=len(mean))
         self.model = self._model()
+        if traits["potential"] == "at most three":
+            # PyMC's own start may be ruled out, and pm.sample would refuse it.
+            for x, start in zip(self.index, np.split(truth, [1] if len(self.index) > 1 else [])):
+                self.model.set_initval(x, start.reshape(x.type.shape))
 
     def mean(self, xp, k, b):
         x = self.x if xp is np else pt.as_tensor(self.x)

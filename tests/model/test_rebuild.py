@@ -8,7 +8,7 @@ from pymc.distributions import transforms
 from scipy import integrate, stats
 
 import pymc_cc as cc
-from pymc_cc._model import as_sampled, rebuilt
+from pymc_cc._model import as_sampled, read_model, rebuilt
 from pymc_cc._model.reading.variables import links
 
 IN_ORDER = {"transform": transforms.ordered, "initval": [1, 2]}
@@ -97,6 +97,13 @@ def model_and_record():
 def test_a_sorted_or_subset_result_leaves_the_model_alone(model_and_record, labels):
     model, record = model_and_record
     assert as_sampled(model, {"constant_data": record.sel(gene=list(labels))}) is model
+
+
+def test_a_variable_that_predictions_have_listed_twice_counts_once():
+    with pm.Model() as model:
+        model.observed_RVs.append(pm.Normal("y", pm.Normal("mu"), observed=1.0))
+    assert len(rebuilt(model, {}).observed_RVs) == 1
+    assert not read_model(model).has_grown
 
 
 def test_predictions_do_not_set_the_length_of_a_dim(model_and_record):

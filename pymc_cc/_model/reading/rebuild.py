@@ -111,7 +111,7 @@ def rebuilt(
                 copier.copies[x] = pm.Data(x.name, value, dims=model.named_vars_to_dims.get(x.name))
             elif x in data:
                 copier.copies[x] = x.type.make_constant(data[x])
-        for rv in _in_order(model.basic_RVs, copier):
+        for rv in _in_order(list(dict.fromkeys(model.basic_RVs)), copier):
             options = {"dims": model.named_vars_to_dims.get(rv.name)}
             if rv in model.observed_RVs:
                 options["observed"] = copier(model.rvs_to_values[rv])

@@ -94,7 +94,8 @@ class ModelVariables(Shared):
         self._data: dict[Variable, Any] = {}
 
     def _kept(self, variables: Sequence[Variable]) -> list[Variable]:
-        return [x for x in variables if self._only is None or x.name in self._only]
+        # PyMC 5's sample_posterior_predictive can list an observed variable a second time.
+        return [x for x in dict.fromkeys(variables) if self._only is None or x.name in self._only]
 
     def flatten(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Fix the data in a graph, and remember them so that a change is noticed."""
