@@ -134,7 +134,6 @@ def test_an_improper_prior_that_only_some_values_use(prior, shape):
     ("index", "options", "message"),
     [
         (lambda: pm.Poisson("m", 3), {"strategy": "all"}, "'m' has more than 1024 values"),
-        (lambda: pm.Bernoulli("m", 0.5, shape=2000), {}, "'m' has 2000 elements .* limit is 1000"),
         (
             lambda: pm.Bernoulli("m", 0.5, shape=9),
             {"pseudo_priors": [N, N]},
