@@ -97,10 +97,10 @@ def cores() -> None:
 def default_anova(data: pd.DataFrame, chosen: tuple[str, ...]) -> pm.Model:
     """The priors of anovaBF (Rouder and others, 2012), for factors of two levels."""
     contrasts = {x: (data[x].cat.codes.to_numpy() - 0.5) * 2**0.5 for x in "NPK"}
-    block = data["block"].cat.codes.to_numpy()
+    block = data["block"].cat.codes.to_numpy(int)
     with pm.Model() as model:
         sigma = pm.math.exp(pm.Flat("log_sigma", initval=1.5))
-        blocks = pm.InverseGamma("g", 0.5, 0.5) ** 0.5 * pm.Normal("blocks", shape=block.max() + 1)
+        blocks = pm.InverseGamma("g", 0.5, 0.5) ** 0.5 * pm.Normal("blocks", shape=6)
         effect = blocks[block]
         if chosen:
             columns = [np.prod([contrasts[x] for x in term.split(":")], 0) for term in chosen]
