@@ -136,6 +136,7 @@ def anova(precision: float = 0.02) -> None:
     their_error = np.sqrt(np.mean(theirs["error"] ** 2))
     print(f"pymc-cc: {our_seconds:.1f} s, root mean square error {our_error:.4f}")
     print(f"anovaBF: {their_seconds:.1f} s, {their_error:.4f}, with {iterations} iterations")
+    print(f"anovaBF, scaled to our error: {their_seconds * (their_error / our_error) ** 2:.1f} s")
     print(f"largest gap: {abs(gaps).max():.3f}; in errors: {abs(gaps / errors).max():.1f}")
 
 
