@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Collection
 
+import numpy as np
+
 from pymc_cc._evidence.discrete import CannotSum, posteriors_of
 from pymc_cc._evidence.integral import Estimate, Goal, Integral
-from pymc_cc._evidence.own_draws import MAX_DIM, OwnDraws
+from pymc_cc._evidence.own_draws import OwnDraws
 from pymc_cc._fitting import (
     FIT_WORK,
+    MAX_PILOT_DIM,
     N_DRAWS,
     Fit,
     Fitting,
@@ -18,7 +21,7 @@ from pymc_cc._fitting import (
 from pymc_cc._model import Conditional, Marginal, ModelGraph, Referee, Values
 from pymc_cc._numerics import SECOND, Array, Generator
 
-_PURPOSE = Purpose(is_for_integral=True)
+_FOR_AN_INTEGRAL = Purpose(is_for_integral=True)
 _N_REFEREED = 3  # targets
 _PRIOR_WORK = 10 * SECOND  # to fit a prior, and again to draw from that fit
 
@@ -50,12 +53,21 @@ class FittedParts:
         names = (name for x in self._fittings for name in x.attempts.findings.cut_short)
         return list(dict.fromkeys(names))
 
+    @property
+    def precedent(self) -> Purpose:
+        """What the fit of a similar posterior can take over."""
+        (fit, *others), attempts = self.fits, self._fittings[0].attempts
+        if others or fit.family != "nested Laplace" or fit.n_modes > 1 or fit.nested is None:
+            return _FOR_AN_INTEGRAL
+        hubs = attempts.posterior.names_at(np.flatnonzero(fit.nested.hubs))
+        return _FOR_AN_INTEGRAL._replace(likely_hubs=tuple(hubs))
+
     def integral(self, work: float) -> Integral:
         """Return the integral of the fits so far, which may spend some work on its draws."""
         attempts, own_draws = self._fittings[0].attempts, None
         posterior, best = attempts.posterior, attempts.best
         if len(self.posteriors) == 1 and best is not None and best.share and not best.fit.doubt:
-            can_run = posterior.dim <= MAX_DIM and not (
+            can_run = posterior.dim <= MAX_PILOT_DIM and not (
                 posterior.is_black_box or best.fit.is_annealed
             )
             own_draws = OwnDraws(posterior, best) if can_run else None
@@ -92,12 +104,13 @@ class FittedParts:
         rng: Generator,
         work: float = FIT_WORK,
         draws_for: Callable[[Conditional], Array | None] = lambda _: None,
+        purpose: Purpose = _FOR_AN_INTEGRAL,
     ) -> None:
         """Fit each, and again whenever the referee drops a shortcut or a range proves short."""
         while True:
             self._fittings = []
             for posterior in self.posteriors:
-                self._fittings.append(Fitting(posterior, rng, _PURPOSE, draws_for(posterior)))
+                self._fittings.append(Fitting(posterior, rng, purpose, draws_for(posterior)))
                 self._fittings[-1].run(work / len(self.posteriors))
             if not self._pass_the_referee(rng):
                 self.posteriors = posteriors_of(self.graph, self.fixed, self.term_names, rng)

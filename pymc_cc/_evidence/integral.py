@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_cc._display import logger
 from pymc_cc._evidence.own_draws import OwnDraws
 from pymc_cc._fitting import Fit
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import SECOND, Array, Budget, Generator, WeightQuality, bridge, log_sum_exp
 
 _FIRST_WORK, _BATCH_WORK = 0.5 * SECOND, 0.75 * SECOND  # short enough for a lively progress bar
-_CHEAP_WORK = 3 * SECOND
+_CHEAP_WORK = 2.4 * SECOND
 USUAL_WORK = 60 * SECOND
 """For one model: its search, its fit, its prior's mass and its draws."""
 _WORK_ALONE = 7 * SECOND  # on fresh draws, beyond which a bridge is likely to be the quicker
@@ -177,7 +178,11 @@ class Integral:
         with Budget(math.inf if goal.is_binding else self._work):
             own_draws = self._own_draws if self.posterior_log_weights is None else None
             if own_draws is not None and self._wants_a_bridge(goal, rng, report):
-                self._bridge(own_draws, goal, rng, report)
+                try:
+                    self._bridge(own_draws, goal, rng, report)
+                except (ArithmeticError, ValueError) as error:
+                    logger.info("A bridge to posterior draws failed and was dropped: %r", error)
+                    self.posterior_log_weights = None
             if own_draws is None or self.posterior_log_weights is None:
                 is_counted = self._is_black_box and not goal.is_binding
                 self._draw_towards(goal, _MOST_CALLS if is_counted else math.inf, rng, report)

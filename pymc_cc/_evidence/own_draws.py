@@ -10,7 +10,6 @@ from pymc_cc._fitting import Chains, Trial, affordable_chains
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator
 
-MAX_DIM = 1000  # the chains' dense metric costs the cube of this
 _MOST_CHAINS, _FEWEST_CHAINS = 96, 16  # chains that have not mixed show in their disagreement
 _WINDOWS = (12, 18, 25, 25)  # they start near the posterior
 _MOVE_COST = 25  # evaluations of the density

@@ -17,7 +17,7 @@ from pymc_cc._fitting.fitter import FIT_WORK, Fitting, fit_mixture, fit_pseudo_p
 from pymc_cc._fitting.laplace import Modes, local_factor, maximise
 from pymc_cc._fitting.mode_search import find_modes
 from pymc_cc._fitting.nested.start import TooCostly
-from pymc_cc._fitting.pilot import Chains, affordable_chains
+from pymc_cc._fitting.pilot import MAX_PILOT_DIM, Chains, affordable_chains
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
 from pymc_cc._fitting.ranges import N_DRAWS, marginal_for, with_better_ranges
 from pymc_cc._fitting.saved import QUANTILE_LEVELS, SavedFit, SavedFits
@@ -28,6 +28,7 @@ from pymc_cc._fitting.user_priors import UserPseudoPrior, user_pseudo_prior
 __all__ = [
     "FIT_WORK",
     "MAX_COST",
+    "MAX_PILOT_DIM",
     "N_DRAWS",
     "QUANTILE_LEVELS",
     "Chains",

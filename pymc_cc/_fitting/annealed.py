@@ -13,6 +13,7 @@ from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.nested.effects import Layout
 from pymc_cc._fitting.nested.refine import NO_HUBS, with_long_tails
 from pymc_cc._fitting.nested.trend import Trend
+from pymc_cc._fitting.pilot import MAX_PILOT_DIM
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, bridge, fit_student, robust_spread
 
@@ -22,7 +23,6 @@ _N_EXPLORING, _N_MEASURED = 64, 200  # runs; enough for a variance to a fifth
 _VARIANCE = 0.7  # of the log weights: near the least work for a given error
 _FEWEST_STAGES, _ALWAYS_ALLOWED = 3, 16  # however costly the density, a short run is tried
 _WIDER = 1.45  # annealing can shed mass that it starts with, but seldom finds tails that it lacks
-_MAX_PILOT_DIM = 1000  # a pilot's dense metric costs the cube of this
 _GOOD_ENOUGH = 0.15  # an effective share
 _INDEPENDENT = 5  # draws of a pilot chain that are worth one independent draw, roughly
 
@@ -147,7 +147,7 @@ def anneal(attempts: Attempts) -> None:
     # Annealing leaves the hubs where they are, so it helps only if the effects are at fault.
     if nested and findings.hub_share > FAIR and variance > GAUSSIAN and not nested.doubt:
         starts.append(best.fit if best and isinstance(best.fit.nested, Nested) else nested)
-    if posterior.dim <= _MAX_PILOT_DIM and not (starts and variance < 10 * WILD):
+    if posterior.dim <= MAX_PILOT_DIM and not (starts and variance < 10 * WILD):
         starts.append(_gaussian_through(posterior_draws(attempts), posterior))
     if not starts:
         return

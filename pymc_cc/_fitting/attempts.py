@@ -30,6 +30,8 @@ class Purpose(NamedTuple):
     max_cost: float = MAX_COST
     is_for_integral: bool = False
     """Many uneven weights serve an integral as well as a few even ones. A chain needs the even."""
+    likely_hubs: tuple[str, ...] | None = None
+    """The variables that were the hubs of a good nested fit to a similar posterior."""
 
 
 @dataclass
@@ -78,6 +80,8 @@ class Findings:
     n_modes: int = 1
     may_be_curved: bool = True
     was_combed: bool = False
+    has_run_chains: bool = False
+    """Or has used the user's in their place."""
     doubt: str | None = None
     """What any fit must be suspected of."""
     nested: Fit | None = None

@@ -21,6 +21,7 @@ from pymc_cc._numerics import StudentMixture, Warp, WeightQuality
 _MIXTURE = ("weight", "location", "factor", "df")
 _TREND = ("centre", "spread", "degree", "coefficients")
 _WARP = ("centre", "scale", "skew", "tail")
+_CELL = ("centres", "deviations", "shares")
 _SCHEDULE = ("heats", "steps")
 
 
@@ -96,8 +97,7 @@ def _decode_groups(saved: dict[str, Any]) -> Groups:
 
 def _encode_cell(cell: Cell) -> dict[str, Any]:
     return {
-        "centres": cell.centres.tolist(),
-        "deviations": cell.deviations.tolist(),
+        **{name: getattr(cell, name).tolist() for name in _CELL},
         "lift": [list(block) for block in cell.symmetry.lift.blocks],
         "relabellings": [_plain(x, ("source", "sign")) for x in cell.symmetry.relabellings],
     }
@@ -109,7 +109,7 @@ def _decode_cell(saved: dict[str, Any]) -> Cell:
         for x in saved["relabellings"]
     )
     symmetry = Symmetry(Lift(tuple(map(tuple, saved["lift"]))), tuple(relabellings))
-    return Cell(symmetry, np.array(saved["centres"], float), np.array(saved["deviations"], float))
+    return Cell(symmetry, *(np.array(saved[name], float) for name in _CELL))
 
 
 def encode_fit(fit: Fit) -> dict[str, Any]:

@@ -49,14 +49,14 @@ class Fit(PseudoPrior):
         return y, log_density + given_hubs
 
     def with_symmetry(self, symmetry: Symmetry) -> "Fit":
-        """Return a fit whose cell has a centre in each of its components."""
-        if not symmetry.relabellings:
+        """Unless the fit has a cell for it, give it one with a centre in each component."""
+        if not symmetry.relabellings or (self.cell and self.cell.symmetry is symmetry):
             return self
         rng, mixture = np.random.default_rng(0), self.mixture
         _, distinct = np.unique(mixture.location, axis=0, return_index=True)
-        hubs = [mixture.component(i).sample(rng, _N_TO_CENTRE) for i in np.sort(distinct)]
+        hubs = [mixture.component(i).sample(rng, _N_TO_CENTRE) for i in distinct]
         clouds = [self._completed(x, rng)[0] for x in hubs]
-        return replace(self, cell=Cell.around(symmetry, clouds))
+        return replace(self, cell=Cell.around(symmetry, clouds, mixture.weight[distinct]))
 
     @property
     def n_images(self) -> int:

@@ -12,6 +12,7 @@ from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.groups.approximation import Groups
 from pymc_cc._fitting.hierarchical import unit_gaussian
 from pymc_cc._fitting.mixtures import fit_to_modes, refine_mixture, search_further
+from pymc_cc._fitting.nested.hubs import possible_hubs
 from pymc_cc._fitting.nested.start import TooCostly
 from pymc_cc._fitting.policy import FEW, FITTERS, Situation
 from pymc_cc._fitting.symmetry.rotation import Rotation, find_rotation
@@ -21,8 +22,9 @@ from pymc_cc._numerics import SECOND, Array, Budget, Generator, StudentMixture
 
 FIT_WORK, _MIXTURE_WORK = 35 * SECOND, 8 * SECOND
 _FITTERS_SHARE = 0.7  # of the work that is left, so that the next fitter has some too
-_FIRST_ESTIMATE = 3.0  # times the budget, for as long as there is no fit at all
-_LEAST_WORK = 0.5 * SECOND  # for a fitter to be worth starting, or cutting short
+_FIRST_ESTIMATE = 2.0  # times the budget, for as long as there is no fit at all
+_ALWAYS_ALLOWED = 2 * SECOND  # however many posteriors share a budget
+_CALLS_PER_COORDINATE = 10_000  # of a black box, whose seconds cannot be known
 _MAX_LAST_RESORT = 200  # coordinates of a dense mixture
 
 
@@ -80,13 +82,17 @@ class Fitting:
             share=attempts.share,
             family=family,
             n_effective=0.0 if attempts.best is None else attempts.best.fit.quality.n_effective,
+            has_precedent=attempts.purpose.likely_hubs is not None,
+            has_run_chains=attempts.findings.has_run_chains,
             is_ample=attempts.is_ample,
             is_for_integral=attempts.purpose.is_for_integral,
             thorough=attempts.thorough,
+            is_too_costly=self._too_costly is not None,
             has_context=bool(posterior.target.context),
             has_density=bool(family or not len(search.ends) or search.ends.height.max() > -np.inf),
             has_gradient=not posterior.is_black_box,
             has_hyperparameters=any(posterior.target.graph.parents(x) & {*names} for x in names),
+            has_few_hubs=possible_hubs(posterior).sum() <= max(FEW / 2, posterior.dim / 5),
             has_labels=search.symmetry.has_labels,
             has_groups=bool(in_groups.any()),
             has_skew_groups=np.count_nonzero(in_groups & is_skew) > FEW,
@@ -103,10 +109,10 @@ class Fitting:
         if (best := attempts.best) is not None and best.share:
             attempts.search.learn_symmetry(best.x[best.log_weights.argmax()])
             if best.fit.n_images != attempts.search.symmetry.size:
-                attempts.best = attempts.measure(best.fit)
+                attempts.offer(best.fit, len(best.x))
 
-    def _attempt(self, name: str, run: Callable[[Attempts], None], work: float) -> None:
-        """A fitter that fails is dropped: the fits that it has offered stay."""
+    def _attempt(self, name: str, run: Callable[[Attempts], None], work: float) -> bool:
+        """Return whether the work sufficed. If a fitter fails, the fits it has offered stay."""
         with Budget(work) as budget:
             try:
                 run(self.attempts)
@@ -117,25 +123,38 @@ class Fitting:
         logger.debug(
             "%s: %.1f s of work, share %.3f", name, budget.spent / SECOND, self.attempts.share
         )
-        if budget.ran_out:
-            self.attempts.findings.cut_short.append(name)
+        return not budget.ran_out
+
+    def _go_down_the_table(self, work: float, used: Budget) -> None:
+        tried, cut_short = set(), self.attempts.findings.cut_short
+        for name, applies, run, is_a_long_shot in FITTERS:
+            situation = self.situation()
+            if name in tried or situation.is_settled or not applies(situation):
+                continue
+            tried.add(name)
+            allowance = max(_FITTERS_SHARE * (work - used.spent), _ALWAYS_ALLOWED)
+            if not situation.family:
+                allowance = max(_FIRST_ESTIMATE * work - used.spent, _ALWAYS_ALLOWED)
+            elif used.spent > max(work, _ALWAYS_ALLOWED):
+                cut_short.append(name)
+                continue
+            if is_a_long_shot(situation):
+                self._attempt(name, run, min(allowance, used.spent + _ALWAYS_ALLOWED))
+            elif not self._attempt(name, run, allowance):
+                cut_short.append(name)
+            self._attempt("the search for symmetries", self._follow_symmetry, FIT_WORK)
 
     def run(self, work: float = FIT_WORK) -> None:
         """Try each fitter that applies, for as long as the work lasts."""
-        attempts, tried = self.attempts, set()
-        if not attempts.posterior.dim:
+        attempts, posterior = self.attempts, self.attempts.posterior
+        if not posterior.dim:
             return
-        with Budget() as total:
+        if posterior.is_black_box:
+            work = min(work, _CALLS_PER_COORDINATE * (4 + posterior.dim) * posterior.cost)
+        with Budget() as used:
             if self._reads_structure:
                 self._attempt("the search for structure", self._read_structure, FIT_WORK)
-            for fitter in FITTERS:
-                if fitter.name in tried or not fitter.applies(self.situation()):
-                    continue
-                tried.add(fitter.name)
-                self._attempt(fitter.name, fitter.run, self._allowance(work, total.spent))
-                self._attempt("the search for symmetries", self._follow_symmetry, FIT_WORK)
-                if self._too_costly and attempts.best is None and attempts.owner is None:
-                    raise self._too_costly
+            self._go_down_the_table(work, used)
         if attempts.best is None:
             self._last_resort()
         assert attempts.best is not None
@@ -143,13 +162,10 @@ class Fitting:
             # The best of several trials flatters itself, so a doubtful one is measured afresh.
             attempts.best = attempts.measure(attempts.best.fit, len(attempts.best.x))
 
-    def _allowance(self, work: float, spent: float) -> float:
-        if self.attempts.best is None:
-            return max(_FIRST_ESTIMATE * work - spent, _FITTERS_SHARE * FIT_WORK)
-        return max(_FITTERS_SHARE * (work - spent), _LEAST_WORK)
-
     def _last_resort(self) -> None:
         """Offer a unit distribution at the start, since nothing better was found."""
+        if self._too_costly:
+            raise self._too_costly
         attempts, start = self.attempts, self.attempts.starts[0]
         if len(start) > _MAX_LAST_RESORT:
             attempts.offer(unit_gaussian(start, attempts.posterior))

@@ -1,6 +1,7 @@
 """Fit a nested approximation: with the small variables as hubs, and with more if need be."""
 
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_cc._fitting.nested.hubs import with_all_scales, with_bent_coordinates
 from pymc_cc._fitting.nested.refine import NO_HUBS, Refined, refine, with_long_tails
 from pymc_cc._fitting.nested.start import TooCostly, start_from_draws, start_nested
 from pymc_cc._fitting.nested.trend import Trend
+from pymc_cc._fitting.pilot import MAX_PILOT_DIM
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array
 
@@ -33,7 +35,10 @@ class _Attempt(NamedTuple):
 def _attempt(attempts: Attempts, hubs: Array | None, draws: Array | None) -> _Attempt | None:
     posterior, rng = attempts.posterior, attempts.rng
     if draws is None:
-        start = start_nested(posterior, attempts.starts, rng, attempts.purpose.max_cost, hubs)
+        can_draw = hubs is None and posterior.dim <= MAX_PILOT_DIM and attempts.thorough
+        get_draws = partial(posterior_draws, attempts) if can_draw else None
+        limit = attempts.purpose.max_cost
+        start = start_nested(posterior, attempts.starts, rng, limit, hubs, get_draws)
     else:
         start = start_from_draws(posterior, draws, rng, attempts.purpose.max_cost, hubs)
     refined = start and refine(start.hubs, start.nested, rng)
@@ -78,6 +83,14 @@ def fit_nested(attempts: Attempts, draws: Array | None = None) -> None:
 def fit_nested_to_draws(attempts: Attempts) -> None:
     """The same from the user's draws or a pilot run, in place of a climb."""
     fit_nested(attempts, posterior_draws(attempts))
+
+
+def fit_nested_like_another(attempts: Attempts) -> None:
+    """Take the hubs that served a similar posterior."""
+    posterior = attempts.posterior
+    hubs = posterior.space.mask_of(attempts.purpose.likely_hubs or ())[posterior.free]
+    if not hubs.all() and (found := _attempt(attempts, hubs, None)):
+        _keep(attempts, found)
 
 
 def unit_gaussian(centre: Array, posterior: Conditional) -> Fit:

@@ -1,25 +1,38 @@
 """Fit a Student-t mixture over all coordinates: to modes, or to a pilot run."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+from scipy.cluster.vq import kmeans, vq
 from scipy.special import softmax
 
 from pymc_cc._fitting.attempts import EXCELLENT, GOOD, PASSABLE, Attempts, Trial
 from pymc_cc._fitting.comb import comb
+from pymc_cc._fitting.derivatives import gradient
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.laplace import Modes
 from pymc_cc._fitting.mode_search import MAX_MODES, TOO_MANY_MODES, rare_starts
-from pymc_cc._fitting.pilot import Chains, affordable_chains
-from pymc_cc._fitting.symmetry.cells import gathered
-from pymc_cc._numerics import Array, StudentMixture, fit_copula, fit_student, lightest_df
+from pymc_cc._fitting.pilot import affordable_chains, matched_factor, pilot_draws
+from pymc_cc._fitting.symmetry.cells import Cell, cell_of_draws
+from pymc_cc._numerics import (
+    Array,
+    Generator,
+    StudentMixture,
+    fit_copula,
+    fit_student,
+    lightest_df,
+    rounds,
+)
 
+_STILL_FINDING = "the search for its modes was cut short, and there may be more"
 _HOPELESS = 0.02  # such draws say too little to refit on
 _MAX_SPLIT_SIZE = 1000  # numbers in the components' scale matrices, unless the draws support more
 _MAX_SPLIT_COMPONENTS = 16
 _MAX_REFITS = 8
 _MAX_POOLED = 20_000  # draws
 _FEWEST_TO_START = 3  # effective draws; with fewer, the fit may lie down the neck of a funnel
+_N_CLUSTERS = (1, 3, 6, 12)
 _N_PILOT_CHAINS = 48  # enough to start in every broad mode, and a batch costs little more than one
 
 
@@ -48,10 +61,11 @@ def refine_mixture(
     core: StudentMixture,
     complete: Callable[[StudentMixture], Fit] = _plain,
     n_draws: int | None = None,
+    cell: Cell | None = None,
 ) -> list[Trial]:
     """Refit to all the weighted draws so far while that helps. Each fit is offered."""
-    trials = [attempts.offer(complete(core), n_draws)]
-    for attempt in range(_MAX_REFITS if attempts.thorough else 2):
+    trials = [attempts.offer(replace(complete(core), cell=cell), n_draws)]
+    for attempt in rounds(_MAX_REFITS if attempts.thorough else 2):
         best = max(trial.share for trial in trials)
         if best >= EXCELLENT or not trials[-1].share or (attempt and attempts.is_ample):
             break
@@ -64,7 +78,8 @@ def refine_mixture(
             core = core.split(x, weights).refit(x, weights, 4)
         else:
             core = core.refit(x, weights, 4)
-        trials.append(attempts.offer(complete(core), n_draws))
+        # The draws lie in the first cell, so every refit must keep it.
+        trials.append(attempts.offer(replace(complete(core), cell=trials[0].fit.cell), n_draws))
         patience = 3 if _HOPELESS < best < PASSABLE else 1
         earlier = max(trial.share for trial in trials[:-patience] or trials[:1])
         if attempt >= patience and max(best, trials[-1].share) < 1.05 * earlier:
@@ -76,7 +91,7 @@ def _refine_modes(attempts: Attempts) -> None:
     modes, findings = attempts.search.modes, attempts.findings
     if len(modes):
         findings.n_modes = len(modes)
-        findings.doubt = TOO_MANY_MODES if len(modes) >= MAX_MODES else None
+        findings.doubt = TOO_MANY_MODES if len(modes) >= MAX_MODES else findings.doubt
         first, *_ = refine_mixture(attempts, mixture_of(modes))
         findings.may_be_curved = first.share < PASSABLE
 
@@ -90,7 +105,9 @@ def fit_to_modes(attempts: Attempts) -> None:
     # Only as a last resort: in a funnel the highest point lies far down the neck.
     if attempts.posterior.log_density(attempts.starts).max() == -np.inf:
         attempts.starts = search.ends.location[[search.ends.height.argmax()]]
-    if search.is_rugged and attempts.thorough and len(search.modes):
+    if not len(search.modes) and search.ends.height.max() > -np.inf:
+        attempts.offer(_plain(mixture_of(search.ends[[search.ends.height.argmax()]])))
+    elif search.is_rugged and attempts.thorough and len(search.modes):
         attempts.offer(_plain(mixture_of(search.modes)))
     else:
         _refine_modes(attempts)
@@ -99,19 +116,16 @@ def fit_to_modes(attempts: Attempts) -> None:
 def search_further(attempts: Attempts) -> None:
     """Climb from many more starts, and comb any coordinate along which the modes are countless."""
     search, findings = attempts.search, attempts.findings
-    findings.doubt = "the search for its modes was cut short"
-    search.go_on()
-    if len(search.modes) and (combed := comb(search)):
-        findings.n_modes, findings.was_combed, findings.doubt = (
-            len(combed.modes),
-            True,
-            combed.doubt,
-        )
-        findings.may_be_curved = False
-        refine_mixture(attempts, mixture_of(combed.modes, combed.background))
-    else:
-        findings.doubt = None
+    findings.doubt = _STILL_FINDING
+    has_ended = search.go_on()
+    combed = comb(search) if len(search.modes) else None
+    findings.doubt = None if has_ended else _STILL_FINDING
+    if combed is None:
         _refine_modes(attempts)
+        return
+    findings.n_modes, findings.was_combed, findings.doubt = len(combed.modes), True, combed.doubt
+    findings.may_be_curved = False
+    refine_mixture(attempts, mixture_of(combed.modes, combed.background))
 
 
 def climb_from_heavy_draws(attempts: Attempts) -> None:
@@ -125,16 +139,45 @@ def climb_from_heavy_draws(attempts: Attempts) -> None:
 
 def posterior_draws(attempts: Attempts) -> Array:
     """Return the user's draws or those of a pilot run, all with the same labels."""
+    attempts.findings.has_run_chains = True
     if attempts.draws is None:
         attempts.draws = run_pilot(attempts)[None]
-    return gathered(attempts.search.symmetry, np.concatenate(attempts.draws))
+    draws, cell = np.concatenate(attempts.draws), _cell_of_draws(attempts)
+    return draws if cell is None else cell.fold(draws)[0]
+
+
+def _cell_of_draws(attempts: Attempts) -> Cell | None:
+    symmetry = attempts.search.symmetry
+    if attempts.draws is None or not symmetry.relabellings:
+        return None
+    return cell_of_draws(symmetry, np.concatenate(attempts.draws))
+
+
+def _along_draws(draws: Array, slopes: Array, n_parts: int, rng: Generator) -> StudentMixture:
+    """Cut draws into clusters, and give each a component shaped by its gradients too."""
+    # In units of the posterior's narrow sides, so that a long ridge is cut across.
+    standard = (draws - draws.mean(0)) * np.quantile(np.abs(slopes), 0.7, 0)
+    labels, _ = vq(standard, kmeans(standard, n_parts, 1, seed=rng)[0])
+    parts = []
+    for rows in (labels == label for label in np.unique(labels)):
+        centre, df = draws[rows].mean(0), lightest_df(draws.shape[1]) / 2
+        factor = matched_factor(draws[rows] - centre, slopes[rows] - slopes[rows].mean(0))
+        parts.append(StudentMixture.single(centre, factor, df) * rows.mean())
+    return sum(parts[1:], parts[0])
 
 
 def fit_to_draws(attempts: Attempts) -> None:
-    """Fit to posterior draws, with more components where there are few dimensions."""
-    draws, dim = posterior_draws(attempts), attempts.posterior.dim
-    n_splits = 3 if dim <= 4 else 2 if dim <= 24 else 0
-    refine_mixture(attempts, fit_student(draws, np.full(len(draws), 1 / len(draws)), n_splits))
+    """Fit to posterior draws, with as many components as suit those that are held back."""
+    posterior, draws = attempts.posterior, posterior_draws(attempts)
+    is_held = attempts.rng.random(len(draws)) < 0.25
+    x, dim = draws[~is_held], posterior.dim
+    cores = [fit_student(x, np.full(len(x), 1 / len(x)), 3 if dim <= 4 else 2 * (dim <= 12))]
+    if not posterior.is_black_box:
+        slopes = np.nan_to_num(gradient(posterior, x, x.std(0) + 1e-12), posinf=0, neginf=0)
+        counts = [n for n in _N_CLUSTERS if 2 * n * dim < len(x) or n == 1]
+        cores += [_along_draws(x, slopes, n, attempts.rng) for n in counts]
+    best = max(cores, key=lambda core: core.log_density(draws[is_held]).mean())
+    refine_mixture(attempts, best, cell=_cell_of_draws(attempts))
 
 
 def run_pilot(attempts: Attempts) -> Array:
@@ -152,4 +195,4 @@ def run_pilot(attempts: Attempts) -> Array:
         inside = np.vstack([starts[~lost], rare_starts(posterior, rng)])
         inside = inside[np.isfinite(posterior.log_density(inside))]
         starts[lost] = rng.choice(inside, lost.sum()) if len(inside) else attempts.starts[0]
-    return Chains(posterior, starts, scale, rng).adapt()
+    return pilot_draws(posterior, starts, scale, rng)

@@ -8,11 +8,11 @@ import numpy as np
 
 from pymc_cc._fitting.derivatives import hessian_cost
 from pymc_cc._fitting.laplace import Modes, learns_curvature, maximise
-from pymc_cc._fitting.symmetry.cells import gathered
+from pymc_cc._fitting.symmetry.cells import Cell
 from pymc_cc._fitting.symmetry.relabelling import Lift, Symmetry
 from pymc_cc._fitting.symmetry.search import SymmetrySearch
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, Generator, WeightQuality, log_sum_exp
+from pymc_cc._numerics import SECOND, Array, Budget, Generator, WeightQuality, log_sum_exp, rounds
 
 MAX_MODES = 256  # beside their images; each makes every draw dearer
 TOO_MANY_MODES = f"the posterior has more than {MAX_MODES} modes, and some are left out"
@@ -20,6 +20,7 @@ _NEGLIGIBLE = 14.0  # log mass below the best mode's
 _WORK_PER_ROUND = 1.5e7  # operations on one element: some hundredths of a second
 _N_SIFTINGS = 30  # rounds of prior draws: finds a sliver of a millionth
 _MAX_ROUNDS, _SOME_MASS = 12, 0.002  # a mixture has endless lighter modes, on single points
+_PATIENT_WORK = 3 * SECOND  # after this, one round that finds nothing ends the search
 _FEWEST_WITH_LABELS = 12  # starts in a round; most climbs of a mixture end on a poor partition
 _BLACK_BOX_STARTS, _BLACK_BOX_SCREENED = 6, 150  # in a round; prior draws for each start
 _N_IMAGES, _EVEN_IMAGES = 500, 0.1  # to judge a rough symmetry; the share at which it serves
@@ -121,10 +122,10 @@ class ModeSearch:
 
     def _distances(self, modes: Modes, points: Array) -> Array:
         """As `distances`, from the nearest image of each point."""
-        if not self.symmetry.relabellings:
+        if not (self.symmetry.relabellings and len(points)):
             return distances(modes, points)
         each = (
-            distances(modes[[i]], gathered(self.symmetry, points, centre))
+            distances(modes[[i]], Cell.at(self.symmetry, centre).fold(points)[0])
             for i, centre in enumerate(modes.location)
         )
         return np.min([np.full(len(points), np.inf), *each], 0)
@@ -177,7 +178,7 @@ class ModeSearch:
     def _n_starts(self, work: float, most: int) -> int:
         if self.posterior.is_black_box:
             return _BLACK_BOX_STARTS
-        work *= 4 if learns_curvature(self.posterior) else 1
+        work *= 2 if learns_curvature(self.posterior) else 1
         fewest = _FEWEST_WITH_LABELS if self.symmetry.has_labels else 3
         return int(np.clip(work / hessian_cost(self.posterior), fewest, max(most, fewest)))
 
@@ -207,15 +208,18 @@ class ModeSearch:
             starts = np.vstack([starts[1::2], self.symmetry.with_a_label_split(best, self.rng)])
         return starts
 
-    def go_on(self) -> None:
-        """Climb from more starts for as long as they find more mass."""
+    def go_on(self) -> bool:
+        """Climb from more starts for as long as they find more mass. Return whether that ended."""
         n_quiet, patience = 0, 2 if self.symmetry.has_labels else 1
-        for _ in range(_MAX_ROUNDS):
-            if n_quiet == patience or len(self.modes) >= MAX_MODES:
-                break
-            before = self.log_mass
-            self.climb_from(self._further_starts())
-            n_quiet = 0 if self.log_mass > before + _SOME_MASS else n_quiet + 1
+        with Budget() as search:
+            for _ in rounds(_MAX_ROUNDS):
+                before = self.log_mass
+                self.climb_from(self._further_starts())
+                n_quiet = 0 if self.log_mass > before + _SOME_MASS else n_quiet + 1
+                is_enough = n_quiet == patience or (n_quiet and search.spent > _PATIENT_WORK)
+                if is_enough or len(self.modes) >= MAX_MODES:
+                    return True
+        return n_quiet > 0
 
     @property
     def log_mass(self) -> float:

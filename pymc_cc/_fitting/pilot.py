@@ -10,6 +10,7 @@ from pymc_cc._fitting.derivatives import gradient
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Budget, Generator, leapfrog, spend, straight_drift
 
+MAX_PILOT_DIM = 1000  # the dense metric costs the cube of this
 _WINDOWS = (20, 20, 25, 35, 80)  # iterations between estimates of the metric; the last gives draws
 _ACCEPTANCE = 0.75  # near the best for Hamiltonian moves
 _FIRST_STEP, _JITTER = 0.1, (-1.0, 0.4)  # the short steps get into narrow places
@@ -27,35 +28,39 @@ def work_of_a_move(posterior: Conditional, starts: Array) -> float:
 
 def affordable_chains(posterior: Conditional, wanted: int) -> int:
     """Return how many chains the work budget allows."""
+    if posterior.is_black_box:
+        return min(wanted, 20 + 6 * posterior.dim)
     per_gradient = posterior.cost * (3 if posterior.has_gradient else 2 * posterior.dim)
     return int(np.clip(_WORK_PER_GRADIENT / per_gradient, 6, wanted))
 
 
-def _metric(history: Array, slopes: Array, dense: bool) -> Array:
-    """Estimate a Cholesky factor from the spread of draws and of their gradients.
+def matched_factor(offsets: Array, slopes: Array, dense: bool = True) -> Array:
+    """Estimate a Cholesky factor of the covariance from centred draws and their gradients.
 
     The geometric mean of the draws' covariance and the gradients' inverse one is exact for a normal
-    density, from very few draws. Spreads are those within chains, which modes do not inflate.
+    density, from very few draws.
     """
-    centred = [x - x.mean(0) for x in (history, slopes)]
-    spread, steepness = (np.median(x.std(0), 0) for x in centred)
-    deviation = np.nan_to_num(np.sqrt(spread / steepness), posinf=0).clip(0, 10 * spread)
+    spread, steepness = (np.sqrt((_tamed(x) ** 2).mean(0)) for x in (offsets, slopes))
+    with np.errstate(all="ignore"):
+        deviation = np.fmin(np.sqrt(spread / steepness), 10 * spread)
     deviation = np.where(deviation > 0, deviation, 1e-3)
     if not dense:
         return np.diag(deviation)
     spend(len(deviation) ** 3)
-    standard = np.concatenate(centred[0] / deviation), np.concatenate(centred[1] * deviation)
-    of_draws, of_slopes = (_covariance(x) for x in standard)
-    root = np.linalg.cholesky(of_slopes)
-    values, vectors = np.linalg.eigh(root.T @ of_draws @ root)
+    root = np.linalg.cholesky(_covariance(slopes * deviation))
+    values, vectors = np.linalg.eigh(root.T @ _covariance(offsets / deviation) @ root)
     half = np.linalg.solve(root.T, vectors * np.abs(values) ** 0.25)
     return deviation[:, None] * np.linalg.cholesky(half @ half.T)
 
 
-def _covariance(rows: Array) -> Array:
-    """Ignore the wildest rows, and leave a direction that few rows show as it is."""
+def _tamed(rows: Array) -> Array:
     limit = 4 * np.quantile(np.abs(rows), 0.8, 0)
-    rows = rows.clip(-limit, limit)
+    return rows.clip(-limit, limit)
+
+
+def _covariance(rows: Array) -> Array:
+    """A direction that few rows show is left as it is."""
+    rows = _tamed(rows)
     return (rows.T @ rows + _RIDGE * np.eye(rows.shape[1])) / len(rows)
 
 
@@ -84,7 +89,7 @@ class Chains:
     def _restart_the_lost(self) -> None:
         """Chains left far behind would distort the metric, so they start again from the others."""
         typical = np.quantile(self.height, 0.7, method="higher")
-        lost = ~(self.height > typical - 3 * self.posterior.dim - 30)
+        lost = ~(self.height >= typical - 3 * self.posterior.dim - 30)
         self.x[lost] = self.x[self.rng.choice(np.flatnonzero(~lost), lost.sum())]
         self.height, self._pull = self.posterior.log_density(self.x), self._force(self.x)
 
@@ -114,7 +119,9 @@ class Chains:
         for window, n_iterations in enumerate(windows):
             if window:
                 slopes = np.nan_to_num(pulls) @ np.linalg.inv(self._factor)
-                self._factor = _metric(history, slopes, dense=window >= 2)
+                # Spreads within chains, which modes do not inflate.
+                centred = (np.concatenate(x - x.mean(0)) for x in (history, slopes))
+                self._factor = matched_factor(*centred, dense=window >= 2)
             self._restart_the_lost()
             self._step[:], learning_rate = _FIRST_STEP, 1.5 if window < 2 else 0.5
             states = []
@@ -134,3 +141,33 @@ class Chains:
             self._move()
             draws[:, draw // thinning] = self.x
         return draws
+
+
+def _ensemble_draws(
+    posterior: Conditional, x: Array, rng: Generator, temperature: float, n_iterations: int
+) -> Array:
+    """Move each point along the difference of two others (ter Braak), which needs no gradient."""
+    height, history = posterior.log_density(x), []
+    for _ in range(n_iterations):
+        first, second = rng.integers(len(x), size=(2, len(x)))
+        length = np.exp(rng.uniform(-2.0, 0.5, (len(x), 1))) * 1.7 / np.sqrt(posterior.dim)
+        offer = x + length * (x[first] - x[second]) + 1e-3 * x.std(0) * rng.normal(size=x.shape)
+        new = posterior.log_density(offer)
+        moved = new > height - temperature * rng.standard_exponential(len(x))
+        x, height = np.where(moved[:, None], offer, x), np.where(moved, new, height)
+        history.append(x)
+    return np.concatenate(history[n_iterations // 3 :: 3])
+
+
+def pilot_draws(
+    posterior: Conditional,
+    starts: Array,
+    scale: Array,
+    rng: Generator,
+    temperature: float = 1.0,
+    windows: tuple[int, ...] = _WINDOWS,
+) -> Array:
+    """Return roughly posterior draws. A black box is spared the calls that differences take."""
+    if posterior.is_black_box:
+        return _ensemble_draws(posterior, starts, rng, temperature, sum(windows))
+    return Chains(posterior, starts, scale, rng, temperature).adapt(windows)

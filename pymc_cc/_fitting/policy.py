@@ -9,13 +9,20 @@ from pymc_cc._fitting.attempts import EXCELLENT, FAIR, GOOD, PASSABLE, Attempts
 from pymc_cc._fitting.fit import POOR_SHARE
 from pymc_cc._fitting.gaps import fill_gaps
 from pymc_cc._fitting.groups.fitter import fit_groups, fit_groups_to_draws
-from pymc_cc._fitting.hierarchical import GAUSSIAN, WILD, fit_nested, fit_nested_to_draws
+from pymc_cc._fitting.hierarchical import (
+    GAUSSIAN,
+    WILD,
+    fit_nested,
+    fit_nested_like_another,
+    fit_nested_to_draws,
+)
 from pymc_cc._fitting.mixtures import (
     climb_from_heavy_draws,
     fit_to_draws,
     fit_to_modes,
     search_further,
 )
+from pymc_cc._fitting.pilot import MAX_PILOT_DIM
 
 FEW = 12  # coordinates; a mixture over all of them does as well as anything
 _MANY, _VERY_MANY = 30, 100  # beyond these a nested fit comes first, if levels show or not
@@ -38,12 +45,19 @@ class Situation:
     is_ample: bool = False
     """Whether an integral would be finished before a better fit was."""
     is_for_integral: bool = False
+    has_precedent: bool = False
+    """Whether a nested fit served a similar posterior with one mode."""
+    has_run_chains: bool = False
     thorough: bool = True
+    is_too_costly: bool = False
+    """Whether a fitter has found that a candidate would cost more than is allowed."""
     has_context: bool = False
     has_density: bool = True
     """False if a search has found no point with any."""
     has_gradient: bool = True
     has_hyperparameters: bool = False
+    has_few_hubs: bool = True
+    """Whether the variables that might set scales are few, or small beside the others."""
     has_labels: bool = False
     has_groups: bool = False
     has_skew_groups: bool = False
@@ -70,6 +84,11 @@ class Situation:
         return is_gaussian or self.family == "groups"
 
     @property
+    def is_settled(self) -> bool:
+        """Whether the fitters that are left can be passed over."""
+        return self.has_precedent and self.family == "nested" and self.share >= GOOD
+
+    @property
     def is_poor(self) -> bool:
         """Whether another kind of fit is worth trying."""
         if self.is_for_integral and self.family in ("nested", "groups"):
@@ -79,24 +98,33 @@ class Situation:
     @property
     def wants_mixture(self) -> bool:
         if self.is_large or self.family == "groups":
-            return self.share < POOR_SHARE and self.dim <= _MAX_DENSE
+            return self.share < POOR_SHARE and self.dim <= _MAX_DENSE and not self.is_too_costly
         return True
 
     @property
     def escalates(self) -> bool:
-        return self.thorough and self.has_density
+        return self.thorough and self.has_density and not self.is_too_costly
 
     @property
     def can_run_chains(self) -> bool:
-        return self.escalates and self.has_gradient and self.dim <= _MAX_QUICK_DENSE
+        return self.escalates and self.has_gradient and self.dim <= MAX_PILOT_DIM
+
+
+def _wants_groups(s: Situation) -> bool:
+    return s.has_groups and s.is_poor
+
+
+def _wants_draws(s: Situation) -> bool:
+    return s.is_large and s.is_poor and s.can_run_chains
 
 
 def _wants_nested_after_modes(s: Situation) -> bool:
     # Draws never reach the neck of a centred funnel, so there even good weights prove little.
     enough = EXCELLENT if s.has_hyperparameters else PASSABLE
     is_simple = s.n_modes <= 2 and not (s.has_labels or s.has_integral)
-    is_wanted = s.share < enough and (s.has_hyperparameters or s.has_groups or not s.is_ample)
-    return s.escalates and is_simple and is_wanted and s.dim > 1
+    has_levels = s.has_hyperparameters or s.has_groups
+    is_wanted = s.share < enough and (has_levels or (s.has_few_hubs and not s.is_ample))
+    return s.escalates and s.has_gradient and is_simple and is_wanted and s.dim > 1
 
 
 def _may_have_missed_a_mode(s: Situation) -> bool:
@@ -131,29 +159,30 @@ class Fitter(NamedTuple):
     name: str
     applies: Callable[[Situation], bool]
     run: Callable[[Attempts], None]
+    is_a_long_shot: Callable[[Situation], bool] = lambda _: False
+    """If so, it gets about as much work as all before it have had."""
 
 
 _GROUPS, _NESTED = "integrating small groups", "the nested approximation"
 _NESTED_DRAWS = "a nested approximation placed by draws"
+_GROUPS_DRAWS = "small groups placed by draws"
 
 FITTERS = (
+    Fitter(
+        "a nested approximation like another", lambda s: s.has_precedent, fit_nested_like_another
+    ),
     Fitter(_GROUPS, lambda s: s.has_skew_groups, fit_groups),
     Fitter(_NESTED, lambda s: s.is_large and s.is_poor, fit_nested),
-    Fitter(_GROUPS, lambda s: s.is_large and s.is_poor and s.has_groups, fit_groups),
-    Fitter(
-        _NESTED_DRAWS, lambda s: s.is_large and s.is_poor and s.can_run_chains, fit_nested_to_draws
-    ),
+    Fitter(_GROUPS, lambda s: s.is_large and _wants_groups(s) and not s.has_run_chains, fit_groups),
+    Fitter(_NESTED_DRAWS, lambda s: _wants_draws(s) and not s.has_run_chains, fit_nested_to_draws),
+    Fitter(_GROUPS_DRAWS, lambda s: _wants_draws(s) and s.has_groups, fit_groups_to_draws),
     Fitter("the first climbs", lambda s: s.wants_mixture, fit_to_modes),
     Fitter("the search for modes", lambda s: s.thorough and s.is_rugged, search_further),
     Fitter("climbs from heavy draws", _may_have_missed_a_mode, climb_from_heavy_draws),
-    Fitter(_NESTED, _wants_nested_after_modes, fit_nested),
-    Fitter(_GROUPS, lambda s: s.is_poor and s.has_groups, fit_groups),
+    Fitter(_NESTED, _wants_nested_after_modes, fit_nested, lambda s: s.dim <= FEW),
+    Fitter(_GROUPS, lambda s: _wants_groups(s) and not s.has_run_chains, fit_groups),
     Fitter("a mixture through draws", _wants_mixture_through_draws, fit_to_draws),
-    Fitter(
-        "small groups placed by draws",
-        lambda s: s.can_run_chains and s.has_groups and s.share < POOR_SHARE,
-        fit_groups_to_draws,
-    ),
+    Fitter(_GROUPS_DRAWS, lambda s: _wants_groups(s) and s.can_run_chains, fit_groups_to_draws),
     Fitter("the search for gaps", _may_have_gaps, fill_gaps),
     Fitter("annealing", _wants_annealing, anneal),
 )

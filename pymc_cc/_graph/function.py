@@ -24,6 +24,7 @@ from pymc_cc._graph.rows import RaggedBatch, as_row
 from pymc_cc._graph.rules.registry import batched_rule
 from pymc_cc._numerics import Array, Shared, spend
 
+_CALL_WORK = 30_000  # operations on one element that the Python around any call is worth
 _MAX_LAYOUTS = 1024  # kept at a time; there is one for each size of batch
 
 
@@ -132,7 +133,7 @@ class BatchFunction(Shared):
             self._layouts.clear()
         n_rows = max(map(len, arrays), default=1)
         saving = saving_of(program, parts, n_rows) if self._can_compile(arrays) else 0
-        work = n_rows * parts.work + parts.overhead * math.ceil(n_rows / parts.chunk)
+        work = _CALL_WORK + n_rows * parts.work + parts.overhead * math.ceil(n_rows / parts.chunk)
         layout = _Layout(program, parts, n_rows, shared, varying, compiler, saving, work)
         self._layouts[signature] = layout
         return layout

@@ -26,7 +26,7 @@ from pymc_cc._numerics.student import (
 )
 from pymc_cc._numerics.warp import Warp
 from pymc_cc._numerics.weights import WeightQuality, pick_columns, robust_spread, truncated_weights
-from pymc_cc._numerics.work import SECOND, Budget, spend
+from pymc_cc._numerics.work import SECOND, Budget, rounds, spend
 
 __all__ = [
     "SECOND",
@@ -58,6 +58,7 @@ __all__ = [
     "mean_error",
     "pick_columns",
     "robust_spread",
+    "rounds",
     "shifted_logits",
     "skew_logistic",
     "spend",

@@ -5,11 +5,11 @@ seed gives the same answer everywhere.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, Self
 
-SECOND = 4e8
+SECOND = 5e8
 """About what one core does in a second."""
 
 _current: ContextVar["Budget | None"] = ContextVar("budget", default=None)
@@ -55,3 +55,16 @@ def spend(work: float) -> None:
         budget = budget.outer
     if exhausted is not None:
         raise OutOfWork(exhausted)
+
+
+def rounds(most: int) -> Iterator[int]:
+    """Count up to ``most``, but stop early unless the budgets have room for two more rounds."""
+    budgets, budget = [], _current.get()
+    while budget is not None:
+        budgets.append(budget)
+        budget = budget.outer
+    for number in range(most):
+        before = [x.spent for x in budgets]
+        yield number
+        if any(x.limit - x.spent < 2 * (x.spent - spent) for x, spent in zip(budgets, before)):
+            return

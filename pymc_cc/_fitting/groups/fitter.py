@@ -13,6 +13,7 @@ from pymc_cc._fitting.laplace import Modes, maximise
 from pymc_cc._fitting.mixtures import mixture_of, posterior_draws, refine_mixture
 from pymc_cc._fitting.mode_search import distances, draw_starts
 from pymc_cc._fitting.nested.refine import hubs_through, with_long_tails
+from pymc_cc._fitting.nested.start import TooCostly
 from pymc_cc._fitting.nested.trend import Trend
 from pymc_cc._numerics import SECOND, Array, Budget, Generator, StudentMixture
 
@@ -108,7 +109,12 @@ def _refine(attempts: Attempts, marginal: HubMarginal, core: StudentMixture) -> 
 def _marginal(attempts: Attempts, start: Array) -> HubMarginal:
     assert attempts.owner is not None
     rule = Quadrature(attempts.posterior, attempts.owner)
-    return HubMarginal(rule, start, _usual_points(rule.width))
+    n_points, limit = _usual_points(rule.width), attempts.purpose.max_cost
+    if (cost := n_points * rule.point_cost) > limit:
+        raise TooCostly(
+            f"A candidate would take {cost:.0e} operations, and the limit is {limit:.0e}."
+        )
+    return HubMarginal(rule, start, n_points)
 
 
 def fit_groups(attempts: Attempts) -> None:

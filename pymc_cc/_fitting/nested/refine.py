@@ -17,12 +17,13 @@ from pymc_cc._numerics import (
     fit_student,
     log_sum_exp,
     robust_spread,
+    rounds,
     truncated_weights,
 )
 
 _N_PAIRS = 3  # opposite draws of the effects for each row of the hubs
 _WORK_PER_ROUND = 2e8  # operations on one element
-_MANY_HUBS = 12  # with more, each gets its own skew and tails in place of further components
+MANY_HUBS = 12  # with more, each gets its own skew and tails in place of further components
 _MAX_ROUNDS = 8  # a round cuts wild variance about tenfold
 _WILD, _HOPELESS = 10.0, 3000.0  # variances of the log weights; no skew will remove the second
 _GAUSSIAN = 0.02  # a variance of the log weights that is not worth removing
@@ -54,7 +55,7 @@ def with_long_tails(core: StudentMixture) -> StudentMixture:
     """
     if not core.dim:
         return core
-    if core.dim > _MANY_HUBS:
+    if core.dim > MANY_HUBS:
         return core.with_defensive_share()
     share = min(_TAIL_SHARE * core.dim, _ALL_TAILS_SHARE)
     covariance = core.factor @ core.factor.swapaxes(1, 2)
@@ -71,7 +72,7 @@ def hubs_through(draws: Array) -> StudentMixture:
     """Fit the hubs to posterior draws of them."""
     if not draws.shape[1]:
         return NO_HUBS
-    fit = fit_copula if draws.shape[1] > _MANY_HUBS else fit_student
+    fit = fit_copula if draws.shape[1] > MANY_HUBS else fit_student
     return fit(draws, np.full(len(draws), 1 / len(draws)))
 
 
@@ -84,7 +85,7 @@ class _Round:
         row_cost = nested.hub_cost + 2 * n_pairs * nested.draw_cost * (3 if bends else 1)
         # Each effect's skew has an error of its own, so thousands of effects need more draws.
         fewest = (2 + core.dim) * (25 + nested.layout.size // 80 if bends else 50)
-        work = _WORK_PER_ROUND * (4 if core.dim > _MANY_HUBS else 1)
+        work = _WORK_PER_ROUND * (4 if core.dim > MANY_HUBS else 1)
         n_rows = int(np.clip(work / row_cost, fewest, 300 + 300 * core.dim))
         mixture = with_long_tails(core)
         self.hubs = mixture.sample(rng, n_rows)
@@ -117,7 +118,7 @@ class _Round:
         weights = truncated_weights(
             self.log_weights, min(len(self.hubs) / 4, 20 * core.dim + 50, 500)
         )
-        if core.dim > _MANY_HUBS:
+        if core.dim > MANY_HUBS:
             core = fit_copula(self.hubs, weights, core)
         elif core.dim:
             core = (core.split(self.hubs, weights) if split else core).refit(self.hubs, weights, 4)
@@ -144,7 +145,7 @@ def refine(core: StudentMixture, nested: Nested, rng: Generator) -> Refined | No
     """Refit while that helps. Return None if no draw has any density."""
     best: Refined | None = None
     bends, last_loss = False, np.inf
-    for attempt in range(_MAX_ROUNDS):
+    for attempt in rounds(_MAX_ROUNDS):
         if attempt < 2:
             nested.tabulate(core)
         draws = _Round(core, nested, bends, rng)

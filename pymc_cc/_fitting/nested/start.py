@@ -1,5 +1,6 @@
 """A first nested approximation: its layout, and the modes of its hubs."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from pymc_cc._fitting.nested.curvature import Curvature, measure
 from pymc_cc._fitting.nested.effects import Effects, Layout
 from pymc_cc._fitting.nested.gaussians import laplace
 from pymc_cc._fitting.nested.hubs import choose_hubs, possible_hubs
-from pymc_cc._fitting.nested.refine import hubs_through
+from pymc_cc._fitting.nested.refine import MANY_HUBS, hubs_through
 from pymc_cc._fitting.nested.sparsity import find_layout, pattern_holds
 from pymc_cc._fitting.nested.trend import Trend
 from pymc_cc._model import Conditional
@@ -140,10 +141,11 @@ def start_nested(
     rng: Generator,
     max_cost: float,
     hubs: Array | None = None,
+    get_draws: Callable[[], Array] | None = None,
 ) -> Start | None:
     """Find the layout and climb from the first of ``starts``. The others may show more modes.
 
-    The ``hubs`` are chosen, unless they are given.
+    The ``hubs`` are chosen, unless they are given. Many are placed by draws, if any can be had.
     """
     if posterior.dim > MAX_PARAMETERS:
         raise TooCostly(f"It has {posterior.dim} parameters, and the limit is {MAX_PARAMETERS}.")
@@ -156,6 +158,8 @@ def start_nested(
     )
     _check_cost(posterior, widest, max_cost)
     layout, x = narrowed(widest, starts[0])
+    if get_draws is not None and layout.hubs.sum() > MANY_HUBS:
+        return start_from_draws(posterior, get_draws(), rng, max_cost)
     search = _Search(posterior, layout, x)
     if (first := search.climb(x)) is None:
         return None

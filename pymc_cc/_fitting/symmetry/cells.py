@@ -16,6 +16,7 @@ from pymc_cc._numerics import Array, Shared, spend
 
 _MAX_LISTED = 5  # labels; beyond this, solving an assignment beats trying every order
 _ASSIGNMENT_WORK = 3000  # operations on one element
+_N_RELABELLINGS = 4
 _FARTHEST = 1e100  # squares of anything larger overflow
 
 
@@ -36,18 +37,26 @@ def _best_orders(costs: Array, worth_solving: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Cell(Shared):
-    """A symmetry with some centres, each with a deviation for every lifted coordinate."""
+    """A symmetry with some centres, each with its deviations and its share of the mass."""
 
     symmetry: Symmetry
     centres: Array
     deviations: Array
+    shares: Array
 
     @classmethod
-    def around(cls, symmetry: Symmetry, clouds: list[Array]) -> "Cell":
+    def around(cls, symmetry: Symmetry, clouds: list[Array], shares: Array) -> "Cell":
         """Put a centre in each cloud of points."""
         lifted = [symmetry.lift.up(np.nan_to_num(cloud)) for cloud in clouds]
         deviations = [median_abs_deviation(x, scale="normal") + 1e-9 for x in lifted]
-        return cls(symmetry, np.array([np.median(x, 0) for x in lifted]), np.array(deviations))
+        centres = [np.median(x, 0) for x in lifted]
+        return cls(symmetry, np.array(centres), np.array(deviations), shares)
+
+    @classmethod
+    def at(cls, symmetry: Symmetry, centre: Array) -> "Cell":
+        """Return the cell of the images that lie nearest to one point."""
+        lifted = symmetry.lift.up(centre[None])
+        return cls(symmetry, lifted, np.ones_like(lifted), np.ones(1))
 
     def _moved(self, flips: bool, other_than: Relabelling | None = None) -> Array:
         masks = [
@@ -77,7 +86,8 @@ class Cell(Shared):
         features = {r: signs * x[:, at] for r, (signs, at) in self._columns.items()}
         for i, (centre, deviation) in enumerate(zip(centres, self.deviations)):
             spend(5 * x.size)
-            total = (((x - centre) / deviation)[:, still] ** 2).sum(1) + 2 * np.log(deviation).sum()
+            total = (((x - centre) / deviation)[:, still] ** 2).sum(1)
+            total += 2 * (np.log(deviation).sum() - np.log(self.shares[i]))
             orders = {}
             for relabelling, (signs, at) in self._columns.items():
                 own, wanted, precision = (
@@ -112,12 +122,9 @@ class Cell(Shared):
         return np.where(inside[:, None], x, self.symmetry.lift.down(lifted)), inside
 
 
-def gathered(symmetry: Symmetry, x: Array, centre: Array | None = None) -> Array:
-    """Relabel points to agree with one another, beginning with a centre or the first of them."""
-    if not symmetry.relabellings or not len(x):
-        return x
-    first = symmetry.lift.up(x[:1] if centre is None else centre[None])
-    x, _ = Cell(symmetry, first, np.ones_like(first)).fold(x)
-    for _ in range(3 if centre is None else 0):
-        x, _ = Cell.around(symmetry, [x]).fold(x)
-    return x
+def cell_of_draws(symmetry: Symmetry, x: Array) -> Cell:
+    """Return a cell in which draws with any labels come close together (after Stephens)."""
+    cell = Cell.at(symmetry, x[-1])
+    for _ in range(_N_RELABELLINGS):
+        cell = Cell.around(symmetry, [cell.fold(x)[0]], np.ones(1))
+    return cell

@@ -185,9 +185,15 @@ class SymmetrySearch:
         """Check that the relabellings form a group: all images of a point must fold to one."""
         centre = anchor + 0.1 * self.rng.standard_normal(len(anchor))
         x = self._lift.down(anchor + self.rng.standard_normal((1, len(anchor))))
-        cell = Cell(symmetry, centre[None], np.ones((1, len(anchor))))
+        cell = Cell.at(symmetry, self._lift.down(centre[None])[0])
         folded, _ = cell.fold(symmetry.random_images(x.repeat(12, 0), self.rng))
         return np.allclose(folded, folded[0])
+
+    def _separates_modes(self, relabelling: Relabelling, anchor: Array) -> bool:
+        """Two groups with the same data can be exchanged too, but with no valley between."""
+        images = relabelling.sign * anchor[relabelling.source]
+        top, *midway = self._heights((anchor + images) / 2)
+        return min(midway) < top - _BROKEN
 
     def _is_known(self, members: list[int]) -> bool:
         is_flip = len(members) == 1
@@ -219,7 +225,10 @@ class SymmetrySearch:
                 continue
             self._tried.add(tuple(members))
             found = self._relabelling(point, unit, members, probes)
-            if found and self._folds_back(larger := self.symmetry.joined_by(found), anchor):
+            larger = (
+                found and self._separates_modes(found, anchor) and self.symmetry.joined_by(found)
+            )
+            if larger and self._folds_back(larger, anchor):
                 self.symmetry = larger
             elif (n_failures := n_failures + 1) == _MAX_FAILURES:
                 return
