@@ -47,7 +47,8 @@ def lopsided(m):
 @pytest.mark.long
 def test_mass_at_both_edges_of_the_support(kind, options):
     model, exact = change_point(AT_THE_EDGES)
-    result = run(kind([model["m"]], model=model, **options), model)
+    draws = 8000 if options.get("neighbourhood") is lopsided else 4000
+    result = run(kind([model["m"]], model=model, **options), model, draws)
     assert_distribution(values(result, "m"), exact, min_ess=30)
 
 

@@ -348,6 +348,7 @@ def test_short_walks_that_keep_the_residuals(name, monkeypatch):
     assert_problem(name, min_ess=50, draws=800, candidates=2)
 
 
+@pytest.mark.long
 def test_a_wrong_surrogate_changes_only_the_speed(monkeypatch):
     def distorted(self, values):
         found = expansion(self, values)
@@ -355,7 +356,8 @@ def test_a_wrong_surrogate_changes_only_the_speed(monkeypatch):
 
     expansion = hubs.ExpansionPoint.expansion
     monkeypatch.setattr(hubs.ExpansionPoint, "expansion", distorted)
-    assert_problem("groups", min_ess=50)
+    # The first indicator is then off in rare, long spells, which a short run cannot measure.
+    assert_problem("groups", min_ess=50, draws=4000)
 
 
 @pytest.mark.parametrize("name", ["beta rate", "groups", "heredity by potential", "poisson"])

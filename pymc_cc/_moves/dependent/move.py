@@ -111,7 +111,8 @@ class DependentMove(Move):
             m, z = self._modes.random_mode(rng)
             if self.target.log_density(m[None], z[None])[0] > -np.inf:
                 state.move_to(m, z)
-        elif self._explores:
+        elif self._explores and not len(self._owners.owned):
+            # With hundreds of slabs switched on at random, a chain would be slow to find its way.
             state.move_to(random_setting(self.target, state, rng), state.z)
         self.warm_start(state, rng)
 
