@@ -22,14 +22,14 @@ from pymc_cc._comparison import (
     averaged_predictions,
     check_flat_priors,
     check_same_data,
+    measure_models,
     predict,
     prior_probabilities,
     ranked_table,
-    restrictions,
 )
 from pymc_cc._display import UnreliableEstimateWarning, as_html, logger, remarks, warn, with_errors
 from pymc_cc._evidence import goal_for
-from pymc_cc._model import AUTOMATIC_PRIORS, Rival, Term, check_overrides, read_potentials
+from pymc_cc._model import AUTOMATIC_PRIORS, Rival, Term, check_overrides
 from pymc_cc.bayes_factors import BayesFactor
 from pymc_cc.evidences import Evidence, _evidence_of
 
@@ -278,13 +278,8 @@ def compare(
     if any(rival.has_automatic_priors for rival in rivals.values()):
         logger.warning(AUTOMATIC_PRIORS)
 
-    seed, shared, jobs = int(rng.integers(2**30)), restrictions(rivals), {}
-    for (name, rival), stream in zip(rivals.items(), rng.spawn(len(rivals))):
-        readings = read_potentials(rival.model, potentials)
-        jobs[name] = Measurement(
-            rival.model, f"model {name!r}", readings, rival.groups, goal, stream, shared.get(name)
-        )
-    outcome = workers.run(jobs, "Measuring the models")
+    seed = int(rng.integers(2**30))
+    outcome = measure_models(rivals, potentials, goal, rng, workers)
 
     entries, rows, problems = {}, {}, {}
     for name, found in _evidences(outcome).items():

@@ -1,48 +1,15 @@
-"""The work on one model, in a form that can be sent to a worker."""
+"""Further work on one model, in a form that can be sent to a worker."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_cc._comparison.sharing import Restriction
 from pymc_cc._display import FitProgress
 from pymc_cc._evidence import EvidenceEstimator, Goal, Revised, Reweighter, refitted
-from pymc_cc._model import Reading, read_model
 from pymc_cc._numerics import Generator
 from pymc_cc._sampler import sample_posterior
-
-
-@dataclass
-class Measurement:
-    """Read a model, fit it, and sharpen the estimate of its evidence."""
-
-    model: Any
-    label: str
-    readings: Mapping[str, Reading]
-    groups: Mapping[str, xr.Dataset]
-    goal: Goal
-    rng: Generator
-    restriction: Restriction | None = None
-    estimator: EvidenceEstimator | None = None
-    is_done: bool = False
-
-    @property
-    def has_estimate(self) -> bool:
-        return self.estimator is not None and self.estimator.is_fitted
-
-    def advance(self, progress: FitProgress) -> None:
-        if self.estimator is None:
-            graph, zeros = self.restriction or (read_model(self.model), {})
-            self.estimator = EvidenceEstimator(graph, self.label, self.readings, self.groups, zeros)
-            self.groups = {}
-        elif not self.estimator.is_fitted:
-            self.estimator.fit(self.goal, self.rng, progress)
-        else:
-            self.estimator.measure(self.goal, self.rng, progress)
-            self.is_done = True
 
 
 @dataclass

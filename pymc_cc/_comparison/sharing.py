@@ -35,9 +35,14 @@ def _dropped(rival: Rival, full: Rival) -> set[str] | None:
     return names if names <= common & can_be_zero else None
 
 
+def largest(rivals: Mapping[str, Rival]) -> str:
+    """Name the Bambi model with the most terms."""
+    return max(rivals, key=lambda name: len(rivals[name].blueprint))
+
+
 def restrictions(rivals: Mapping[str, Rival]) -> dict[str, Restriction]:
     """Express as many models as possible by the largest one."""
-    full = max(rivals.values(), key=lambda rival: len(rival.blueprint))
+    full = rivals[largest(rivals)]
     found = {name: x for name, rival in rivals.items() if (x := _dropped(rival, full)) is not None}
     if len(found) < 2:
         return {}

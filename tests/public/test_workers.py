@@ -20,7 +20,7 @@ from models import X, Y, linear_evidence
 from threadpoolctl import threadpool_info
 
 import pymc_cc as cc
-from pymc_cc._comparison import jobs, workers
+from pymc_cc._comparison import measuring, workers
 
 QUIET = {"random_seed": 1, "progressbar": False}
 forks = pytest.mark.skipif(sys.platform != "linux", reason="workers must inherit the test")
@@ -84,7 +84,7 @@ def test_so_does_a_dask_cluster(alone):
 @forks
 @pytest.mark.parametrize("cause", ["A worker failed", "The run was interrupted"])
 def test_finished_models_are_kept_and_the_others_named(alone, monkeypatch, tmp_path, cause):
-    advance, show, parent = jobs.Measurement.advance, workers._Run._show, os.getpid()
+    advance, show, parent = measuring.Measurement.advance, workers._Run._show, os.getpid()
 
     def noting_the_others(self):
         if len(self.pending()) == 1:
@@ -101,7 +101,7 @@ def test_finished_models_are_kept_and_the_others_named(alone, monkeypatch, tmp_p
             time.sleep(0.05)
         advance(self, progress)
 
-    monkeypatch.setattr(jobs.Measurement, "advance", failing)
+    monkeypatch.setattr(measuring.Measurement, "advance", failing)
     monkeypatch.setattr(workers._Run, "_show", noting_the_others)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.warns(cc.UnreliableEstimateWarning, match=rf"{cause}.*\['wide'\]"):

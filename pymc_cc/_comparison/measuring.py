@@ -1,0 +1,85 @@
+"""Measure the evidences of many models, sharing what they have in common."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+
+from pymc_cc._comparison.sharing import Restriction, largest, restrictions
+from pymc_cc._comparison.workers import Outcome, Workers
+from pymc_cc._display import FitProgress
+from pymc_cc._evidence import EvidenceEstimator, Goal
+from pymc_cc._model import Reading, Rival, read_model, read_potentials
+from pymc_cc._numerics import Generator
+
+
+@dataclass
+class Measurement:
+    """Read a model, fit it, and sharpen the estimate of its evidence."""
+
+    model: Any
+    label: str
+    readings: Mapping[str, Reading]
+    groups: Mapping[str, xr.Dataset]
+    goal: Goal
+    rng: Generator
+    restriction: Restriction | None = None
+    like: EvidenceEstimator | None = None
+    """That of a similar model, whose kind of fit is tried first."""
+    estimator: EvidenceEstimator | None = None
+    is_done: bool = False
+
+    @property
+    def has_estimate(self) -> bool:
+        return self.estimator is not None and self.estimator.is_fitted
+
+    def advance(self, progress: FitProgress) -> None:
+        if self.estimator is None:
+            graph, zeros = self.restriction or (read_model(self.model), {})
+            self.estimator = EvidenceEstimator(
+                graph, self.label, self.readings, self.groups, zeros, self.like
+            )
+            self.groups, self.like = {}, None
+        elif not self.estimator.is_fitted:
+            self.estimator.fit(self.goal, self.rng, progress)
+        else:
+            self.estimator.measure(self.goal, self.rng, progress)
+            self.is_done = True
+
+
+@dataclass
+class _FirstEstimate:
+    """A measurement as far as its fit."""
+
+    measurement: Measurement
+
+    @property
+    def is_done(self) -> bool:
+        return self.measurement.has_estimate
+
+    def advance(self, progress: FitProgress) -> None:
+        self.measurement.advance(progress)
+
+
+def measure_models(
+    rivals: Mapping[str, Rival],
+    potentials: Mapping[str, str] | None,
+    goal: Goal,
+    rng: Generator,
+    workers: Workers,
+) -> Outcome[Measurement]:
+    """Measure each model with random numbers of its own. A full model is fitted first."""
+    jobs, shared = {}, restrictions(rivals)
+    for (name, rival), stream in zip(rivals.items(), rng.spawn(len(rivals))):
+        readings, label = read_potentials(rival.model, potentials), f"model {name!r}"
+        jobs[name] = Measurement(
+            rival.model, label, readings, rival.groups, goal, stream, shared.get(name)
+        )
+    if shared:
+        full, here = largest(rivals), replace(workers, cores=1, executor=None)
+        if cause := here.run({full: _FirstEstimate(jobs[full])}, "").cause:
+            return Outcome(jobs, cause)
+        for name in shared.keys() - {full}:
+            jobs[name].like = jobs[full].estimator
+    return workers.run(jobs, "Measuring the models")
