@@ -107,9 +107,10 @@ def _of_indicators(
     table = pd.DataFrame(dict(zip(_COLUMNS, columns)), labels)
     problems = list(prior.doubts)
     if len(unmeasured := labels[error == np.inf]):
+        more = f" and {len(unmeasured) - _MAX_NAMED} more" if len(unmeasured) > _MAX_NAMED else ""
         problems.append(
-            f"{len(unmeasured)} of the rows, such as {unmeasured[:_MAX_NAMED].tolist()}, are too "
-            "nearly certain for their odds to be measured. Take more draws, or use compare()."
+            f"The odds of {unmeasured[:_MAX_NAMED].tolist()}{more} are too nearly certain to be "
+            "measured. Take more draws, or use compare()."
         )
     if problems:
         warn(" ".join(problems), UnreliableEstimateWarning)

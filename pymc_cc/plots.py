@@ -19,6 +19,7 @@ from pymc_cc._display import (
 )
 from pymc_cc._numerics import Array, element_names
 from pymc_cc._results import LOG_PRIOR, IndexRun, transition_counts
+from pymc_cc.comparison import Comparison
 from pymc_cc.diagnostics import common_values as common_values
 from pymc_cc.effects import summary
 from pymc_cc.estimates import allocation_probabilities, inclusion_probabilities, model_probabilities
@@ -167,6 +168,8 @@ def plot_probabilities(idata: Any, index: Any = None, ax: Any = None) -> Any:
         table["mcse"] = table["mcse"].where(np.isfinite(idata["mcse"]))
         return _plot_terms(ax, table, idata.index.name or "")
     if isinstance(table := getattr(idata, "table", None), pd.DataFrame):
+        if isinstance(idata, Comparison) and fit_side_by_side(table.index, ax):
+            table = table.loc[list(idata._findings.entries)]  # a few read best as they were given
         return _plot_models(ax, table.dropna(subset="probability"), "model")
     if index is None:
         raise TypeError("Name the index, as in plot_probabilities(idata, 'm').")

@@ -36,7 +36,6 @@ __all__ = [
     "prior_probabilities",
     "priors_by_model",
     "ranked_table",
-    "restrictions",
     "rows_across_models",
     "rows_of_index",
 ]

@@ -6,6 +6,8 @@ import warnings
 
 logger = logging.getLogger("pymc.cc")
 
+_NOT_THE_USERS = ("pymc_cc", "pymc", "numpy", "functools")  # the last two wrap our functions
+
 
 class PseudoPriorWarning(UserWarning):
     """A pseudo-prior matches its posterior badly, so the chain may mix slowly."""
@@ -18,6 +20,6 @@ class UnreliableEstimateWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the user's own line, however deep in this package or PyMC the call is."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("pymc_cc", "pymc"):
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

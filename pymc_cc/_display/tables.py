@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -40,14 +41,28 @@ class Table(pd.DataFrame):
     def _constructor(self) -> type[pd.DataFrame]:
         return pd.DataFrame  # what is computed from it may have other errors
 
+    def _part(self, part: Any) -> Any:
+        """Let a selection print as the whole does."""
+        is_table = isinstance(part, pd.DataFrame)
+        return with_errors(part, **self.attrs.get("errors", {})) if is_table else part
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._part(super().__getitem__(key))
+
+    def head(self, n: int = 5) -> pd.DataFrame:
+        return self._part(super().head(n))
+
+    def sort_values(self, *arguments: Any, **options: Any) -> Any:
+        return self._part(super().sort_values(*arguments, **options))
+
     def _as_text(self) -> pd.DataFrame:
         errors: Mapping[str, str] = self.attrs.get("errors", {})
         plain = pd.DataFrame(self)
-        texts = {
-            name: list(map("{:.3g}".format, x)) for name, x in plain.select_dtypes(float).items()
-        }
+        floats = plain.select_dtypes(float)
+        shares = [name for name, x in floats.items() if x.dropna().between(0, 1).all()]
+        texts = {name: list(map("{:.3g}".format, floats[name])) for name in shares}
         for name, error in errors.items():
-            if name in texts and error in texts:
+            if name in floats and error in floats:
                 pairs = list(map(_figures, plain[name], plain[error]))
                 texts[name], texts[error] = [x for x, _ in pairs], [x for _, x in pairs]
         shown = plain.copy()

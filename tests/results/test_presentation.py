@@ -158,6 +158,8 @@ def test_tables_print_aligned_to_the_digits_of_their_errors():
     assert [row.split()[1:] for row in rows] == [["-81.6471", "0.0033"], ["5.43", "0.26"]]
     assert rows[0].index(".") == rows[1].index(".") and "-81.6471<" in table._repr_html_()
     assert table["log"][0] == -81.64712 and type(table * 2) is pd.DataFrame
+    assert "5.43 " in repr(table[["mcse", "log"]].sort_values("log").head(2)) + " "
+    assert "-81.64712" in repr(table[["log"]])
 
 
 def test_sensitivity_marks_what_was_not_measured():
