@@ -350,7 +350,7 @@ def _draw_factors(ax: Any, table: pd.DataFrame, places: Array, lying: bool, join
 
 def _with_the_prior_used(table: pd.DataFrame) -> pd.DataFrame:
     """Let the line pass through the models' own prior, if it has a place among the keys."""
-    table, key = table[["log_bayes_factor", "mcse"]].copy(), table.attrs.get("key_used")
+    table, key = table[["log_bayes_factor", "mcse"]].astype(float), table.attrs.get("key_used")
     if key is not None and key not in table.index:
         table.loc[key] = table.attrs["log_bayes_factor_used"], 0.0
     return table
