@@ -79,6 +79,7 @@ class Fitting:
         is_skew = posterior.space.transformed[posterior.free] | isinstance(posterior, Marginal)
         return Situation(
             dim=posterior.dim,
+            cost=posterior.cost,
             share=attempts.share,
             family=family,
             n_effective=0.0 if attempts.best is None else attempts.best.fit.quality.n_effective,
@@ -127,7 +128,7 @@ class Fitting:
 
     def _go_down_the_table(self, work: float, used: Budget) -> None:
         tried, cut_short = set(), self.attempts.findings.cut_short
-        for name, applies, run, is_a_long_shot in FITTERS:
+        for name, applies, run, most_work in FITTERS:
             situation = self.situation()
             if name in tried or situation.is_settled or not applies(situation):
                 continue
@@ -138,9 +139,8 @@ class Fitting:
             elif used.spent > max(work, _ALWAYS_ALLOWED):
                 cut_short.append(name)
                 continue
-            if is_a_long_shot(situation):
-                self._attempt(name, run, min(allowance, used.spent + _ALWAYS_ALLOWED))
-            elif not self._attempt(name, run, allowance):
+            limit = min(allowance, most_work(situation))
+            if not self._attempt(name, run, limit) and limit == allowance:
                 cut_short.append(name)
             self._attempt("the search for symmetries", self._follow_symmetry, FIT_WORK)
 

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_cc._fitting.attempts import Attempts
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.nested.approximation import Nested
-from pymc_cc._fitting.pilot import affordable_chains, pilot_draws, work_of_a_move
+from pymc_cc._fitting.pilot import Chains, affordable_chains, work_of_a_move
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import SECOND, Array, StudentMixture, fit_student
 
@@ -58,12 +58,6 @@ def _patched(fit: Fit, posterior: Conditional, points: Array) -> Fit | None:
     return replace(fit, mixture=sum(patches, fit.mixture * (1 - _PATCH_WEIGHT * len(patches))))
 
 
-def _n_rounds(posterior: Conditional, starts: Array) -> int:
-    if posterior.is_black_box:
-        return 1
-    return min(int(_MOST_WORK / work_of_a_move(posterior, starts) / sum(_WINDOWS)), _MAX_ROUNDS)
-
-
 def fill_gaps(attempts: Attempts) -> None:
     """Send hot chains out from the fit's draws, and cover the places that only they reach."""
     posterior, rng, best = attempts.posterior, attempts.rng, attempts.best
@@ -72,13 +66,14 @@ def fill_gaps(attempts: Attempts) -> None:
     if not is_small or best.fit.is_annealed or best.fit.mixture.warp is not None:
         return
     n, temperature = affordable_chains(posterior, _N_CHAINS), 1 + 2 / np.sqrt(posterior.dim)
-    for _ in range(_n_rounds(posterior, best.x[:n])):
+    work = sum(_WINDOWS) * work_of_a_move(posterior, best.x[:n])
+    for _ in range(min(int(_MOST_WORK / work), _MAX_ROUNDS)):
         starts = best.resample(n, rng)
         scale = starts.std(0) + 1e-12
         # The heaviest draws lie at the edges of the gaps.
         heaviest = np.argsort(-best.log_weights)[: n // 2]
         starts[: len(heaviest)] = best.x[heaviest]
-        points = pilot_draws(posterior, starts, scale, rng, temperature, _WINDOWS)
+        points = Chains(posterior, starts, scale, rng, temperature).adapt(_WINDOWS)
         points = rng.permutation(np.unique(points, axis=0))
         fit = _patched(
             best.fit, posterior, points[: attempts.affordable_draws(best.fit, _N_POINTS)]

@@ -13,7 +13,7 @@ from pymc_cc._fitting.derivatives import gradient
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.laplace import Modes
 from pymc_cc._fitting.mode_search import MAX_MODES, TOO_MANY_MODES, rare_starts
-from pymc_cc._fitting.pilot import affordable_chains, matched_factor, pilot_draws
+from pymc_cc._fitting.pilot import Chains, affordable_chains, matched_factor
 from pymc_cc._fitting.symmetry.cells import Cell, cell_of_draws
 from pymc_cc._numerics import (
     Array,
@@ -153,13 +153,18 @@ def _cell_of_draws(attempts: Attempts) -> Cell | None:
     return cell_of_draws(symmetry, np.concatenate(attempts.draws))
 
 
+def clusters(x: Array, n_clusters: int, rng: Generator) -> list[Array]:
+    """Mark the rows of each cluster that k-means finds."""
+    labels, _ = vq(x, kmeans(x, n_clusters, 1, 1e-2, seed=rng)[0])
+    return [labels == label for label in np.unique(labels)]
+
+
 def _along_draws(draws: Array, slopes: Array, n_parts: int, rng: Generator) -> StudentMixture:
     """Cut draws into clusters, and give each a component shaped by its gradients too."""
     # In units of the posterior's narrow sides, so that a long ridge is cut across.
     standard = (draws - draws.mean(0)) * np.quantile(np.abs(slopes), 0.7, 0)
-    labels, _ = vq(standard, kmeans(standard, n_parts, 1, seed=rng)[0])
     parts = []
-    for rows in (labels == label for label in np.unique(labels)):
+    for rows in clusters(standard, n_parts, rng):
         centre, df = draws[rows].mean(0), lightest_df(draws.shape[1]) / 2
         factor = matched_factor(draws[rows] - centre, slopes[rows] - slopes[rows].mean(0))
         parts.append(StudentMixture.single(centre, factor, df) * rows.mean())
@@ -172,10 +177,9 @@ def fit_to_draws(attempts: Attempts) -> None:
     is_held = attempts.rng.random(len(draws)) < 0.25
     x, dim = draws[~is_held], posterior.dim
     cores = [fit_student(x, np.full(len(x), 1 / len(x)), 3 if dim <= 4 else 2 * (dim <= 12))]
-    if not posterior.is_black_box:
-        slopes = np.nan_to_num(gradient(posterior, x, x.std(0) + 1e-12), posinf=0, neginf=0)
-        counts = [n for n in _N_CLUSTERS if 2 * n * dim < len(x) or n == 1]
-        cores += [_along_draws(x, slopes, n, attempts.rng) for n in counts]
+    slopes = np.nan_to_num(gradient(posterior, x, x.std(0) + 1e-12), posinf=0, neginf=0)
+    counts = [n for n in _N_CLUSTERS if 2 * n * dim < len(x) or n == 1]
+    cores += [_along_draws(x, slopes, n, attempts.rng) for n in counts]
     best = max(cores, key=lambda core: core.log_density(draws[is_held]).mean())
     refine_mixture(attempts, best, cell=_cell_of_draws(attempts))
 
@@ -195,4 +199,4 @@ def run_pilot(attempts: Attempts) -> Array:
         inside = np.vstack([starts[~lost], rare_starts(posterior, rng)])
         inside = inside[np.isfinite(posterior.log_density(inside))]
         starts[lost] = rng.choice(inside, lost.sum()) if len(inside) else attempts.starts[0]
-    return pilot_draws(posterior, starts, scale, rng)
+    return Chains(posterior, starts, scale, rng).adapt()

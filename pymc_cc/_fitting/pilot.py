@@ -28,8 +28,6 @@ def work_of_a_move(posterior: Conditional, starts: Array) -> float:
 
 def affordable_chains(posterior: Conditional, wanted: int) -> int:
     """Return how many chains the work budget allows."""
-    if posterior.is_black_box:
-        return min(wanted, 20 + 6 * posterior.dim)
     per_gradient = posterior.cost * (3 if posterior.has_gradient else 2 * posterior.dim)
     return int(np.clip(_WORK_PER_GRADIENT / per_gradient, 6, wanted))
 
@@ -141,33 +139,3 @@ class Chains:
             self._move()
             draws[:, draw // thinning] = self.x
         return draws
-
-
-def _ensemble_draws(
-    posterior: Conditional, x: Array, rng: Generator, temperature: float, n_iterations: int
-) -> Array:
-    """Move each point along the difference of two others (ter Braak), which needs no gradient."""
-    height, history = posterior.log_density(x), []
-    for _ in range(n_iterations):
-        first, second = rng.integers(len(x), size=(2, len(x)))
-        length = np.exp(rng.uniform(-2.0, 0.5, (len(x), 1))) * 1.7 / np.sqrt(posterior.dim)
-        offer = x + length * (x[first] - x[second]) + 1e-3 * x.std(0) * rng.normal(size=x.shape)
-        new = posterior.log_density(offer)
-        moved = new > height - temperature * rng.standard_exponential(len(x))
-        x, height = np.where(moved[:, None], offer, x), np.where(moved, new, height)
-        history.append(x)
-    return np.concatenate(history[n_iterations // 3 :: 3])
-
-
-def pilot_draws(
-    posterior: Conditional,
-    starts: Array,
-    scale: Array,
-    rng: Generator,
-    temperature: float = 1.0,
-    windows: tuple[int, ...] = _WINDOWS,
-) -> Array:
-    """Return roughly posterior draws. A black box is spared the calls that differences take."""
-    if posterior.is_black_box:
-        return _ensemble_draws(posterior, starts, rng, temperature, sum(windows))
-    return Chains(posterior, starts, scale, rng, temperature).adapt(windows)

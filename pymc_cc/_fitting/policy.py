@@ -1,5 +1,6 @@
 """Which fitter is tried when: an ordered table, over a few plain facts."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,11 +24,14 @@ from pymc_cc._fitting.mixtures import (
     search_further,
 )
 from pymc_cc._fitting.pilot import MAX_PILOT_DIM
+from pymc_cc._fitting.tempering import fit_by_tempering
+from pymc_cc._numerics import SECOND
 
 FEW = 12  # coordinates; a mixture over all of them does as well as anything
 _MANY, _VERY_MANY = 30, 100  # beyond these a nested fit comes first, if levels show or not
 _MAX_DENSE, _MAX_QUICK_DENSE = 300, 1000  # beyond these a climb with a dense curvature is too dear
 _NO_OVERLAP, _BRIDGEABLE = 4, 0.08  # effective draws; an effective share
+_NESTED_EVALUATIONS = 200_000  # several times what a nested fit takes where it works
 _UNEVEN = 0.15  # an effective share below which annealing repays its cost
 
 
@@ -36,6 +40,8 @@ class Situation:
     """All that the choice of a fitter rests on."""
 
     dim: int
+    cost: float = 0.0
+    """Work for one point."""
     share: float = 0.0
     """The effective share of the best fit so far."""
     family: str = ""
@@ -110,6 +116,13 @@ class Situation:
         return self.escalates and self.has_gradient and self.dim <= MAX_PILOT_DIM
 
 
+def _work_for_nested(s: Situation) -> float:
+    """Newton's method can go on for ever at a kink, where a mixture through draws does well."""
+    if s.dim > _VERY_MANY or not s.can_run_chains:
+        return math.inf
+    return max((2 if s.dim <= FEW else 4) * SECOND, _NESTED_EVALUATIONS * s.cost)
+
+
 def _wants_groups(s: Situation) -> bool:
     return s.has_groups and s.is_poor
 
@@ -133,11 +146,21 @@ def _may_have_missed_a_mode(s: Situation) -> bool:
 
 
 def _wants_mixture_through_draws(s: Situation) -> bool:
-    return s.escalates and s.wants_mixture and s.is_poor
+    return s.can_run_chains and s.wants_mixture and s.is_poor
 
 
 def _may_have_gaps(s: Situation) -> bool:
-    return s.escalates and s.may_be_curved and s.family in ("mixture", "nested")
+    return s.can_run_chains and s.may_be_curved and s.family in ("mixture", "nested")
+
+
+def _wants_tempering(s: Situation) -> bool:
+    is_wanted = s.is_poor or (s.may_be_curved and not s.has_gradient)
+    return (
+        s.escalates
+        and is_wanted
+        and not s.was_combed
+        and s.dim <= (FEW if s.has_gradient else _MANY)
+    )
 
 
 def _wants_annealing(s: Situation) -> bool:
@@ -159,8 +182,8 @@ class Fitter(NamedTuple):
     name: str
     applies: Callable[[Situation], bool]
     run: Callable[[Attempts], None]
-    is_a_long_shot: Callable[[Situation], bool] = lambda _: False
-    """If so, it gets about as much work as all before it have had."""
+    most_work: Callable[[Situation], float] = lambda _: math.inf
+    """A limit of its own, where a later fitter would do as well."""
 
 
 _GROUPS, _NESTED = "integrating small groups", "the nested approximation"
@@ -172,17 +195,23 @@ FITTERS = (
         "a nested approximation like another", lambda s: s.has_precedent, fit_nested_like_another
     ),
     Fitter(_GROUPS, lambda s: s.has_skew_groups, fit_groups),
-    Fitter(_NESTED, lambda s: s.is_large and s.is_poor, fit_nested),
+    Fitter(_NESTED, lambda s: s.is_large and s.is_poor, fit_nested, _work_for_nested),
     Fitter(_GROUPS, lambda s: s.is_large and _wants_groups(s) and not s.has_run_chains, fit_groups),
-    Fitter(_NESTED_DRAWS, lambda s: _wants_draws(s) and not s.has_run_chains, fit_nested_to_draws),
+    Fitter(
+        _NESTED_DRAWS,
+        lambda s: _wants_draws(s) and not s.has_run_chains,
+        fit_nested_to_draws,
+        _work_for_nested,
+    ),
     Fitter(_GROUPS_DRAWS, lambda s: _wants_draws(s) and s.has_groups, fit_groups_to_draws),
     Fitter("the first climbs", lambda s: s.wants_mixture, fit_to_modes),
     Fitter("the search for modes", lambda s: s.thorough and s.is_rugged, search_further),
     Fitter("climbs from heavy draws", _may_have_missed_a_mode, climb_from_heavy_draws),
-    Fitter(_NESTED, _wants_nested_after_modes, fit_nested, lambda s: s.dim <= FEW),
+    Fitter(_NESTED, _wants_nested_after_modes, fit_nested, _work_for_nested),
     Fitter(_GROUPS, lambda s: _wants_groups(s) and not s.has_run_chains, fit_groups),
     Fitter("a mixture through draws", _wants_mixture_through_draws, fit_to_draws),
     Fitter(_GROUPS_DRAWS, lambda s: _wants_groups(s) and s.can_run_chains, fit_groups_to_draws),
     Fitter("the search for gaps", _may_have_gaps, fill_gaps),
+    Fitter("tempering from the prior", _wants_tempering, fit_by_tempering),
     Fitter("annealing", _wants_annealing, anneal),
 )
