@@ -94,6 +94,7 @@ def test_your_own_pseudo_prior_for_an_angle():
     assert_mean(np.cos(centred), 0.44639)
 
 
+@pytest.mark.long
 def test_rounding_error_in_a_far_tail_is_not_taken_for_mass(monkeypatch):
     with pm.Model() as model:
         concentration = 1 + pm.HalfNormal("spread", 0.3) ** -2
@@ -104,6 +105,7 @@ def test_rounding_error_in_a_far_tail_is_not_taken_for_mass(monkeypatch):
         return abs(found.log - np.log(0.3)) < 4.5 * found.log_mcse < 0.005
 
     assert is_right()
-    monkeypatch.setattr("pymc_cc._fitting.rounding.is_rounding_error", lambda *_: False)
+    monkeypatch.setattr("pymc_cc._fitting.rounding.is_rounding_error", lambda *_: [False])
+    monkeypatch.setattr("pymc_cc._graph.simplifying._LARGEST_SHAPE", np.inf)
     with pytest.warns(UserWarning, match="uneven"):
         assert not is_right()
