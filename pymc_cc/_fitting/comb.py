@@ -161,7 +161,7 @@ def _background(teeth: _Teeth, spread: Array, modes: Modes) -> StudentMixture | 
 def comb(search: ModeSearch) -> Combed | None:
     """Add the modes that a grid finds, if the local maxima met so far call for one."""
     modes, peaks = search.modes, search.ends[search.ends.converged]
-    if search.symmetry.has_labels or not (columns := rugged_coordinates(peaks)):
+    if search.has_labels or not (columns := rugged_coordinates(peaks)):
         return None
     grid, posterior, n_combed = _Comb(search, peaks), search.posterior, 0.0
     # The modes found may be narrower than those met before, and call for a finer grid.

@@ -120,6 +120,11 @@ class ModeSearch:
             if self._folds and WeightQuality.of(heights).share > _EVEN_IMAGES:
                 self.symmetry = search.symmetry
 
+    @property
+    def has_labels(self) -> bool:
+        """Whether the likelihood has any, even if the priors tell them apart."""
+        return self.symmetry.has_labels or self._of_likelihood.has_labels
+
     def _distances(self, modes: Modes, points: Array) -> Array:
         """As `distances`, from the nearest image of each point."""
         if not (self.symmetry.relabellings and len(points)):
@@ -179,7 +184,7 @@ class ModeSearch:
         if self.posterior.is_black_box:
             return _BLACK_BOX_STARTS
         work *= 2 if learns_curvature(self.posterior) else 1
-        fewest = _FEWEST_WITH_LABELS if self.symmetry.has_labels else 3
+        fewest = _FEWEST_WITH_LABELS if self.has_labels else 3
         return int(np.clip(work / hessian_cost(self.posterior), fewest, max(most, fewest)))
 
     def begin(self, thorough: bool) -> None:
@@ -195,22 +200,23 @@ class ModeSearch:
         ended = self.ends.converged | learns_curvature(self.posterior)
         heights = self.ends.height[ended & np.isfinite(self.ends.height)]
         is_uneven = len(heights) > 0 and np.ptp(heights) > 0.5
-        return bool(len(self.modes) > 1 or is_uneven or self.symmetry.has_labels)
+        return bool(len(self.modes) > 1 or is_uneven or self.has_labels)
 
     def _further_starts(self) -> Array:
         starts = draw_starts(self.posterior, self.rng, self._n_starts(4 * _WORK_PER_ROUND, 400))[1:]
         # Light modes lie in the prior's tails, so some starts are pushed outwards.
         outwards = 1.5 * self.rng.random((len(starts[::2]), 1))
         starts[::2] += outwards * (starts[::2] - np.median(starts, 0))
-        if self.symmetry.has_labels:
+        if self.has_labels:
             # A poor partition has one component on two clusters, and another to spare.
             best = self.ends.location[[self.ends.height.argmax()] * len(starts)]
-            starts = np.vstack([starts[1::2], self.symmetry.with_a_label_split(best, self.rng)])
+            labels = self.symmetry if self.symmetry.has_labels else self._of_likelihood
+            starts = np.vstack([starts[1::2], labels.with_a_label_split(best, self.rng)])
         return starts
 
     def go_on(self) -> bool:
         """Climb from more starts for as long as they find more mass. Return whether that ended."""
-        n_quiet, patience = 0, 2 if self.symmetry.has_labels else 1
+        n_quiet, patience = 0, 2 if self.has_labels else 1
         with Budget() as search:
             for _ in rounds(_MAX_ROUNDS):
                 before = self.log_mass

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_mean, assert_posterior, run, values
+from harness import Biased, assert_mean, assert_posterior, run, values
 from models import normalise
 from multilevel import assert_close, counts, normal_evidence, poisson_evidence, poisson_model
 from scipy import special, stats
@@ -96,8 +96,12 @@ def test_a_table_of_curvatures_is_exact_for_a_normal_likelihood(monkeypatch):
     monkeypatch.setattr(curvature, "_CHEAP", 0)
     model, exact = normal_model("crossed")
     found = cc.compare({"a": model, "b": model}, random_seed=1, progressbar=False, precision=0.03)
-    assert found._work.estimators["a"].integral.fits[0].nested.curvature.table is not None
-    assert_close(found._work.evidences["a"], exact)
+    assert (
+        found._findings.entries["a"].estimator.integral.fits[0].nested.curvature.table is not None
+    )
+    assert (
+        abs(found.table.loc["a", "log_evidence"] - exact) <= 4.5 * found.table.loc["a", "log_mcse"]
+    )
     assert found.table["effective_share"].min() > 0.7
 
 
@@ -149,18 +153,6 @@ KERNELS = {
 }
 
 
-@pytest.fixture
-def weighed_afresh(monkeypatch):
-    """Forget the state's weight on every draw, as when another step has moved the state."""
-    from pymc_cc._moves.kernel import State
-    from pymc_cc._moves.small_index.move import AllValuesMove
-
-    monkeypatch.setattr(State, "weight_under", lambda self, x, rng: x.weigh(self.m, self.z, rng))
-    monkeypatch.delattr(AllValuesMove, "advance_many")
-    monkeypatch.setattr("pymc_cc._sampler.monitor._CHECKPOINTS", (10**9,))
-    monkeypatch.setattr("pymc_cc._sampler.monitor._SHORTEST_CHECKED", 10**9)
-
-
 @pytest.mark.long
 @pytest.mark.usefixtures("weighed_afresh")
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -176,7 +168,7 @@ def test_a_state_weighed_without_its_siblings_or_its_reverse_run_fails(kernel, m
         return self.effects.posterior.log_density(x) - self.log_density(x)
 
     monkeypatch.setattr(approximation.Nested, "log_weights", plain)
-    with pytest.raises(AssertionError):
+    with pytest.raises(Biased):
         log_gamma_chain(*KERNELS[kernel])
 
 

@@ -54,6 +54,12 @@ class Lift(Shared):
         return self._multiplied(slope, [inverse.T for inverse in self._inverses])
 
     @cached_property
+    def is_in_a_sum(self) -> Array:
+        """Marks the lifted coordinates that add up to zero with others."""
+        sizes = [n_rows * basis.shape[1] for (_, n_rows, _), basis in zip(self.blocks, self._bases)]
+        return np.repeat([bool(transform) for transform, _, _ in self.blocks], sizes)
+
+    @cached_property
     def _bases(self) -> list[Array]:
         return [_basis(transform, length) for transform, _, length in self.blocks]
 
@@ -140,8 +146,9 @@ class Symmetry(Shared):
         return any(not x.is_flip for x in self.relabellings)
 
     def joined_by(self, new: Relabelling) -> "Symmetry":
-        """Return a larger symmetry."""
-        every = sorted([*self.relabellings, new], key=lambda x: x.is_flip)
+        """Return a larger symmetry. The new one replaces any that has only some of its labels."""
+        kept = [x for x in self.relabellings if x.is_flip or (x.moved & ~new.moved).any()]
+        every = sorted([*kept, new], key=lambda x: x.is_flip)
         return Symmetry(self.lift, tuple(every))
 
     def neighbours(self, x: Array) -> list[Array]:

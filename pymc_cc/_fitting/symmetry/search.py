@@ -6,6 +6,7 @@ and matching them shows what must be exchanged along with the two. This is the c
 which the automorphisms of a graph are found.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,7 +20,9 @@ from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator
 
 _MAX_ROUNDS = 6  # of refinement; each reaches one term further
-_PUSHES = (0.1, 0.002)  # in typical sizes; the second leaves no narrow component without any data
+# In typical sizes. A push beyond a narrow component's width leaves the others without any data.
+_PUSHES = (3e-3, 0.1, 1e-4, 3e-6)
+_MAX_TRIES = 2  # of one set of coordinates, from different high points
 _BROKEN = 0.5  # the loss of log density, on undoing an asymmetry, that shows it to matter
 _MAX_JUDGED, _MAX_FAILURES = 64, 6  # sets of coordinates that look alike; most are so by chance
 _MAX_LABELS = 64
@@ -63,9 +66,10 @@ class SymmetrySearch:
     def __init__(self, posterior: Conditional, rng: Generator):
         self.posterior, self.rng = posterior, rng
         self.symmetry = Symmetry(lift := Lift.for_(posterior))
-        self._lift, self._tried = lift, set[tuple[int, ...]]()
-        zeros = lift.up(np.zeros((1, posterior.dim))).astype(int)
-        self._origin = self._split(_Colouring(zeros, zeros, 0.0 * zeros))
+        self._lift, self._tried = lift, Counter[tuple[int, ...]]()
+        # The elements of a zero sum can be exchanged, but have no sign to change.
+        in_a_sum = lift.is_in_a_sum[None].astype(int)
+        self._origin = self._split(_Colouring(in_a_sum, in_a_sum, 0.0 * in_a_sum))
 
     @property
     def is_hopeful(self) -> bool:
@@ -134,7 +138,7 @@ class SymmetrySearch:
         self, point: _Colouring, unit: Array, seeds: list[int], probes: Array
     ) -> tuple[Array, Array] | None:
         """Find a symmetry that exchanges two coordinates, or changes the sign of one."""
-        for push in _PUSHES:
+        for push in _PUSHES[: 2 if len(seeds) == 1 else None]:
             colour, sign, size = (part.repeat(2, 0) for part in point)
             new, offsets = (
                 colour.max() + np.array([1, 2]),
@@ -175,7 +179,7 @@ class SymmetrySearch:
         first, *others = members
         found = [(np.arange(probes.shape[1]), np.ones(probes.shape[1], int))]
         for n_tried, seeds in enumerate([[first, other] for other in others] or [members]):
-            if n_tried == 3 and len(found) == 1:
+            if n_tried == 2 and len(found) == 1:
                 break
             if exchange := self._exchange(point, unit, seeds, probes):
                 found.append(exchange)
@@ -192,13 +196,16 @@ class SymmetrySearch:
     def _separates_modes(self, relabelling: Relabelling, anchor: Array) -> bool:
         """Two groups with the same data can be exchanged too, but with no valley between."""
         images = relabelling.sign * anchor[relabelling.source]
+        for flip in (x for x in self.symmetry.relabellings if x.is_flip):
+            images = flip.exchange(images, (images @ (anchor * flip.moved) < 0).astype(int))
         top, *midway = self._heights((anchor + images) / 2)
         return min(midway) < top - _BROKEN
 
     def _is_known(self, members: list[int]) -> bool:
         is_flip = len(members) == 1
         known = [x for x in self.symmetry.relabellings if is_flip or not x.is_flip]
-        return tuple(members) in self._tried or any(x.moved[members[0]] for x in known)
+        is_moved = any(x.moved[members].all() for x in known)
+        return is_moved or self._tried[tuple(members)] == _MAX_TRIES
 
     def learn(self, x: Array) -> bool:
         """Look for the relabellings that move a high point. Return whether any is new."""
@@ -223,12 +230,12 @@ class SymmetrySearch:
         for members in self._suspects(point, anchor):
             if self._is_known(members):
                 continue
-            self._tried.add(tuple(members))
+            self._tried[tuple(members)] += 1
             found = self._relabelling(point, unit, members, probes)
             larger = (
                 found and self._separates_modes(found, anchor) and self.symmetry.joined_by(found)
             )
-            if larger and self._folds_back(larger, anchor):
+            if larger and larger.size > self.symmetry.size and self._folds_back(larger, anchor):
                 self.symmetry = larger
             elif (n_failures := n_failures + 1) == _MAX_FAILURES:
                 return

@@ -1,0 +1,143 @@
+"""Small groups that are far from Gaussian, against conjugate algebra."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from harness import Biased, assert_mean, assert_posterior, run, values
+from models import normalise
+from multilevel import assert_close
+from scipy import special, stats
+
+import pymc_cc as cc
+from pymc_cc._evidence.discrete import posteriors_of
+from pymc_cc._fitting.groups.approximation import Groups
+from pymc_cc._model import HUB, find_small_groups, read_model
+
+GRID = np.linspace(-6, 6, 601)
+COUNTS = np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(0.4, 2, 24))
+
+
+def evidence(model):
+    return cc.evidence(model, random_seed=1, progressbar=False, precision=0.02)
+
+
+def over_a_normal(log_likelihoods):
+    return special.logsumexp(log_likelihoods + stats.norm.logpdf(GRID)) + np.log(0.02)
+
+
+def gamma_rates(shape):
+    rate = pm.Gamma("rate", shape, shape, shape=len(COUNTS))
+    pm.Poisson("y", rate * pt.exp(pm.Normal("level")), observed=COUNTS)
+
+
+def gamma_rates_evidence(shape):
+    chances = shape / (shape + np.exp(GRID[:, None]))
+    return over_a_normal(stats.nbinom.logpmf(COUNTS, shape, chances).sum(1))
+
+
+@pytest.mark.parametrize("shape", [0.02, 0.5])
+def test_vague_gamma_rates(shape):
+    with pm.Model() as model:
+        gamma_rates(shape)
+    assert_close(evidence(model), gamma_rates_evidence(shape))
+
+
+@pytest.mark.long
+def test_dirichlet_shares_with_a_rare_kind():
+    rng, typical = np.random.default_rng(2), np.array([3.0, 2.0, 0.1])
+    y = np.array([rng.multinomial(20, p) for p in rng.dirichlet(typical, 12)])
+    with pm.Model() as model:
+        shares = pm.Dirichlet("p", typical * pt.exp(pm.Normal("level")), shape=y.shape)
+        pm.Multinomial("y", 20, shares, observed=y)
+    given = [stats.dirichlet_multinomial.logpmf(y, typical * np.exp(x), 20).sum() for x in GRID]
+    assert_close(evidence(model), over_a_normal(np.array(given)))
+
+
+def test_a_mean_and_a_scale_for_each_group():
+    y = np.random.default_rng(3).standard_t(4, (20, 3))
+    with pm.Model() as model:
+        sd = pm.InverseGamma("variance", 2, 2, shape=(20, 1)) ** 0.5
+        pm.Normal("y", pm.Normal("mean", pm.Normal("level"), sd, shape=(20, 1)), sd, observed=y)
+    group = stats.multivariate_t(np.zeros(3), np.eye(3) + 1, df=4)
+    assert_close(evidence(model), over_a_normal(group.logpdf(y - GRID[:, None, None]).sum(1)))
+
+
+def owners(build):
+    with pm.Model() as model:
+        build()
+    graph = read_model(model)
+    (posterior,) = posteriors_of(graph, {}, graph.terms, np.random.default_rng(0))
+    owner = find_small_groups(posterior)
+    return owner if owner is None else {k: owner[at] for k, at in posterior.space.slices.items()}
+
+
+def test_the_largest_independent_set_is_taken():
+    def crossed():
+        mean = pm.Normal("item", shape=4) * pm.Normal("person", shape=(9, 1))
+        pm.Normal("y", mean, pm.HalfNormal("sd", shape=(9, 1)), observed=np.zeros((9, 4)))
+
+    found = owners(crossed)
+    assert (found["item"] == HUB).all()
+    assert found["person"].tolist() == found["sd"].tolist() == list(range(9))
+
+
+def test_a_chain_is_no_set_of_groups():
+    def walk():
+        pm.Normal("y", pm.Normal("steps", shape=20).cumsum(), observed=np.zeros(20))
+
+    assert owners(walk) is None
+
+
+def two_shapes():
+    with pm.Model() as model:
+        gamma_rates(pt.switch(pm.Bernoulli("m", 0.5), 0.8, 0.3))
+    return model, normalise([gamma_rates_evidence(0.3), gamma_rates_evidence(0.8)])
+
+
+def test_the_step_integrates_groups_and_saves_them(tmp_path):
+    model, exact = two_shapes()
+    fitted = cc.FrozenCCStep(["m"], model=model).pseudo_priors
+    assert (fitted.quality()["family"] == Groups.family).all()
+    fitted.save(tmp_path / "fit.json")
+    loaded = cc.PseudoPriors.load(tmp_path / "fit.json")
+    assert loaded.summary().equals(fitted.summary())
+    step = cc.FrozenCCStep(["m"], pseudo_priors=loaded, model=model)
+    assert_posterior(run(step, model, 1000, tune=20), exact, min_ess=300)
+
+
+def coarse_chain():
+    """Run with lattices of two points about the wrong place."""
+    with pm.Model() as model:
+        m = pm.Bernoulli("m", 0.5)
+        pm.Poisson("y", pm.Gamma("rate", 2 + m / 10, 1, shape=13), observed=np.ones(13, int))
+        step = cc.FrozenCCStep([m], candidates=2)
+    move, fits = step._plan.move, []
+    for fit in move.fits:
+        columns = fit.nested.shapes.coefficients + np.tile([0.15, 0, 0], 13)
+        shapes = replace(fit.nested.shapes, coefficients=columns)
+        groups = replace(fit.nested, shapes=shapes, n_points=2, always_settles=False)
+        fits.append(replace(fit, nested=groups))
+    move._use(fits)
+    result = run(step, model, 2500, tune=20)
+    expected = special.digamma(3 + values(result, "m") / 10) - np.log(2)
+    assert_mean(values(result, "rate_log__").mean(-1) - expected, 0)
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("weighed_afresh")
+def test_a_state_is_weighed_by_the_lattices_through_it():
+    coarse_chain()
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("weighed_afresh")
+def test_a_state_weighed_by_itself_alone_is_biased(monkeypatch):
+    def alone(self, x, rng):
+        return self.posterior.log_density(x) - self.log_density(x)
+
+    monkeypatch.setattr(Groups, "log_weights", alone)
+    with pytest.raises(Biased):
+        coarse_chain()
