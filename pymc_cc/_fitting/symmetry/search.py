@@ -88,7 +88,8 @@ class SymmetrySearch:
         slope = self._lift.gradient(np.nan_to_num(slope, posinf=0, neginf=0))
         height = np.nan_to_num(self.posterior.log_density(x[:1])[0], neginf=0)
         rounding = 1e-12 if self.posterior.has_gradient else 1e-8
-        noise = rounding * (1 + abs(height) + np.abs(slope).max())
+        steepest = np.abs(slope).max()
+        noise = rounding * (1 + abs(height) + steepest) + 1e-15 * abs(height) * steepest
         sign = np.where((old.sign == 0) & (np.abs(slope) > noise), np.sign(slope), old.sign)
         key = (sign * slope).ravel()
         order = np.lexsort([key, old.colour.ravel()])
