@@ -51,6 +51,12 @@ class BayesFactor:
         What else a reader must know, such as how a Potential was read.
     diagnostics : str
         The figures behind the verdict, in a sentence.
+
+    Examples
+    --------
+    >>> factor = comparison.bayes_factor("effect", "null")
+    >>> factor.value, factor.log, factor.log_mcse
+    >>> print(factor.report())
     """
 
     numerator: str
@@ -169,6 +175,10 @@ def bayes_factor(
     UnreliableEstimateWarning
         If the weights or the visits cannot support the figure, or a Potential that matters could
         be either prior or likelihood.
+
+    Examples
+    --------
+    >>> cc.bayes_factor(idata, "m", 1, 0, model=model)
     """
     run = IndexRun.read(idata, index)
     pair = [run.value_of(numerator), run.value_of(denominator)]

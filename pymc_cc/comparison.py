@@ -43,6 +43,12 @@ class Comparison:
         By model, the most probable first: ``rank``, ``log_evidence`` and its ``log_mcse``, the
         ``prior`` and posterior ``probability``, the latter's ``mcse``, and the ``effective_share``
         of the weights. ``attrs`` holds the ``problems`` and the ``notes``.
+
+    Examples
+    --------
+    >>> comparison = cc.compare({"null": null, "effect": effect})
+    >>> comparison.table
+    >>> comparison.posteriors["effect"]
     """
 
     def __init__(

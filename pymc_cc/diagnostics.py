@@ -47,6 +47,12 @@ class Diagnosis:
     slowest : pandas.DataFrame
         The slowest elements, combinations of elements and parameters, the slowest first: their
         ``ess``, ``r_hat`` and autocorrelation ``time`` in draws.
+
+    Examples
+    --------
+    >>> diagnosis = cc.diagnose(idata, "m")
+    >>> if not diagnosis.ok:
+    ...     print(diagnosis.verdict, diagnosis.slowest)
     """
 
     status: str
@@ -120,6 +126,10 @@ def diagnose(idata: Any, index: Any) -> Diagnosis:
     Returns
     -------
     Diagnosis
+
+    Examples
+    --------
+    >>> print(cc.diagnose(idata, "m"))
     """
     run = IndexRun.read(idata, index)
     verdict, chains = Verdict(run), estimates_by_chain(run)

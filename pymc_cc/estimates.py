@@ -77,6 +77,10 @@ def model_probabilities(idata: Any, index: Any) -> pd.DataFrame:
     -----
     UnreliableEstimateWarning
         If `diagnose` finds a problem.
+
+    Examples
+    --------
+    >>> cc.model_probabilities(idata, "m")
     """
     run = IndexRun.read(idata, index)
     if not run.is_scalar:
@@ -147,6 +151,15 @@ def inclusion_probabilities(idata: Any, index: Any) -> pd.DataFrame:
     -----
     UnreliableEstimateWarning
         If `diagnose` finds a problem.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(1).normal(size=(30, 3))
+    >>> with pm.Model(coords={"predictor": ["age", "dose", "weight"]}):
+    ...     m = pm.Bernoulli("m", 0.5, dims="predictor")
+    ...     pm.Normal("y", x @ (m * pm.Normal("beta", dims="predictor")), observed=0.5 * x[:, 1])
+    ...     idata = pm.sample(step=cc.FrozenCCStep([m]))
+    >>> cc.inclusion_probabilities(idata, "m")
     """
     runs = _read_indicators(idata, index)
     parts, problems = [], []
@@ -187,6 +200,15 @@ def most_probable_models(idata: Any, index: Any, n: int = 10) -> pd.DataFrame:
     pandas.DataFrame
         By rank: the labels of the ``included`` indicators, ``probability``, ``mcse``, ``ess`` and
         ``r_hat``.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(1).normal(size=(30, 3))
+    >>> with pm.Model(coords={"predictor": ["age", "dose", "weight"]}):
+    ...     m = pm.Bernoulli("m", 0.5, dims="predictor")
+    ...     pm.Normal("y", x @ (m * pm.Normal("beta", dims="predictor")), observed=0.5 * x[:, 1])
+    ...     idata = pm.sample(step=cc.FrozenCCStep([m]))
+    >>> cc.most_probable_models(idata, "m", 3)
     """
     if n < 1:
         raise ValueError(f"n is {n}, but must be at least 1.")
@@ -231,6 +253,15 @@ def allocation_probabilities(idata: Any, index: Any) -> xr.Dataset:
         If `diagnose` finds a problem.
     UserWarning
         If the labels switch, so that `coallocation_probabilities` is the better summary.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     kind = pm.Categorical("kind", [0.5, 0.5], shape=4)
+    ...     centre = pm.Normal("centre", [-2, 2], 0.5)
+    ...     pm.Normal("y", centre[kind], observed=[-1.1, -0.4, 0.3, 1.2])
+    ...     idata = pm.sample(step=cc.FrozenCCStep([kind]))
+    >>> cc.allocation_probabilities(idata, "kind")["probability"].sel(value=1)
     """
     run = IndexRun.read(idata, index)
     if len(run.values) > _MAX_ALLOCATION_VALUES:
@@ -277,6 +308,15 @@ def coallocation_probabilities(idata: Any, index: Any) -> xr.Dataset:
     -----
     UnreliableEstimateWarning
         If the run has a problem that is not just one of labels.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     kind = pm.Categorical("kind", [0.5, 0.5], shape=4)
+    ...     centre = pm.Normal("centre", [-2, 2], 0.5)
+    ...     pm.Normal("y", centre[kind], observed=[-1.1, -0.4, 0.3, 1.2])
+    ...     idata = pm.sample(step=cc.FrozenCCStep([kind]))
+    >>> cc.coallocation_probabilities(idata, "kind")["probability"]
     """
     run = IndexRun.read(idata, index)
     if run.is_scalar:
@@ -374,6 +414,11 @@ def draws_given(idata: Any, index: Any, value: Any) -> Any:
     InferenceData or DataTree
         A new result, for ``az.summary`` and ArviZ's plots. The draws keep their order and are cut
         into chains of equal length, which drops fewer draws than there are chains.
+
+    Examples
+    --------
+    >>> import arviz as az
+    >>> az.summary(cc.draws_given(idata, "m", 1), var_names=["beta"])
     """
     run = IndexRun.read(idata, index)
     chain, draw = np.nonzero(run.visits(value))

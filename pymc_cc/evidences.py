@@ -36,6 +36,11 @@ class Evidence:
         Why it cannot be trusted, and what to do. Empty if nothing is known to be wrong.
     notes : tuple of str
         What else a reader must know, such as how a Potential was read.
+
+    Examples
+    --------
+    >>> found = cc.evidence(effect)
+    >>> found.log, found.log_mcse, found.problems
     """
 
     log: float
@@ -112,6 +117,12 @@ def evidence(
         either way, or the draws are far from converged or miss a mode.
     UserWarning
         If the draws have a few divergences or disagree mildly. The estimate does not rest on them.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=[2, 3, 5])
+    >>> cc.evidence(model, random_seed=1)
     """
     rival, goal = Rival.of(model, idata, "the model"), goal_for(precision, max_draws)
     goal = goal.scaled(math.sqrt(0.5)) if precision is None else goal

@@ -269,6 +269,10 @@ def plot_running_estimates(idata: Any, index: Any, ax: Any = None) -> Any:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> cc.plot_running_estimates(idata, "m")
     """
     run, ax = IndexRun.read(idata, index), ax or subplots()
     counts = np.arange(1, run.draws.shape[1] + 1)
@@ -294,6 +298,10 @@ def plot_transitions(idata: Any, index: Any, ax: Any = None) -> Any:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> cc.plot_transitions(idata, "m")
     """
     run, ax = IndexRun.read(idata, index), ax or subplots(figsize=(4.5, 4))
     table = transition_counts(run)
@@ -441,6 +449,10 @@ def plot_pseudo_priors(idata: Any, pseudo_priors: Any, var_names: list[str] | No
     -------
     numpy.ndarray of matplotlib.axes.Axes
         One row for each index value.
+
+    Examples
+    --------
+    >>> cc.plot_pseudo_priors(idata, step)
     """
     fitted = pseudo_priors
     if not isinstance(fitted, PseudoPriors):

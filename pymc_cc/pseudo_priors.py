@@ -24,6 +24,12 @@ class PseudoPriors:
         The name of the index.
     variables : list of str
         The continuous variables that jump with it.
+
+    Examples
+    --------
+    >>> step.pseudo_priors.quality()
+    >>> step.pseudo_priors.save("fit.json")
+    >>> cc.FrozenCCStep(["m"], pseudo_priors=cc.PseudoPriors.load("fit.json"), model=model)
     """
 
     def __init__(self, index: str, layout: dict[str, dict[str, Any]], entries: Sequence[SavedFit]):

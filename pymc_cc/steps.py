@@ -146,6 +146,11 @@ class CarlinChibStep(_IndexStep):
         ``"random_walk"`` for ``pseudo_priors="prior"`` and for dependent indices.
     strategy, neighbourhood, progressbar, model, rng, blocked, initial_point, compile_kwargs
         As for `FrozenCCStep`.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample(step=cc.CarlinChibStep(["m"], refresh="random_walk"))
     """
 
     name = "carlin_chib"
@@ -194,6 +199,11 @@ class IndexGibbsStep(_IndexStep):
         As for `CarlinChibStep`.
     strategy, neighbourhood, model, rng, blocked, initial_point, compile_kwargs
         As for `FrozenCCStep`.
+
+    Examples
+    --------
+    >>> with model:
+    ...     baseline = pm.sample(step=cc.IndexGibbsStep(["m", "beta"]))
     """
 
     name = "index_gibbs"

@@ -10,11 +10,27 @@ _NOT_THE_USERS = ("pymc_cc", "pymc", "numpy", "functools")  # the last two wrap 
 
 
 class PseudoPriorWarning(UserWarning):
-    """A pseudo-prior matches its posterior badly, so the chain may mix slowly."""
+    """A pseudo-prior matches its posterior badly, so the chain may mix slowly.
+
+    Examples
+    --------
+    To stop a script when this is raised:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", cc.PseudoPriorWarning)
+    """
 
 
 class UnreliableEstimateWarning(UserWarning):
-    """The draws cannot support the estimate or its error bar."""
+    """The draws cannot support the estimate or its error bar.
+
+    Examples
+    --------
+    To stop a script when this is raised:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", cc.UnreliableEstimateWarning)
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

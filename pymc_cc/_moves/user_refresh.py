@@ -27,6 +27,11 @@ class Proposal(Shared):
     log_density : callable, optional
         ``log_density(new, old)`` is the log density of proposing the point ``new`` from the point
         ``old``. Leave it out if the proposal is symmetric on the variables' own scales.
+
+    Examples
+    --------
+    >>> nudge = cc.Proposal(lambda point, rng: {"beta": rng.normal(point["beta"], 0.5)})
+    >>> step = cc.CarlinChibStep(["m", "beta"], refresh=nudge, model=model)
     """
 
     draw: Callable[[Point, Generator], Mapping[str, Any]]
@@ -44,6 +49,13 @@ class ExactConditional(Shared):
     draw : callable
         ``draw(point, rng)`` returns some of the step's continuous variables as a dict, drawn from
         their posterior given everything else in the point. See `Proposal` for what a point holds.
+
+    Examples
+    --------
+    >>> exact = cc.ExactConditional(lambda point, rng: {"z": rng.normal(point["m"], 0.5)})
+    >>> with pm.Model():
+    ...     pm.Normal("z", pm.Bernoulli("m", 0.5), 0.5)
+    ...     step = cc.CarlinChibStep(["m", "z"], refresh=exact)
     """
 
     draw: Callable[[Point, Generator], Mapping[str, Any]]
