@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cc._display import UnreliableEstimateWarning, warn
+from pymc_cc._display import UnreliableEstimateWarning, warn, with_errors
 from pymc_cc._numerics import Array, column_chunks
 from pymc_cc._results import (
     GIVEN_ATTRIBUTE,
@@ -53,7 +53,7 @@ def _method(*runs: IndexRun) -> str:
 
 def _labelled(table: pd.DataFrame, method: str, problems: list[str]) -> pd.DataFrame:
     table.attrs.update(method=method, problems=problems)
-    return table.rename_axis(columns=method)
+    return with_errors(table.rename_axis(columns=method), probability="mcse")
 
 
 def model_probabilities(idata: Any, index: Any) -> pd.DataFrame:

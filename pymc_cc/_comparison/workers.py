@@ -1,5 +1,6 @@
 """Do independent jobs here, in processes of our own, or on the user's executor."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -81,6 +82,19 @@ def _work(payload: bytes) -> bytes:
         return cloudpickle.dumps((job, [(str(x.message), x.category) for x in caught]))
 
 
+@contextmanager
+def _old_objects_set_aside() -> Iterator[None]:
+    """Spare the garbage collector all that PyMC has loaded, which takes it a tenth of the time."""
+    is_ours = not gc.get_freeze_count()
+    if is_ours:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if is_ours:
+            gc.unfreeze()
+
+
 def _start_worker() -> None:
     global _ONE_AT_A_TIME
     _ONE_AT_A_TIME = threading.Lock()  # a fork may have copied it locked
@@ -141,7 +155,11 @@ class Workers:
 
     def run(self, jobs: Mapping[Any, J], activity: str) -> Outcome[J]:
         """Do the jobs. An interrupt, or a worker that dies, leaves some of them unfinished."""
-        with FitProgress(self.progressbar) as progress, threadpool_limits(1):
+        with (
+            FitProgress(self.progressbar) as progress,
+            threadpool_limits(1),
+            _old_objects_set_aside(),
+        ):
             run = _Run(Outcome(dict(jobs)), progress, activity)
             try:
                 if self.executor is not None:

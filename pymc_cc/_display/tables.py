@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 _SMALLEST_PLAIN = 1e-4  # a smaller figure is written with an exponent
+_FORMATS = {"ess": "{:.0f}", "r_hat": "{:.3f}"}
 
 
 def _figures(value: float, error: float) -> tuple[str, str]:
@@ -60,7 +61,8 @@ class Table(pd.DataFrame):
         plain = pd.DataFrame(self)
         floats = plain.select_dtypes(float)
         shares = [name for name, x in floats.items() if x.dropna().between(0, 1).all()]
-        texts = {name: list(map("{:.3g}".format, floats[name])) for name in shares}
+        formats = dict.fromkeys(shares, "{:.3g}") | _FORMATS
+        texts = {x: list(map(formats[x].format, floats[x])) for x in floats if x in formats}
         for name, error in errors.items():
             if name in floats and error in floats:
                 pairs = list(map(_figures, plain[name], plain[error]))
