@@ -27,6 +27,7 @@ from pymc_cc._graph import restart_work_counts
 _PATIENCE = {"fork": 3.0, "spawn": 20.0}
 _FEWEST_TO_SPREAD = 3  # fewer jobs are better off with a running estimate
 _MOST_BY_DEFAULT = 8  # each worker needs memory of its own
+_FROZEN_BY_PYTHON = 10_000  # objects; if more are frozen, the program has done it
 
 _INTERRUPTED = "The run was interrupted"
 _ONE_AT_A_TIME = threading.Lock()  # PyTensor is not safe to use from several threads
@@ -85,7 +86,7 @@ def _work(payload: bytes) -> bytes:
 @contextmanager
 def _old_objects_set_aside() -> Iterator[None]:
     """Spare the garbage collector all that PyMC has loaded, which takes it a tenth of the time."""
-    is_ours = not gc.get_freeze_count()
+    is_ours = gc.get_freeze_count() < _FROZEN_BY_PYTHON
     if is_ours:
         gc.freeze()
     try:

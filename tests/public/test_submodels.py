@@ -94,8 +94,11 @@ def test_one_reading_serves_the_submodels_that_were_left_as_they_are():
 
 
 @pytest.mark.long
-def test_submodels_on_two_cores(models, comparison):
-    assert cc.compare(models, draws=500, cores=2, **QUIET).table.equals(comparison.table)
+def test_multilevel_submodels_give_the_same_numbers_each_time_and_on_two_cores():
+    models = cc.submodels(bmb.Model("y ~ x + a + (1|g)", DATA))
+    first, *others = (cc.compare(models, cores=cores, **QUIET) for cores in (1, 1, 2))
+    assert all(other.table.equals(first.table) for other in others)
+    assert len({id(x.estimator.graph) for x in others[0]._findings.entries.values()}) == 1
 
 
 def test_refusals():
