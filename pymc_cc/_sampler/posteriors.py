@@ -78,5 +78,5 @@ def sample_posterior(estimator: EvidenceEstimator, n_draws: int, seed: int) -> A
         {"carlin_chib_posterior_moved": (("chain", "draw"), moved)},
         {dim: posterior[dim] for dim in ("chain", "draw")},
     )
-    data = {name: groups[name] for name in ("observed_data", "constant_data") if name in groups}
+    data = {name: x for name, x in groups.items() if name.endswith("_data")}
     return result_like(labelled, {"posterior": posterior, "sample_stats": statistics, **data})

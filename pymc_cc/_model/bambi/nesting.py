@@ -19,11 +19,11 @@ def _described(x: Any) -> Hashable:
     if isinstance(x, dict):
         return tuple((key, _described(value)) for key, value in x.items())
     if is_bambi_prior(x) or isinstance(x, Transform):
-        return type(x), _described(vars(x))
+        return type(x).__name__, _described(vars(x))
     if isinstance(x, list | tuple):
         return tuple(map(_described, x))
     if isinstance(x, np.ndarray | Number):
-        return np.shape(x), np.asarray(x).tobytes()
+        return np.asarray(x).shape, np.asarray(x).tobytes()
     return x if isinstance(x, str) else id(x)
 
 
