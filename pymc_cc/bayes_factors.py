@@ -133,7 +133,10 @@ def _diagnostics(run: IndexRun, pair: list[Any]) -> str:
         return f"{text}."
     qualities = dict(zip(run.weights.values, weight_qualities(run.weights)))
     first, second = (qualities[key_of(value)].share for value in pair)
-    return f"{text}, and the effective shares of the weights were {first:.2f} and {second:.2f}."
+    return (
+        f"{text}, and the effective sample sizes of the weights were {first:.1%} and {second:.1%} "
+        "of their number."
+    )
 
 
 def bayes_factor(

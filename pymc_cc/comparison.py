@@ -134,7 +134,7 @@ class Comparison:
         rows, entries = self.table.loc[pair], [self._findings.entries[name] for name in pair]
         methods = dict.fromkeys(x.method for x in entries if x.method != "importance weights")
         notes = [*self._findings.notes, *(note for entry in entries for note in entry.notes)]
-        shares = "{:.2f} and {:.2f}".format(*rows["effective_share"])
+        shares = "{:.1%} and {:.1%}".format(*rows["effective_share"])
         return BayesFactor(
             numerator,
             denominator,
@@ -143,7 +143,7 @@ class Comparison:
             " and ".join(methods) or "importance weights",
             tuple(dict.fromkeys(self._problems[name] for name in pair if name in self._problems)),
             tuple(dict.fromkeys(notes)),
-            f"The effective shares of the weights were {shares}.",
+            f"The effective sample sizes of the weights were {shares} of their number.",
         )
 
     def _predict(self, name: str, seed: int) -> xr.Dataset:

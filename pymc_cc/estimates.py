@@ -186,7 +186,7 @@ def _number_the_models(runs: list[IndexRun]) -> Array:
 
 
 def most_probable_models(idata: Any, index: Any, n: int = 10) -> pd.DataFrame:
-    """List the most visited settings of some indicators.
+    """List the most visited combinations of some indicators.
 
     Parameters
     ----------

@@ -223,8 +223,9 @@ class EvidenceEstimator:
                 found.append(f"The fit to {self.label} is poor: {fit.doubt}. {_REWRITE}")
         if not integral.is_reliable:
             found.append(
-                f"The weights of {self.label} are too uneven to trust (effective share "
-                f"{quality.share:.2g}, Pareto shape {quality.pareto_k:.2f}). {_REWRITE}"
+                f"The weights of {self.label} are too uneven to trust (each draw is worth "
+                f"{quality.share:.2g} of an exact one; Pareto shape {quality.pareto_k:.2f}). "
+                f"{_REWRITE}"
             )
         elif error > goal.enough and self.was_interrupted:
             found.append(f"{subject} was interrupted at an error of {error:.2g}.")
@@ -244,7 +245,7 @@ class EvidenceEstimator:
         found += [x.text for x in self.caveats if not x.is_grave] + self._mass_notes
         if stages := " and ".join(self._parts.cut_short):
             found.append(
-                f"In fitting {self.label}, {stages} ran out of work. precision= allows more."
+                f"In fitting {self.label}, {stages} had to stop early. precision= allows more time."
             )
         return found
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 MIN_SWITCHES = 20  # fewer give a count whose relative error is above a fifth
 USE_OUR_STEP = "Sample it with FrozenCCStep."
-OWN_MORE = "Pass the variables that change with the index in vars, so that they jump with it."
+OWN_MORE = "Use FrozenCCStep, and list in its vars the parameters that change with the index."
 
 
 class Problem(NamedTuple):

@@ -21,8 +21,9 @@ _MAX_DIVERGENT = 0.005  # share of the draws; a few come by chance even where th
 _ROAMING = 0.3  # the share of draws that take a candidate from the whole support
 
 _REFIT = (
-    "Raise candidates. If the pseudo-priors are your own, widen them or let the step fit them; "
-    "if they are fitted, reparametrise or use less vague priors."
+    "Raise candidates=, the step's proposals on each draw. If the pseudo-priors are your own, "
+    "widen them or let the step fit them; if they are fitted, reparametrise or use less vague "
+    "priors."
 )
 
 
@@ -104,8 +105,8 @@ def _exact_weight_problems(
             continue
         start = "The chain may be stuck: the" if stuck else "The"
         text = (
-            f"{start} pseudo-prior for {describe_value(value)} fits badly (effective share "
-            f"{quality.share:.2g}, Pareto shape {quality.pareto_k:.2f}). {_REFIT}"
+            f"{start} pseudo-prior for {describe_value(value)} fits badly (each draw is worth "
+            f"{quality.share:.2g} of an exact one; Pareto shape {quality.pareto_k:.2f}). {_REFIT}"
         )
         problems.append(Problem(text, stuck))
     if problems or log_means.max() == -np.inf:
@@ -143,7 +144,8 @@ def _parameters_stand_still(label: str, statistics: Mapping[str, Array]) -> list
         return []
     text = (
         f"The parameters that jump with '{label}' are stuck: they moved on {move_rate:.1%} of the "
-        "draws. Raise candidates, or use CarlinChibStep with refresh='nuts'."
+        "draws. Raise candidates=, the step's proposals on each draw, or use CarlinChibStep with "
+        "refresh='nuts'."
     )
     return [Problem(text, stuck=True)]
 

@@ -48,7 +48,7 @@ def test_fitters_that_run_out_of_work_are_named(monkeypatch):
         found = evidence(model)
     exact = 0.005 * stats.norm.pdf(GRID, 0, 3) @ stats.norm.pdf(4, GRID**2 + GRID, 0.5)
     assert abs(found.log - np.log(exact)) < 4.5 * found.log_mcse
-    assert "the search for modes" in found.notes[0] and "ran out of work" in found.notes[0]
+    assert "the search for modes" in found.notes[0] and "had to stop early" in found.notes[0]
 
 
 def test_draws_stop_at_the_budget_unless_a_precision_is_asked_for(monkeypatch):

@@ -49,7 +49,7 @@ def _check_cost(posterior: Conditional, layout: Layout, max_cost: float) -> None
         dense = np.flatnonzero(~layout.hubs)[layout.order[layout.n_banded :]]
         raise TooCostly(
             f"{layout.n_dense} of the {posterior.dim} parameters, in "
-            f"{posterior.names_at(dense)}, are each tied to most others: a candidate would "
+            f"{posterior.names_at(dense)}, are each tied to most others: one draw would "
             f"take {cost:.0e} operations and {layout.n_entries:.0e} numbers, and the limits are "
             f"{max_cost:.0e} and {_MAX_ENTRIES:.0e}."
         )

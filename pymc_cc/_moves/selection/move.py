@@ -63,7 +63,7 @@ class SelectionMove(Move):
         self._start = self._pilot(rng, report)
         self.description = (
             f"selection among {index.size} spike-and-slab indicators, "
-            f"{self.adaptation.walk_length} moves for each candidate"
+            f"{self.adaptation.walk_length} moves for each proposal"
         )
 
     # A draw

@@ -50,7 +50,7 @@ def warn_of_poor_fits(posteriors: list[Conditional], fits: list[Fit]) -> None:
         if fit.flaw:
             warn(
                 f"The pseudo-prior for {target.index.describe(posterior.m[0])} is poor: "
-                f"{fit.flaw}. Try a non-centred form, more candidates, or CarlinChibStep with "
+                f"{fit.flaw}. Try a non-centred form, a larger candidates=, or CarlinChibStep with "
                 "refresh='nuts'; and check the result with diagnose().",
                 PseudoPriorWarning,
             )

@@ -81,7 +81,7 @@ class AllValuesMove(Move):
         settings = [[m[place].tolist() for place in places] for m in self.values]
         exact = not (target.context or proposer.uses_state)
         self.statistics = weight_statistics(settings, exact)
-        self.description = f"all {len(posteriors)} values, {n_candidates} candidate(s) for each"
+        self.description = f"all {len(posteriors)} values, {n_candidates} proposal(s) for each"
         self._length = self._draw = self._n_alone = 0
 
     def context_changed(self) -> None:

@@ -66,7 +66,7 @@ class ModelsMove(Move):
             self.statistics += self._record.names
             self.statistic_lengths = self._record.lengths
         self.description = (
-            f"all {len(posteriors)} values of '{models.label}', {self.n_candidates} candidate(s) "
+            f"all {len(posteriors)} values of '{models.label}', {self.n_candidates} proposal(s) "
             f"for each, with '{marginals[0].target.index.label}' summed out and drawn back"
         )
 

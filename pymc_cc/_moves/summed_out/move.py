@@ -85,7 +85,7 @@ class SummedOutMove(Move):
         if self._nuts_chance == 1:
             self.statistics += (DIVERGENT,)
         what = "in chains or trees" if marginal.forest.pair_terms else "independent"
-        how = "by NUTS" if self._nuts_chance == 1 else f"with {self.n_candidates} candidate(s)"
+        how = "by NUTS" if self._nuts_chance == 1 else f"with {self.n_candidates} proposal(s)"
         self.description = f"{self.target.index.size} elements, {what}, summed out and drawn back"
         if marginal.dim:
             self.description += f"; the rest moves {how}"
