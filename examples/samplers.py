@@ -130,7 +130,8 @@ axes[1, 1].legend(loc="lower right")
 
 # %% [markdown]
 # It matters for predictions. Here are ArviZ's trace, rank and ESS plots of the mean stopping
-# distance at 35 mph, where the two models differ by nearly 50 feet.
+# distance at 35 mph, where the two models differ by nearly 50 feet. Good chains overlap in the
+# first, stay flat in the second, and keep above the line in the third.
 
 # %%
 at_35_mph = xr.Dataset()
