@@ -1,11 +1,13 @@
 """Sphinx's settings for the site that ``./run docs`` builds. The build runs no model."""
 
+import inspect
 import re
 from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.addnodes import pending_xref
+from sphinx.util.inspect import stringify_signature
 
 import pymc_cc
 
@@ -45,6 +47,14 @@ def write_api_pages(app):
         (folder / file_name).write_text(page)
 
 
+def signature_of_step(app, what, name, step, options, signature, returns):
+    """Show a step's own arguments, which PyMC's ``__new__(*args, **kwargs)`` hides."""
+    if what != "class" or not name.endswith("Step"):
+        return None
+    _self, *parameters = inspect.signature(step.__init__).parameters.values()
+    return stringify_signature(inspect.Signature(parameters), show_annotation=False), None
+
+
 def link_public_names(app, doctree):
     """Make code such as ``cc.compare(models)`` a link to the function's page."""
     for code in list(doctree.findall(nodes.literal)):
@@ -65,5 +75,6 @@ def write_mathml(writer, node):
 
 def setup(app):
     app.connect("builder-inited", write_api_pages)
+    app.connect("autodoc-process-signature", signature_of_step)
     app.connect("doctree-read", link_public_names)
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
