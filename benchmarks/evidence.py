@@ -92,7 +92,12 @@ def bounds_of_lines(n):
 # By name: the curve, its true parameters, and their lower and upper bounds.
 BLACK_BOXES = {
     "growth, 5": (logistic_growth, [3, 1, 5, 0.5, 0.3], [0, 0, 0, -2, -1], [6, 4, 10, 2, 1]),
-    "two decays, 6": (decays, [3, 1.5, 2, 0.25, 0.5, 0.3], [0, 0, 0, 0, -2, -1], [6, 4, 6, 1, 2, 1]),
+    "two decays, 6": (
+        decays,
+        [3, 1.5, 2, 0.25, 0.5, 0.3],
+        [0, 0, 0, 0, -2, -1],
+        [6, 4, 6, 1, 2, 1],
+    ),
     "two lines, 8": (lines, [1, 0.1, 1.5, 3, 0.5, 1.2, 7, 0.4], *bounds_of_lines(2)),
     "four lines, 14": (
         lines,
@@ -154,14 +159,20 @@ def coverage(_, n_seeds=100):
     for name, model in problems.items():
         found = [evidence(model, seed, precision=0.03) for seed in range(n_seeds)]
         logs, errors = np.array([(x.log, x.log_mcse) for x in found]).T
-        covered = np.mean(np.abs(logs - np.log(np.exp(logs - logs[0]).mean()) - logs[0]) < 1.96 * errors)
+        covered = np.mean(
+            np.abs(logs - np.log(np.exp(logs - logs[0]).mean()) - logs[0]) < 1.96 * errors
+        )
         n_warned = sum(bool(x.problems) for x in found)
-        print(f"{name:16}{covered:.0%} covered, mean {logs.mean():.3f}, {n_warned} warned", flush=True)
+        print(
+            f"{name:16}{covered:.0%} covered, mean {logs.mean():.3f}, {n_warned} warned", flush=True
+        )
 
 
 if __name__ == "__main__":
     sections = {x.__name__: x for x in (speed, spellings, calls, growth, coverage)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("sections", nargs="+", choices=sections)
     parser.add_argument("--only", nargs="+", default=list(MODELS))
     arguments = parser.parse_args()
