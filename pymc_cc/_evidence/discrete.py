@@ -71,7 +71,7 @@ def _choices_to_list(graph: ModelGraph, discrete: list[Parameter]) -> list[list[
     counts = {p: Index(graph, [p]).n_settings for p in discrete if p.size == 1}
     scalars = sorted(counts, key=counts.__getitem__)
     sizes = np.cumprod([float(counts[p]) for p in scalars])
-    n_few, n_most = (np.count_nonzero(sizes <= limit) for limit in (_FEW_SETTINGS, MAX_SETTINGS))
+    n_few, n_most = (int(np.sum(sizes <= limit)) for limit in (_FEW_SETTINGS, MAX_SETTINGS))
     return [scalars[:n] for n in range(n_few, min(n_most + 1, len(discrete)))]
 
 

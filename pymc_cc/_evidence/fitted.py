@@ -94,10 +94,13 @@ class FittedParts:
         for posterior, fit in sorted(zip(self.posteriors, self.fits), key=_heaviest_first):
             by_target.setdefault(id(posterior.target), []).append((posterior, fit))
         referee = Referee(self.graph)
-        return all(
-            referee.check_states(pairs[0][0].target, typical_states(*zip(*pairs), rng))
-            for pairs in list(by_target.values())[:_N_REFEREED]
-        )
+        for pairs in list(by_target.values())[:_N_REFEREED]:
+            posteriors, fits = zip(*pairs)
+            if not referee.check_states(
+                posteriors[0].target, typical_states(posteriors, fits, rng)
+            ):
+                return False
+        return True
 
     def fit(
         self,

@@ -173,11 +173,6 @@ class Fit(PseudoPrior):
         return "Student-t" if len(self.mixture.weight) <= 2 else "Student-t mixture"
 
     @property
-    def known_gap(self) -> str | None:
-        """Say what the fit is known to leave out, however even its weights are."""
-        return self.doubt
-
-    @property
     def flaw(self) -> str | None:
         """Say what is wrong with the fit, if anything is."""
         if self.doubt:

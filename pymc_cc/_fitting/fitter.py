@@ -96,7 +96,7 @@ class Fitting:
             has_few_hubs=possible_hubs(posterior).sum() <= max(FEW / 2, posterior.dim / 5),
             has_labels=search.symmetry.has_labels,
             has_groups=bool(in_groups.any()),
-            has_skew_groups=np.count_nonzero(in_groups & is_skew) > FEW,
+            has_skew_groups=int(np.sum(in_groups & is_skew)) > FEW,
             has_climbed=len(search.ends) > 0,
             is_rugged=len(search.ends) > 0 and search.is_rugged,
             was_combed=findings.was_combed,

@@ -106,7 +106,7 @@ def fit_to_modes(attempts: Attempts) -> None:
     if attempts.posterior.log_density(attempts.starts).max() == -np.inf:
         attempts.starts = search.ends.location[[search.ends.height.argmax()]]
     if not len(search.modes) and search.ends.height.max() > -np.inf:
-        attempts.offer(_plain(mixture_of(search.ends[[search.ends.height.argmax()]])))
+        attempts.offer(_plain(mixture_of(search.ends[[int(search.ends.height.argmax())]])))
     elif search.is_rugged and attempts.thorough and len(search.modes):
         attempts.offer(_plain(mixture_of(search.modes)))
     else:

@@ -118,8 +118,8 @@ class Chains:
             if window:
                 slopes = np.nan_to_num(pulls) @ np.linalg.inv(self._factor)
                 # Spreads within chains, which modes do not inflate.
-                centred = (np.concatenate(x - x.mean(0)) for x in (history, slopes))
-                self._factor = matched_factor(*centred, dense=window >= 2)
+                offsets, slopes = (np.concatenate(x - x.mean(0)) for x in (history, slopes))
+                self._factor = matched_factor(offsets, slopes, dense=window >= 2)
             self._restart_the_lost()
             self._step[:], learning_rate = _FIRST_STEP, 1.5 if window < 2 else 0.5
             states = []

@@ -83,7 +83,7 @@ def fit_by_tempering(attempts: Attempts) -> None:
         posterior.m, z, posterior.free & posterior.target.drawable, attempts.rng
     )
     base = fit_student(z[:, posterior.free], np.full(len(z), 1 / len(z))).with_defensive_share()
-    pool = _Pool(attempts, base, best and best.fit.cell)
+    pool = _Pool(attempts, base, None if best is None else best.fit.cell)
     pool.add(base, _CALLS_PER_COORDINATE * size)
     n_cold = 0
     for _ in rounds(_MAX_ROUNDS):

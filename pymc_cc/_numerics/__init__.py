@@ -11,8 +11,8 @@ from pymc_cc._numerics.arrays import (
 from pymc_cc._numerics.arrow import Arrow, ArrowFactor
 from pymc_cc._numerics.bridge_sampling import bridge
 from pymc_cc._numerics.curves import Curves, fit_curves
+from pymc_cc._numerics.integrator import leapfrog, straight_drift
 from pymc_cc._numerics.lattice import logits_of, shifted_logits, skew_logistic
-from pymc_cc._numerics.leapfrog import leapfrog, straight_drift
 from pymc_cc._numerics.monte_carlo import Summary, block_means, column_chunks, mean_error
 from pymc_cc._numerics.numba_cache import compiled
 from pymc_cc._numerics.sharing import Shared

@@ -35,7 +35,8 @@ class Groups:
 
     def bound_to(self, posterior: Conditional | None) -> "Groups":
         """Return a copy that works on another model's density, or on none."""
-        return replace(self, quadrature=posterior and Quadrature(posterior, self.owner))
+        quadrature = None if posterior is None else Quadrature(posterior, self.owner)
+        return replace(self, quadrature=quadrature)
 
     @property
     def _rule(self) -> Quadrature:

@@ -15,7 +15,7 @@ from pymc_cc._fitting.symmetry.relabelling import Relabelling, Symmetry
 from pymc_cc._numerics import Array, Shared, spend
 
 _MAX_LISTED = 5  # labels; beyond this, solving an assignment beats trying every order
-_ASSIGNMENT_WORK = 3000  # operations on one element
+_CALL_WORK, _ASSIGNMENT_WORK = 200_000, 3000  # operations on one element
 _N_RELABELLINGS = 4
 _FARTHEST = 1e100  # squares of anything larger overflow
 
@@ -85,7 +85,7 @@ class Cell(Shared):
         chosen = {r: np.tile(np.arange(r.n_labels), (len(x), 1)) for r in self._columns}
         features = {r: signs * x[:, at] for r, (signs, at) in self._columns.items()}
         for i, (centre, deviation) in enumerate(zip(centres, self.deviations)):
-            spend(5 * x.size)
+            spend(_CALL_WORK + 5 * x.size)
             total = (((x - centre) / deviation)[:, still] ** 2).sum(1)
             total += 2 * (np.log(deviation).sum() - np.log(self.shares[i]))
             orders = {}

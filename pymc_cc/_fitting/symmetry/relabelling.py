@@ -103,6 +103,12 @@ class Relabelling(Shared):
         """Marks the coordinates that it changes."""
         return ((self.source != self.source[0]) | (self.sign < 0)).any(0)
 
+    def acts_within(self, other: "Relabelling") -> bool:
+        """Tell whether it exchanges two coordinates that another changes together."""
+        return bool(
+            (other.moved & other.moved[self.source] & (self.source != self.source[0])).any()
+        )
+
     def exchange(self, x: Array, labels: Array | int) -> Array:
         """Exchange label 0 with another one in each row."""
         spend(3 * x.size)
@@ -148,8 +154,10 @@ class Symmetry(Shared):
     def joined_by(self, new: Relabelling) -> "Symmetry":
         """Return a larger symmetry. The new one replaces any that has only some of its labels."""
         kept = [x for x in self.relabellings if x.is_flip or (x.moved & ~new.moved).any()]
-        every = sorted([*kept, new], key=lambda x: x.is_flip)
-        return Symmetry(self.lift, tuple(every))
+        labels = [x for x in (*kept, new) if not x.is_flip]
+        # Labels are told apart without their signs, which fails if one sign covers several.
+        flips = [x for x in (*kept, new) if x.is_flip and not any(y.acts_within(x) for y in labels)]
+        return Symmetry(self.lift, (*labels, *flips))
 
     def neighbours(self, x: Array) -> list[Array]:
         """Return the rows with each pair of labels exchanged in turn."""

@@ -236,7 +236,7 @@ class SymmetrySearch:
             larger = (
                 found and self._separates_modes(found, anchor) and self.symmetry.joined_by(found)
             )
-            if larger and larger.size > self.symmetry.size and self._folds_back(larger, anchor):
+            if larger and larger.size >= self.symmetry.size and self._folds_back(larger, anchor):
                 self.symmetry = larger
             elif (n_failures := n_failures + 1) == _MAX_FAILURES:
                 return
