@@ -71,7 +71,8 @@ def _expand(posterior: Conditional, x: Array, height: Array, scale: Array) -> _Q
     is_defined = np.isfinite(hessian).all((1, 2)) & np.isfinite(slope).all(1)
     slope[~is_defined], hessian[~is_defined] = 0.0, -np.eye(x.shape[1])
     new_scale = np.abs(np.diagonal(hessian, 0, 1, 2)) ** -0.5
-    new_scale = np.clip(new_scale, scale / _FASTEST_SHRINKING, scale * _FASTEST_GROWTH)
+    widest = np.minimum(scale * _FASTEST_GROWTH, posterior.widest)
+    new_scale = np.clip(new_scale, scale / _FASTEST_SHRINKING, widest)
     # A stencil that left the support is tried again, smaller.
     new_scale[~is_defined] = scale[~is_defined] / _FASTEST_GROWTH
     scaled = np.nan_to_num(-hessian * new_scale[:, :, None] * new_scale[:, None, :])
@@ -104,13 +105,17 @@ class _Climbers:
         self.is_frugal = posterior.cost > _CHEAP_POINT
 
     def ends(self, rows: Array) -> Modes:
-        factor = _lower_triangular(self.root[rows])
+        too_wide = np.linalg.norm(self.root[rows], axis=2) / self.posterior.widest
+        factor = _lower_triangular(self.root[rows] / np.maximum(too_wide, 1)[..., None])
         return Modes(self.x[rows], factor, self.height[rows], self.converged[rows])
 
     def _line_search(self, rows: Array, direction: Array) -> tuple[Array, Array]:
         """Step to the best of several points on each line. Return the lengths and the gains."""
         start, old = self.x[rows], self.height[rows]
         length, best, left = np.zeros(len(rows)), old.copy(), np.arange(len(rows))
+        too_far = (np.abs(direction) / self.posterior.widest).max(1, initial=0)
+        share = 1 / np.maximum(too_far, 1)
+        direction = share[:, None] * direction
         for lengths in np.split(_STEP_LENGTHS, [2, 5] if self.is_frugal else []):
             trials = start[left, None] + lengths[:, None] * direction[left, None]
             heights = self.posterior.select(rows[left]).log_density(np.concatenate(trials))
@@ -122,7 +127,7 @@ class _Climbers:
                 break
         self.x[rows] = np.where(length[:, None] > 0, start + length[:, None] * direction, start)
         self.height[rows] = best
-        return length, best - old
+        return share * length, best - old
 
     def newton_step(self, rows: Array) -> Array:
         """Measure the curvature and take one step. Return the rows that must go on."""

@@ -24,7 +24,6 @@ _QUIET = 0.12  # a variance of the log weights, given the hubs, that is not wort
 _N_JUDGED = 20  # rows of the hubs, to measure that variance to a third
 _N_FURTHER_STARTS, _SEARCH_WORK = 3, 1.5 * SECOND
 _NEGLIGIBLE = 10.0  # log mass below the best mode's
-_WIDEST = 1.5  # of a bounded hub, whose tail is flat in unconstrained space
 _LIGHT_DF = 30.0  # a trend is not to be spent on the far tails
 
 
@@ -46,9 +45,6 @@ def _climb(attempts: Attempts, marginal: HubMarginal) -> Modes:
             is_higher = end.height[0] > modes.height.max() + 1
             if (end.converged[0] or is_higher) and distances(modes, end.location)[0] > 4:
                 modes += end
-    too_wide = np.linalg.norm(modes.factor, axis=2) / _WIDEST
-    is_bounded = marginal.space.transformed[marginal.free]
-    modes.factor /= np.where(is_bounded, np.maximum(too_wide, 1), 1)[..., None]
     modes = modes[np.argsort(-modes.log_mass)]
     return modes[modes.log_mass >= modes.log_mass[0] - _NEGLIGIBLE]
 

@@ -5,26 +5,21 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from pymc_cc._fitting.groups.quadrature import Points, Quadrature
-from pymc_cc._model import Conditional
+from pymc_cc._fitting.rough import RoughMarginal
 from pymc_cc._numerics import Array
 
 _FIRST_PASSES, _LATER_PASSES = 40, 5  # from round shapes; from those of a nearby point
 _MAX_DIFFERENCED = 8  # hubs
 
 
-class HubMarginal(Conditional):
-    """Each call starts from the shapes of the last call's highest row, so climb one at a time."""
-
-    stride = 0.5
+class HubMarginal(RoughMarginal):
+    """Each call starts from the shapes of the last call's highest row."""
 
     def __init__(self, quadrature: Quadrature, start: Array, n_points: int):
-        posterior, free = quadrature.posterior, quadrature.posterior.free.copy()
-        free[posterior.free] = quadrature.hubs
-        base = posterior.embed(start[None])[0]
-        super().__init__(posterior.target, posterior.m, free, posterior.drawn, base)
+        super().__init__(
+            quadrature.posterior, quadrature.hubs, 2 * n_points * quadrature.point_cost
+        )
         self.quadrature, self.n_points = quadrature, n_points
-        self.cost = int(2 * n_points * quadrature.point_cost)
-        self.is_black_box = posterior.is_black_box
         self.shapes = quadrature.unit_shapes(start)
         self.settle_at(start[quadrature.hubs])
 

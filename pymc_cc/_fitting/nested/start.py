@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_cc._fitting.nested.approximation import Nested
-from pymc_cc._fitting.nested.climb import Summit, climb, marginal
 from pymc_cc._fitting.nested.curvature import Curvature, measure
 from pymc_cc._fitting.nested.effects import Effects, Layout
 from pymc_cc._fitting.nested.gaussians import laplace
 from pymc_cc._fitting.nested.hubs import choose_hubs, possible_hubs
+from pymc_cc._fitting.nested.marginal import Summit, marginal, summit_from
 from pymc_cc._fitting.nested.refine import MANY_HUBS, hubs_through
 from pymc_cc._fitting.nested.sparsity import find_layout, pattern_holds
 from pymc_cc._fitting.nested.trend import Trend
@@ -89,12 +89,11 @@ class _Search:
     def __init__(self, posterior: Conditional, layout: Layout, x: Array):
         self.posterior, self.layout = posterior, layout
         self.curvature = _curvature_near(posterior, layout, x)
-        self.bounded = posterior.space.transformed[posterior.free][layout.hubs]
         self.is_rugged = False
 
     def climb(self, x: Array) -> Summit | None:
         (hubs,), (effects,) = self.layout.split(x[None])
-        return climb(self.curvature, hubs, effects, self.bounded)
+        return summit_from(self.curvature, hubs, effects)
 
     def point(self, summit: Summit) -> Array:
         return self.layout.join(summit.hubs[None], summit.effects[None, None])[0, 0]

@@ -24,6 +24,8 @@ class Conditional:
 
     stride = 0.01
     """How many deviations apart differences are taken. A rough density needs more."""
+    widest: Array | float = np.inf
+    """The largest deviation that a climb may take each coordinate to have."""
 
     def __init__(self, target: Target, m: Array, free: Array, drawn: Array, base: Array):
         self.target, self.space = target, target.space
