@@ -10,13 +10,23 @@ from pymc_cc._display import logger
 from pymc_cc._evidence.own_draws import OwnDraws
 from pymc_cc._fitting import Fit
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import SECOND, Array, Budget, Generator, WeightQuality, bridge, log_sum_exp
+from pymc_cc._numerics import (
+    SECOND,
+    Array,
+    Budget,
+    Generator,
+    WeightQuality,
+    bridge,
+    log_sum_exp,
+    spend,
+)
 
 _FIRST_WORK, _BATCH_WORK = 0.5 * SECOND, 0.75 * SECOND  # short enough for a lively progress bar
 _CHEAP_WORK = 2.4 * SECOND
 USUAL_WORK = 60 * SECOND
 """For one model: its search, its fit, its prior's mass and its draws."""
 _WORK_ALONE = 7 * SECOND  # on fresh draws, beyond which a bridge is likely to be the quicker
+_BRIDGE_WORK = 2000  # for each weight, to solve for the bridge a few times
 _FIRST_OWN_DRAWS = 40  # in each chain
 _MOST_CALLS = 100_000  # of a black box, unless the user asks for a precision
 _FEWEST_DRAWS, _FIRST_DRAWS, _LARGEST_BATCH = 300, 2000, 20_000  # fewer show no tail
@@ -165,6 +175,7 @@ class Integral:
             report()
             if self._is_enough(goal) or len(self.log_weights) >= goal.max_draws:
                 return
+            spend(_BRIDGE_WORK * (weights.size + len(self.log_weights)))
             growth = np.clip(1.1 * (error / goal.enough) ** 2 - 1, 0.25, 1.0)
             with Budget() as used:
                 more = own_draws.log_weights(math.ceil(growth * weights.shape[1]), rng)

@@ -107,10 +107,15 @@ class Fitting:
 
     def _follow_symmetry(self, attempts: Attempts) -> None:
         """The best fit may show a symmetry that no climb did."""
-        if (best := attempts.best) is not None and best.share:
-            attempts.search.learn_symmetry(best.x[best.log_weights.argmax()])
-            if best.fit.n_images != attempts.search.symmetry.size:
-                attempts.offer(best.fit, len(best.x))
+        if (best := attempts.best) is None or not best.share:
+            return
+        before = attempts.search.symmetry
+        attempts.search.learn_symmetry(best.x[best.log_weights.argmax()])
+        if best.fit.n_images != attempts.search.symmetry.size:
+            attempts.offer(best.fit, len(best.x))
+        if attempts.best is best:
+            # The fit covers the images already, and a cell would only waste its draws.
+            attempts.search.keep_to(before)
 
     def _attempt(self, name: str, run: Callable[[Attempts], None], work: float) -> bool:
         """Return whether the work sufficed. If a fitter fails, the fits it has offered stay."""

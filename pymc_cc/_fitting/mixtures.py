@@ -116,10 +116,10 @@ def fit_to_modes(attempts: Attempts) -> None:
 def search_further(attempts: Attempts) -> None:
     """Climb from many more starts, and comb any coordinate along which the modes are countless."""
     search, findings = attempts.search, attempts.findings
-    findings.doubt = _STILL_FINDING
+    earlier, findings.doubt = findings.doubt, _STILL_FINDING
     has_ended = search.go_on()
     combed = comb(search) if len(search.modes) else None
-    findings.doubt = None if has_ended else _STILL_FINDING
+    findings.doubt = earlier if has_ended else _STILL_FINDING
     if combed is None:
         _refine_modes(attempts)
         return

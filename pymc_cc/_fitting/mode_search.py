@@ -104,6 +104,11 @@ class ModeSearch:
         if self._folds and self.symmetries.learn(x):
             self.symmetry = max(self.symmetry, self.symmetries.symmetry, key=lambda x: x.size)
 
+    def keep_to(self, symmetry: Symmetry) -> None:
+        """Give up whatever has been learnt since an earlier symmetry."""
+        if symmetry is not self.symmetry:
+            self.symmetry = self.symmetries.symmetry = symmetry
+
     @cached_property
     def _likelihood_search(self) -> SymmetrySearch:
         return SymmetrySearch(self.posterior.without_priors(), self.rng)

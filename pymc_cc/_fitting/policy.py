@@ -30,6 +30,7 @@ from pymc_cc._numerics import SECOND
 FEW = 12  # coordinates; a mixture over all of them does as well as anything
 _MANY, _VERY_MANY = 30, 100  # beyond these a nested fit comes first, if levels show or not
 _MAX_DENSE, _MAX_QUICK_DENSE = 300, 1000  # beyond these a climb with a dense curvature is too dear
+_MAX_FALLBACK = 200  # coordinates, up to which a mixture is tried after a poor nested fit
 _NO_OVERLAP, _BRIDGEABLE = 4, 0.08  # effective draws; an effective share
 _NESTED_EVALUATIONS = 200_000  # several times what a nested fit takes where it works
 _UNEVEN = 0.15  # an effective share below which annealing repays its cost
@@ -104,7 +105,7 @@ class Situation:
     @property
     def wants_mixture(self) -> bool:
         if self.is_large or self.family == "groups":
-            return self.share < POOR_SHARE and self.dim <= _MAX_DENSE and not self.is_too_costly
+            return self.share < POOR_SHARE and self.dim <= _MAX_FALLBACK and not self.is_too_costly
         return True
 
     @property

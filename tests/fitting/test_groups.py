@@ -65,6 +65,15 @@ def test_a_mean_and_a_scale_for_each_group():
     assert_close(evidence(model), over_a_normal(group.logpdf(y - GRID[:, None, None]).sum(1)))
 
 
+@pytest.mark.long
+def test_groups_with_a_second_mode_draw_a_warning():
+    with pm.Model() as model:
+        rate = pm.LogNormal("rate", 0, 2, shape=14)
+        pm.Normal("y", (pt.log(rate) - 0.2) ** 2, 0.1, observed=np.linspace(2, 3, 14))
+    with pytest.warns(cc.UnreliableEstimateWarning, match="groups have several modes"):
+        evidence(model)
+
+
 def owners(build):
     with pm.Model() as model:
         build()

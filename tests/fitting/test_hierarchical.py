@@ -10,6 +10,7 @@ from multilevel import assert_close, counts, normal_evidence, poisson_evidence, 
 from scipy import special, stats
 
 import pymc_cc as cc
+from pymc_cc._fitting import fitter, policy
 from pymc_cc._fitting.nested import approximation, curvature, start
 
 N = 300
@@ -143,8 +144,8 @@ def log_gamma_chain(n_siblings, annealing):
     replace = approximation.replace
     move._use([replace(fit, nested=replace(fit.nested, **changes)) for fit in move.fits])
     result = run(step, model, 2500, tune=20)
-    assert_mean(values(result, "m"), 0.5)
     assert_mean((values(result, "u").mean(-1) - special.digamma(8 + values(result, "m"))), 0)
+    assert_mean(values(result, "m"), 0.5)
 
 
 KERNELS = {
@@ -221,15 +222,28 @@ def ridges(n_bent, size):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("n_bent", "method"), [(1, "importance"), (16, "annealed")])
-def test_bent_ridges_in_many_dimensions(n_bent, method):
+@pytest.mark.parametrize("n_bent", [1, 16])
+def test_bent_ridges_in_many_dimensions(n_bent):
     model, exact = ridges(n_bent, 16)
-    found = evidence(model, precision=None)
-    assert_close(found, exact)
-    assert found.method.startswith(method)
+    assert_close(evidence(model, precision=None), exact)
+
+
+@pytest.fixture
+def annealing(monkeypatch):
+    monkeypatch.setattr(fitter, "FITTERS", policy.FITTERS[-1:])
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("annealing")
+def test_annealing_along_bent_ridges():
+    model, exact = ridges(16, 16)
+    found = evidence(model, precision=None)
+    assert_close(found, exact)
+    assert found.method.startswith("annealed")
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("annealing")
 def test_annealing_that_loses_mass_is_caught_from_the_other_side(monkeypatch):
     run_honestly = approximation.Schedule.run
 

@@ -313,7 +313,7 @@ def test_windows_learn_the_spread_of_large_counts():
     with pm.Model() as model:
         m = pm.NegativeBinomial("m", mu=1e6, alpha=1e4, shape=3)
         pm.Normal("y", m.sum(), 3e4, observed=3.02e6)
-        total = values(run(cc.FrozenCCStep([m]), model, 600), "m").sum(-1)
+        total = values(run(cc.FrozenCCStep([m]), model, 1500), "m").sum(-1)
     prior = 3 * (1e6 + 1e8)  # variance; the total is all but normal
     assert_mean(total, 3e6 + 2e4 * prior / (prior + 9e8))
 

@@ -160,7 +160,7 @@ def misleading():
 
 @pytest.mark.long
 def test_a_wrong_guess_of_what_is_unused_costs_only_speed():
-    assert_counts(*misleading(), 3000, 100, candidates=8)
+    assert_counts(*misleading(), 15_000, 100, candidates=8)
 
 
 @pytest.mark.long

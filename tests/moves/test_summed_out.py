@@ -232,7 +232,7 @@ def test_a_compiled_density_moves_the_shared_variables_even_if_it_is_wrong(monke
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("how", ["candidate", "by NUTS"])
+@pytest.mark.parametrize("how", ["proposal", "by NUTS"])
 def test_many_effects_under_one_scale_move_with_the_flags_summed_out(monkeypatch, how):
     if how == "by NUTS":
         fit_nothing(monkeypatch)

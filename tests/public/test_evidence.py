@@ -133,7 +133,7 @@ def test_draws_that_miss_a_mode_or_show_one():
         return model
 
     with pytest.warns(cc.UnreliableEstimateWarning, match="miss a mode of 'x'"):
-        found = evidence(two_modes(-2.0), result_of(x=rng.normal(2, 0.002, (4, 500))))
+        found = evidence(two_modes(-2.002), result_of(x=rng.normal(2, 0.002, (4, 500))))
     assert_close(found, np.log(2))
     both = result_of(x=rng.normal(rng.choice([2.0, 500.0], (4, 500)), 0.002))
     assert_close(evidence(two_modes(500.0), both), np.log(2))

@@ -15,7 +15,8 @@ from pymc_cc._fitting.mode_search import distances, draw_starts
 from pymc_cc._fitting.nested.refine import hubs_through, with_long_tails
 from pymc_cc._fitting.nested.start import TooCostly
 from pymc_cc._fitting.nested.trend import Trend
-from pymc_cc._numerics import SECOND, Array, Budget, Generator, StudentMixture
+from pymc_cc._fitting.symmetry.cells import Cell
+from pymc_cc._numerics import SECOND, Array, Budget, Generator, StudentMixture, log_sum_exp
 
 _N_POINTS = (11, 41, 97, 199)  # by the width of a group; primes make good lattices
 # Multiples of that, and whether to settle each lattice: the cheapest come first.
@@ -24,6 +25,8 @@ _QUIET = 0.12  # a variance of the log weights, given the hubs, that is not wort
 _N_JUDGED = 20  # rows of the hubs, to measure that variance to a third
 _N_FURTHER_STARTS, _SEARCH_WORK = 3, 1.5 * SECOND
 _NEGLIGIBLE = 10.0  # log mass below the best mode's
+_FAR_PASSES, _OUT_OF_REACH, _NOTICEABLE = 20, 8.0, 0.02  # passes; deviations; a share of the mass
+_SEVERAL_MODES = "some of its small groups have several modes, and the fit covers only one"
 _LIGHT_DF = 30.0  # a trend is not to be spent on the far tails
 
 
@@ -95,8 +98,31 @@ class _Follower:
         return Fit(with_long_tails(core), self.groups)
 
 
+@np.errstate(all="ignore")
+def _have_other_modes(attempts: Attempts, marginal: HubMarginal, hubs: Array) -> bool:
+    """Settle the lattices from mirror images and prior draws, and see if any finds other mass."""
+    rule, own = marginal.quadrature, marginal.shapes
+    x = np.empty(len(rule.owner))
+    x[rule.hubs], x[rule.members[rule.present]] = hubs, own.location[0, rule.present]
+    starts = np.vstack([x, -x, draw_starts(attempts.posterior, attempts.rng, 4)[-2:]])
+    shapes = own.rows([0] * len(starts))._replace(location=starts[:, rule.members] * rule.present)
+    ends, points = rule.settle(
+        np.tile(hubs, (len(starts), 1)), shapes, marginal.n_points, _FAR_PASSES
+    )
+    places = np.tile(x, (len(starts), 1))
+    places[:, rule.members[rule.present]] = ends.location[:, rule.present]
+    places, _ = Cell.at(attempts.search.symmetry, x).fold(places)
+    offsets = (places - x)[:, rule.members] * rule.present
+    distance = np.linalg.norm(np.linalg.solve(own.factor, offsets[..., None]), axis=(2, 3))
+    log_mass = log_sum_exp(points.log_weights, 1)
+    missed = np.where(distance > _OUT_OF_REACH, np.exp(log_mass - log_mass[0]), 0.0)
+    return bool(np.nansum(missed.max(0)) > _NOTICEABLE)
+
+
 def _refine(attempts: Attempts, marginal: HubMarginal, core: StudentMixture) -> None:
     marginal.settle_at(core.centre)
+    if _have_other_modes(attempts, marginal, core.centre):
+        attempts.findings.doubt = _SEVERAL_MODES
     follower = _Follower(marginal, attempts.rng)
     n_draws = max(attempts.affordable_draws(follower(core), 3000), 100 + 12 * core.dim)
     refine_mixture(attempts, core, follower, n_draws)

@@ -15,7 +15,7 @@ from pymc_cc._fitting.symmetry.relabelling import Relabelling, Symmetry
 from pymc_cc._numerics import Array, Shared, spend
 
 _MAX_LISTED = 5  # labels; beyond this, solving an assignment beats trying every order
-_CALL_WORK, _ASSIGNMENT_WORK = 200_000, 3000  # operations on one element
+_CALL_WORK, _FLIP_WORK, _ASSIGNMENT_WORK = 200_000, 30_000, 3000  # operations on one element
 _N_RELABELLINGS = 4
 _FARTHEST = 1e100  # squares of anything larger overflow
 
@@ -108,6 +108,7 @@ class Cell(Shared):
     def fold(self, x: Array) -> tuple[Array, Array]:
         """Return the image of each row that lies in the cell, and mark the rows that did."""
         lifted = self.symmetry.lift.up(np.nan_to_num(x).clip(-_FARTHEST, _FARTHEST))
+        spend(_FLIP_WORK * len(self.symmetry.relabellings))
         (nearest, orders), inside = self._nearest(lifted), np.ones(len(x), bool)
         for relabelling in self.symmetry.relabellings:
             if relabelling.is_flip:

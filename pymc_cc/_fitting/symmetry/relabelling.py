@@ -126,6 +126,8 @@ class Relabelling(Shared):
 
     def permute(self, x: Array, order: Array) -> Array:
         """Give each row's label ``order[i]`` the number ``i``."""
+        if self.is_flip:
+            return np.where(self.moved & (order[:, :1] == 1), -x, x)
         holder, rows = np.tile(np.arange(self.n_labels), (len(x), 1)), np.arange(len(x))
         for label in range(self.n_labels - 1, 0, -1):
             # The wanted label goes to place 0, and from there to its own.
