@@ -11,7 +11,14 @@ import time
 import traceback
 import warnings
 from collections.abc import Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, as_completed
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
@@ -24,6 +31,7 @@ from pymc_cc._display import FitProgress, logger, warn
 from pymc_cc._graph import restart_work_counts
 
 # Unless told otherwise we work alone for so many seconds, a few times what workers take to start.
+_POLL = 0.2  # seconds
 _PATIENCE = {"fork": 3.0, "spawn": 20.0}
 _FEWEST_TO_SPREAD = 3  # fewer jobs are better off with a running estimate
 _MOST_BY_DEFAULT = 8  # each worker needs memory of its own
@@ -225,9 +233,11 @@ class _Run(Generic[J]):
                 except BrokenExecutor as error:
                     self._lose(key, error)
             self._show()
-            for future in as_completed(list(futures)):
-                self._collect(futures.pop(future), future)
-                self._show()
+            while futures:
+                # Another thread may be the one to get an interrupt, which ends no wait of ours.
+                for future in wait(futures, _POLL, FIRST_COMPLETED).done:
+                    self._collect(futures.pop(future), future)
+                    self._show()
         except KeyboardInterrupt:
             for future in [x for x in futures if x.done()]:
                 self._collect(futures[future], future)

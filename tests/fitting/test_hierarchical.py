@@ -78,6 +78,7 @@ def fit_of(model):
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.long
 def test_the_evidence_of_normal_models(name):
     model, exact = normal_model(name)
     assert_close(evidence(model), exact)
@@ -86,6 +87,7 @@ def test_the_evidence_of_normal_models(name):
 @pytest.mark.parametrize(
     ("name", "most_colours"), [("centred", 2), ("cumsum", 5), ("zero-sum", 6), ("crossed", 45)]
 )
+@pytest.mark.long
 def test_a_hessian_takes_few_gradients(name, most_colours):
     with normal_model(name)[0] as model:
         pm.Potential("tilt", pm.Bernoulli("m", 0.5) * 0.01 * model["level"])
@@ -123,6 +125,7 @@ def test_the_step_takes_a_large_shared_block(step, centred):
     check_poisson(step, centred)
 
 
+@pytest.mark.long
 def test_a_nested_fit_is_saved_and_loaded(tmp_path):
     x, y = counts(120)
     fitted = cc.FrozenCCStep(["m"], model=poisson_model(x, y)).pseudo_priors

@@ -75,6 +75,7 @@ def test_a_users_proposal_is_on_the_natural_scale():
     assert_mean(np.exp(values(result, "rate_log__")[values(result, "m") == 0]), 3.5)
 
 
+@pytest.mark.long
 def test_a_distribution_may_depend_on_another_steps_variable():
     model, exact, mean_scale = scale_model()
     with model:

@@ -44,6 +44,7 @@ def strategy(request, monkeypatch):
     return request.param
 
 
+@pytest.mark.long
 def test_rival_groups_of_predictors(strategy):
     model, exact = rival_groups()
     m = values(run(cc.FrozenCCStep(["m"], model=model), model, 2000), "m")
@@ -89,6 +90,7 @@ def two_change_points(ordered):
 
 
 @pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.long
 def test_several_change_points(ordered):
     model, exact = two_change_points(ordered)
     m = values(run(cc.FrozenCCStep(["m"], model=model), model, 2000), "m")

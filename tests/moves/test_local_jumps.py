@@ -221,6 +221,7 @@ def steps(spelling, prior=(1, 1, 1, 1, 1)):
     return model, normalise(log_joint)
 
 
+@pytest.mark.long
 def test_change_points_at_discrete_places_in_any_order():
     assert_counts(*steps("discrete"), 2000, 1000)
 

@@ -76,6 +76,7 @@ def drifting_proposal():
         (cc.IndexGibbsStep, {"refresh": "pseudo_prior"}),
     ],
 )
+@pytest.mark.long
 def test_one_transition_keeps_the_posterior(kind, options):
     model = squared_model()
     assert_invariant(kind([model["m"], model["z"]], model=model, rng=1, **options))

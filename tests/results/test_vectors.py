@@ -101,6 +101,7 @@ def test_selected_elements_keep_their_own_probabilities(rng):
     assert (np.abs(table["probability"] - exact[[4, 1]]) < 4.5 * table["mcse"]).all()
 
 
+@pytest.mark.long
 def test_fifty_thousand_indicators_need_no_copy_of_the_trace(rng):
     exact = np.full(50_000, 1e-4, np.float32)
     exact[[7, 20_000, 49_999]] = 0.6, 0.95, 0.3
