@@ -118,7 +118,7 @@ def growth(args: argparse.Namespace) -> None:
         )
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        integral, start = found._work.estimators["a"].integral, time.process_time()
+        integral, start = found._findings.entries["a"].estimator.integral, time.process_time()
         integral.draw(len(integral.log_weights) + 500, np.random.default_rng(0))
         rows[n_groups] = (time.process_time() - start) * 2, integral.quality.share, peak
     show("Poisson groups", pd.DataFrame(rows, ["ms for a weight", "share", "peak MB"]).T)

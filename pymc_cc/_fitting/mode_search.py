@@ -22,6 +22,7 @@ _N_SIFTINGS = 30  # rounds of prior draws: finds a sliver of a millionth
 _MAX_ROUNDS, _SOME_MASS = 12, 0.002  # a mixture has endless lighter modes, on single points
 _PATIENT_WORK = 3 * SECOND  # after this, one round that finds nothing ends the search
 _FEWEST_WITH_LABELS = 12  # starts in a round; most climbs of a mixture end on a poor partition
+_MOST_WITH_LABELS = 32  # since any one labelling of a mode will do
 _BLACK_BOX_STARTS, _BLACK_BOX_SCREENED = 6, 150  # in a round; prior draws for each start
 _N_IMAGES, _EVEN_IMAGES = 500, 0.1  # to judge a rough symmetry; the share at which it serves
 
@@ -208,7 +209,10 @@ class ModeSearch:
         return bool(len(self.modes) > 1 or is_uneven or self.has_labels)
 
     def _further_starts(self) -> Array:
-        starts = draw_starts(self.posterior, self.rng, self._n_starts(4 * _WORK_PER_ROUND, 400))[1:]
+        n_starts = self._n_starts(
+            4 * _WORK_PER_ROUND, _MOST_WITH_LABELS if self.has_labels else 400
+        )
+        starts = draw_starts(self.posterior, self.rng, n_starts)[1:]
         # Light modes lie in the prior's tails, so some starts are pushed outwards.
         outwards = 1.5 * self.rng.random((len(starts[::2]), 1))
         starts[::2] += outwards * (starts[::2] - np.median(starts, 0))
