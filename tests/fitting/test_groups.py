@@ -56,6 +56,21 @@ def test_dirichlet_shares_with_a_rare_kind():
     assert_close(evidence(model), over_a_normal(np.array(given)))
 
 
+@pytest.mark.long
+def test_a_kind_so_rare_that_its_shares_span_hundreds_of_decades():
+    """All of a site's coordinates then move together, and a lattice must be aimed precisely."""
+    y = np.random.default_rng(4).multinomial(30, [0.5, 0.3, 0.2, 0], 12)
+
+    def alpha(level, stack=np.stack):
+        return stack([3.0, 2.0, 1.0, 0.1 * np.exp(level)])
+
+    with pm.Model() as model:
+        shares = pm.Dirichlet("p", alpha(0.6 * pm.Normal("level"), pt.stack), shape=y.shape)
+        pm.Multinomial("y", 30, shares, observed=y)
+    given = [stats.dirichlet_multinomial.logpmf(y, alpha(0.6 * x), 30).sum() for x in GRID]
+    assert_close(evidence(model), over_a_normal(np.array(given)))
+
+
 def test_a_mean_and_a_scale_for_each_group():
     y = np.random.default_rng(3).standard_t(4, (20, 3))
     with pm.Model() as model:

@@ -114,6 +114,7 @@ def test_saved_pseudo_priors_give_the_same_draws(build, tmp_path):
         ("v1", lambda: funnel_model(8, True)),
         ("v1_dense", correlated_funnel_model),
         ("v2", correlated_funnel_model),
+        ("v3", correlated_funnel_model),
     ],
 )
 def test_files_of_every_format_version_still_open(name, build, tmp_path):

@@ -11,7 +11,7 @@ from pymc_cc._fitting.nested.trend import Trend
 from pymc_cc._model import HUB, Conditional
 from pymc_cc._numerics import Array, Generator, logits_of, pick_columns, shifted_logits
 
-MAX_PASSES = 6  # from the trend's guess, a lattice seldom needs three
+MAX_PASSES = 12  # from the trend's guess, a lattice seldom needs three
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,8 @@ from pymc_cc._numerics import SECOND, Array, Budget, Generator, StudentMixture, 
 
 _N_POINTS = (11, 41, 97, 199)  # by the width of a group; primes make good lattices
 # Multiples of that, and whether to settle each lattice: the cheapest come first.
-_EFFORTS = ((0.6, False), (1, False), (2, False), (1, True), (3, True), (9, True))
+_EFFORTS = ((0.6, False), (1, False), (2, False), (0.6, True), (1, True), (3, True), (9, True))
+_WIDEST_GUESSED = 1  # coordinates in a group
 _QUIET = 0.12  # a variance of the log weights, given the hubs, that is not worth lowering
 _N_JUDGED = 20  # rows of the hubs, to measure that variance to a third
 _N_FURTHER_STARTS, _SEARCH_WORK = 3, 1.5 * SECOND
@@ -57,7 +58,7 @@ def _with_trend(groups: Groups, hubs: Array, n_points: int) -> Groups:
     rule = groups.quadrature
     assert rule is not None
     found = [
-        rule.settle(hubs[rows], groups.guess(hubs[rows]), n_points, 3 * MAX_PASSES)[0].as_columns()
+        rule.settle(hubs[rows], groups.guess(hubs[rows]), n_points, 2 * MAX_PASSES)[0].as_columns()
         for rows in rule.chunks(len(hubs), n_points)
     ]
     weights = np.full(len(hubs), 1 / len(hubs))
@@ -66,7 +67,9 @@ def _with_trend(groups: Groups, hubs: Array, n_points: int) -> Groups:
 
 def _with_least_effort(groups: Groups, hubs: Array, n_points: int, rng: Generator) -> Groups:
     """Take the cheapest lattices whose estimates, made twice, agree."""
-    for multiple, always_settles in _EFFORTS:
+    # Where a group's coordinates are nearly collinear, a slightly wrong guess misses it every time.
+    must_settle = np.bincount(groups.owner[~groups.hubs]).max() > _WIDEST_GUESSED
+    for multiple, always_settles in (x for x in _EFFORTS if x[1] or not must_settle):
         groups = replace(groups, n_points=round(multiple * n_points), always_settles=always_settles)
         first, second = groups.candidates(hubs.repeat(2, 0), rng)[1].reshape(-1, 2).T
         possible = np.isfinite(first) & np.isfinite(second)
