@@ -25,7 +25,7 @@ class VectorFunction(Shared):
     @cached_property
     def compiled(self) -> Any:
         """For a scalar, a callback that compiled code can call too."""
-        from numba import cfunc, njit
+        from numba import cfunc
 
         with quietly():
             code = numba_code(numba_function([self._vector], [self._output]))
@@ -43,7 +43,7 @@ class VectorFunction(Shared):
                     return np.full(1, math.nan)
 
             if self._output.ndim:
-                return njit("float64[:](float64[::1])")(vector)
+                return vector  # left to Python: compiling around cached code takes many seconds
             return cfunc("float64(float64[::1])")(scalar)
 
     def gives(self, expected: Array, examples: Array) -> bool:

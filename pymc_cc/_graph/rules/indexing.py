@@ -60,6 +60,8 @@ def take(x: Array, entries: Sequence[Any]) -> Array:
     place, ndim = advanced_layout(entries)
     rows = pad_left(np.arange(len(x)), ndim)
     result = x[(rows, *(pad_left(e, ndim) if isinstance(e, np.ndarray) else e for e in entries))]
+    if place == 0:
+        return result
     return np.moveaxis(result, range(1, ndim + 1), range(place + 1, place + ndim + 1))
 
 

@@ -16,9 +16,8 @@ from pymc_cc._moves.summed_out.shared import GradientMoves, Jumps, Place
 from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import DIVERGENT
 
-# Effective shares of a fit's draws. Slight skews multiply up to a low share in many dimensions,
-# where more candidates make up for it. In few dimensions the same share shows unreached tails.
-_POOR_SHARE_OF_EACH, _POOR_SHARE_LIMITS = 0.8, (0.02, 0.15)
+# Effective shares of a fit's draws.
+_POOR_SHARE = 0.15  # below this NUTS gives more for its cost than jumps do
 _FAIR_SHARE = 0.3  # below this its tails need help
 _NO_FUNNEL = 0.5  # this shows the data to have filled in any funnel
 _HELPING_CHANCE = 0.1  # of NUTS, which uncompiled costs as much as hundreds of candidates
@@ -40,8 +39,7 @@ def chance_of_nuts(marginal: Marginal, fit: Fit | None) -> float:
     if fit is None or marginal.target.context:
         return 1.0
     may_miss_a_neck = fit.nested is None and has_hyperparameters(marginal.target)
-    poor_share = np.clip(_POOR_SHARE_OF_EACH**marginal.dim, *_POOR_SHARE_LIMITS)
-    if fit.quality.share < (_NO_FUNNEL if may_miss_a_neck else poor_share):
+    if fit.quality.share < (_NO_FUNNEL if may_miss_a_neck else _POOR_SHARE):
         return 1.0
     return _HELPING_CHANCE if fit.quality.share < _FAIR_SHARE else 0.0
 

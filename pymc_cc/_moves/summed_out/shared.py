@@ -60,11 +60,15 @@ class Jumps:
             self._z, log_weights = fit.candidates(marginal, rng, self._n_prepared)
         self._log_weights = log_weights.tolist()
 
+    def _weigh(self, place: Place, rng: Generator) -> float:
+        if self.fit.is_plain:
+            return place.summed(self.marginal)[0] - self.fit.log_density(place.z[None]).item()
+        return self.fit.log_weights(self.marginal, place.z[None], rng).item()
+
     def __call__(self, place: Place, n_candidates: int, rng: Generator) -> Place:
         """Offer candidates one after another."""
         if (log_weight := place.log_weight) is None:
-            log_weight = self.fit.log_weights(self.marginal, place.z[None], rng).item()
-            place.log_weight = log_weight
+            log_weight = place.log_weight = self._weigh(place, rng)
         for _ in range(n_candidates):
             if self._n_used == self._n_prepared:
                 self._prepare(n_candidates, rng)
