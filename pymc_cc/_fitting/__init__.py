@@ -14,7 +14,7 @@ from pymc_cc._fitting.derivatives import (
 )
 from pymc_cc._fitting.fit import Fit, typical_states
 from pymc_cc._fitting.fitter import FIT_WORK, Fitting, fit_mixture, fit_pseudo_prior, remeasure
-from pymc_cc._fitting.laplace import Modes, local_factor, maximise
+from pymc_cc._fitting.laplace import Modes, factor_at, local_factor, maximise
 from pymc_cc._fitting.mode_search import find_modes
 from pymc_cc._fitting.nested.start import TooCostly
 from pymc_cc._fitting.pilot import MAX_PILOT_DIM, Chains, affordable_chains
@@ -48,6 +48,7 @@ __all__ = [
     "axis_offsets",
     "central_differences",
     "check_defined",
+    "factor_at",
     "find_modes",
     "fit_mixture",
     "fit_pseudo_prior",

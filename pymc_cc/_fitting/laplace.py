@@ -19,6 +19,7 @@ from pymc_cc._numerics import Array, spend
 _STEP_LENGTHS = np.array([1.0, 4.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 1e-8])
 _FLATTEST = 1e-10  # curvature in scaled units, so that a flat direction has a finite spread
 _FASTEST_SHRINKING, _FASTEST_GROWTH = 1e3, 30  # of a coordinate's scale, in one iteration
+_N_RESCALINGS = 3  # Hessians at one point, each with steps from the last
 _CHEAP_HESSIAN = 12  # coordinates
 _CHEAP_POINT = 5000  # operations on one element; a call costs more than several such points
 _MAX_LEARNING = 120  # iterations between two Hessians
@@ -205,6 +206,16 @@ def maximise(
         is_false = is_rounding_error(posterior.select(doubtful), ends.location[doubtful])
         ends.height[doubtful[is_false]] = -np.inf
     return ends
+
+
+@np.errstate(all="ignore")
+def factor_at(posterior: Conditional, x: Array) -> Array | None:
+    """Return a square root of the inverse curvature at one point, which need not be a mode."""
+    row, scale = x[None], np.ones((1, len(x)))
+    for _ in range(_N_RESCALINGS):
+        local = _expand(posterior, row, posterior.log_density(row), scale)
+        scale = local.scale
+    return _lower_triangular(local.root)[0] if local.is_defined[0] else None
 
 
 def local_factor(posterior: Conditional) -> Array:

@@ -88,6 +88,11 @@ def _of_sum(term: Variable) -> list[Variable]:
 def _unsummed(x: Variable) -> list[Variable]:
     if is_op(x.owner, Sum) or (is_scalar_op(x.owner, ps.Add) and not x.ndim):
         return [part for y in x.owner.inputs for part in _unsummed(y)]
+    if is_scalar_op(x.owner, ps.Sub) and not x.ndim:
+        added, subtracted = map(_unsummed, x.owner.inputs)
+        return [*added, *(-part for part in subtracted)]
+    if is_scalar_op(x.owner, ps.Mul, ps.Neg) and not x.ndim:
+        return _of_scalar_product(x)
     return [x]
 
 

@@ -80,6 +80,15 @@ class Geometry:
         """Give rows of white noise this shape."""
         return noise * self.factor if self.factor.ndim == 1 else noise @ self.factor.T
 
+    def whiten(self, slope: Array) -> Array:
+        """Turn a gradient into the force on white noise."""
+        return slope * self.factor if self.factor.ndim == 1 else slope @ self.factor
+
+    @property
+    def deviations(self) -> Array:
+        """Each coordinate's deviation, given those before it."""
+        return np.abs(self.factor if self.factor.ndim == 1 else self.factor.diagonal())
+
 
 class Move(ABC):
     """One way to apply the kernel to a kind of index. Each chain has its own copy."""

@@ -75,8 +75,7 @@ class Trajectory:
 
     def _force(self, x: Array) -> Array:
         self._log_density, slope = self._density(x)
-        factor = self._shape.factor
-        return slope * factor if factor.ndim == 1 else slope @ factor
+        return self._shape.whiten(slope)
 
     def _one_step(self, point: _Point, step: float) -> _Stretch | None:
         def drift(x: Array, momentum: Array) -> tuple[Array, Array]:
@@ -150,7 +149,7 @@ class Nuts:
 
 def density_of(posterior: Conditional, shape: Geometry) -> Density:
     """Evaluate a posterior at one point. Its shape sets the steps of any finite differences."""
-    unit = np.abs(shape.factor if shape.factor.ndim == 1 else np.diag(shape.factor))
+    unit = shape.deviations
 
     def density(x: Array) -> tuple[float, Array]:
         return posterior.log_density(x[None]).item(), gradient(posterior, x[None], unit)[0]

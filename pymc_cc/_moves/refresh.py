@@ -36,6 +36,12 @@ def accept(log_ratio: float, rng: Generator) -> bool:
     return log_ratio > -rng.standard_exponential()
 
 
+def change_of_error(target: Target, m: Array, z: Array, stand_in: Array) -> float:
+    """Return the log ratio that corrects a move between two rows, made under a stand-in density."""
+    at_start, at_end = target.log_density(m, z) - stand_in
+    return at_end - at_start
+
+
 @dataclass
 class _Buffer:
     """Proposals for one index value, made in batches that double while they are used up."""

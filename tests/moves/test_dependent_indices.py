@@ -11,7 +11,7 @@ from models import linear_evidence, normalise
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._moves.dependent import colours, parameters, pseudo_priors, sweep
+from pymc_cc._moves.dependent import colours, move, pseudo_priors, sweep, trajectories
 from pymc_cc._moves.selection.kind import Selection
 
 RNG = np.random.default_rng(3)
@@ -26,6 +26,12 @@ LINEAR = np.array([linear_evidence(RESPONSE, DESIGN * mask[:, None]) for mask in
 def no_selection(monkeypatch):
     """Regressions have exact answers, so here they stand for models that no other kind takes."""
     monkeypatch.setattr(Selection, "suits", lambda _: False)
+
+
+@pytest.fixture
+def no_tables(monkeypatch):
+    """Models that can be enumerated have small tables. Here they stand for those that do not."""
+    monkeypatch.setattr(move, "find_factors", lambda *_: None)
 
 
 def codes(m, base=2):
@@ -223,11 +229,11 @@ def assert_ring():
         assert_mean(draws[..., i], exact @ RING[:, i])
 
 
-def test_elements_that_share_no_term_move_at_once():
+def test_elements_that_share_no_term_move_at_once(no_tables):
     assert_ring()
 
 
-def test_neighbours_that_move_at_once_fail(monkeypatch):
+def test_neighbours_that_move_at_once_fail(monkeypatch, no_tables):
     def all_from_the_old_state(self, target, colour, m, z):
         old[:] = m[0] if colour == 0 else old
         moving = np.isin(np.arange(12), self.classes[colour])
@@ -265,15 +271,15 @@ def assert_communities(n_shared):
 @pytest.mark.parametrize(
     ("n_shared", "longest_block"), [(2, 8), pytest.param(13, 1, marks=pytest.mark.long)]
 )
-def test_a_block_model(n_shared, longest_block, monkeypatch):
+def test_a_block_model(n_shared, longest_block, monkeypatch, no_tables):
     monkeypatch.setattr(sweep, "_LONGEST_BLOCK", longest_block)
     assert_communities(n_shared)
 
 
 @pytest.mark.long
 def test_trajectories_that_forget_their_momentum_fail(monkeypatch):
-    leapfrog = parameters.leapfrog
-    monkeypatch.setattr(parameters, "leapfrog", lambda *x: (leapfrog(*x)[0], x[1], None))
+    leapfrog = trajectories.leapfrog
+    monkeypatch.setattr(trajectories, "leapfrog", lambda *x: (leapfrog(*x)[0], x[1], None))
     with pm.Model() as model:
         m = pm.Bernoulli("m", 0.5, shape=3)
         pm.Potential("tie", pt.cos(m.sum()))

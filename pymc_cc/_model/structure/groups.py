@@ -50,6 +50,11 @@ class Addends:
         sources = {x: label[None] for x, label in labels.items()}
         return Dependence(self.arrays, self._values, sources, prune=False, held=self._held)
 
+    @property
+    def may_change_shape(self) -> bool:
+        """Whether any array's shape depends on a variable."""
+        return not self._trace({}).changing.isdisjoint(self.arrays)
+
     def reach(self, labels: Mapping[Variable, Array]) -> list[Reach] | None:
         """Trace labels of the variables' elements. `NO_LABEL` stands for none, in and out.
 

@@ -4,12 +4,16 @@ import numpy as np
 
 from pymc_cc._model import Target
 from pymc_cc._moves.dependent.colours import find_colouring
+from pymc_cc._moves.dependent.counts import CountMove
+from pymc_cc._moves.dependent.dragging import Dragging
+from pymc_cc._moves.dependent.factors import find_factors
 from pymc_cc._moves.dependent.modes import IndexModes, find_index_modes, random_setting
 from pymc_cc._moves.dependent.owners import Owners
 from pymc_cc._moves.dependent.parameters import ParameterMove
 from pymc_cc._moves.dependent.pseudo_priors import OwnedPseudoPriors
 from pymc_cc._moves.dependent.swaps import Swaps
 from pymc_cc._moves.dependent.sweep import Sweep
+from pymc_cc._moves.dependent.ties import find_ties
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, Proposer, State, subset_move
 from pymc_cc._moves.neighbourhoods import user_subset
 from pymc_cc._moves.proposers import PriorProposer
@@ -17,15 +21,17 @@ from pymc_cc._moves.request import Request, Source
 from pymc_cc._moves.subsets.table import TableProposer
 from pymc_cc._numerics import Array, Generator
 
+_REFITS = (1, 4, 12, 30, 80, 200, 400, 800)  # tuning iterations
 _N_CANDIDATES = 3  # for each value, where there are fits to learn
 # The shares of the sweeps. The prior covers what a fit has missed, and holding always works.
 _PRIOR_SHARE, _HELD_SHARE = 0.1, 0.1
+_TABLE_CHANCE = 0.98  # the other sweeps reach whatever a wrong table would rule out
 _JUMP_CHANCE = 0.5  # of a jump between modes, and of swaps; each costs about as much as a sweep
-_RARE_CHANCE = 0.1  # of swaps, beside a sweep by colours, which costs far less
+_RARE_CHANCE = 0.1  # of swaps, beside a sweep by colours or tables, which costs far less
 
 
 class DependentMove(Move):
-    """A sweep over the elements, swaps, jumps between modes, and a move of ``z``.
+    """A sweep over the elements, swaps, jumps between modes, and moves of ``z`` and of counts.
 
     Without fitted pseudo-priors, ``z`` only jumps with the elements or is held. Gibbs's sampler is
     a baseline, so it gets nothing but the sweep.
@@ -42,22 +48,34 @@ class DependentMove(Move):
         width = None if callable(request.neighbourhood) else request.neighbourhood
         self._owners = Owners(target)
         self._pseudo_priors = OwnedPseudoPriors(target, self._owners, self._is_fitted, rng)
-        colouring = None if self._neighbours else find_colouring(target, rng)
+        ties = None if self._neighbours else find_ties(target, rng)
+        colouring = find_colouring(target, ties, rng) if ties else None
+        self._dragging: Dragging | None = None
+        if ties and self._is_fitted and not (width or len(self._owners.owned)):
+            factors = find_factors(target, ties, rng)
+            self._dragging = Dragging(target, factors) if factors else None
         moves_shared = self.source is Source.PRIOR and target.space.dim > 0
         self._sweep = Sweep(
             target, self._pseudo_priors, colouring, self.n_candidates, width, moves_shared
         )
         self._parameters = ParameterMove(target, self._pseudo_priors)
+        self._counts: CountMove | None = None
+        if self._is_fitted:
+            self._counts = CountMove.of(target, ~self._pseudo_priors.has_fit)
         self._explores = self.source is not Source.HELD and index.size > 1 and not self._neighbours
         self._swaps = Swaps(target, self._owners)
-        self._swap_chance = self._explores * (_RARE_CHANCE if colouring else _JUMP_CHANCE)
+        self._swap_chance = self._explores * (
+            _RARE_CHANCE if colouring or self._dragging else _JUMP_CHANCE
+        )
         self._modes: IndexModes | None = None
         start = State(index.initial, target.space.initial)
         self._parameters.fit(start)
         if self._explores and not target.context:
             self._modes = find_index_modes(target, start, rng, request.progress)
         self.description = "its elements in turn"
-        if colouring:
+        if self._dragging:
+            self.description = "its elements in turn, under tables of their terms"
+        elif colouring:
             self.description = f"its elements in {len(colouring.classes)} independent sets"
 
     @property
@@ -84,6 +102,8 @@ class DependentMove(Move):
         if self._neighbours:
             members, chances = user_subset(self.target.index, state.m, self._neighbours, rng)
             self._sweep.among(state, members, source, rng, chances)
+        elif self._dragging and rng.random() < _TABLE_CHANCE:
+            self._dragging.run(state, rng)
         else:
             self._sweep.run(state, source, rng)
         if rng.random() < self._swap_chance:
@@ -92,11 +112,26 @@ class DependentMove(Move):
             self._jump_between_modes(self._modes, state, rng)
         if self._is_fitted and self.target.space.dim:
             self._parameters.run(state, rng)
+        if self._counts is not None:
+            self._counts.run(state, rng)
         return ()
+
+    def _learn_continuous_moves(self, state: State, refits: bool) -> None:
+        self._parameters.learn()
+        if refits:
+            self._parameters.fit(state)
+        if self._counts is not None:
+            self._counts.learn()
+            if refits:
+                self._counts.fit(state)
+        if self._dragging is not None and self.target.space.dim:
+            self._dragging.learn(state)
+            if refits:
+                self._dragging.fit(self._parameters.spread)
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
         self._pseudo_priors.learn(iteration)
-        self._parameters.learn(state, iteration)
+        self._learn_continuous_moves(state, iteration in _REFITS)
         self._sweep.learn()
         self._swaps.learn()
         if self._explores and self.target.context and iteration == REFIT_ITERATIONS[1]:
