@@ -15,6 +15,18 @@ class Biased(AssertionError):
     """A chain that mixes has the wrong mean. A broken twin must raise this, not merely be slow."""
 
 
+class OtherStep:
+    """What `run` needs of a step that a test writes itself, beside its ``step``."""
+
+    def set_rng(self, rng, *_):
+        self.rng = rng
+
+    setup_chain = set_rng
+
+    def stop_tuning(self):
+        pass
+
+
 def run(steps, model, draws=4000, tune=200, seed=1, start=None):
     """Drive one chain without pm.sample, which would spend most of its time compiling.
 

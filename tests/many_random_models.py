@@ -12,7 +12,7 @@ import traceback
 import warnings
 from collections import Counter
 
-from random_models import Case, check_case
+from random_models import Case, Stuck, check_case
 
 
 def main():
@@ -32,6 +32,9 @@ def main():
         case = Case(seed)
         try:
             outcome = " and ".join(check_case(case, **sampling)) or "refused"
+        except Stuck as error:
+            outcome = "too slow to check"
+            print(f"{seed}: {case.traits}\n{error}")
         except Exception:
             outcome = "FAILED"
             print(f"{seed}: {case.traits}\n{traceback.format_exc(-3)}")

@@ -15,7 +15,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from harness import Biased, run, sample, values
+from harness import Biased, OtherStep, run, sample, values
 from scipy import special, stats
 
 import pymc_cc as cc
@@ -291,7 +291,7 @@ OPTIONS = [
 ]
 
 
-class RandomWalk:
+class RandomWalk(OtherStep):
     """Moves what our steps leave, one element at a time. PyMC's steps would have to compile."""
 
     def __init__(self, model, taken):
@@ -299,14 +299,6 @@ class RandomWalk:
         self.parameters = list(graph.parameters.values())
         self.left = [p for p in self.parameters if p.value.name not in taken]
         self.density = PointFunction(graph, [sum(term.sum() for term in graph.terms.values())])
-
-    def set_rng(self, rng, *_):
-        self.rng = rng
-
-    setup_chain = set_rng
-
-    def stop_tuning(self):
-        pass
 
     def step(self, point):
         point = dict(point)

@@ -13,6 +13,7 @@ from pymc_cc._model import Conditional
 from pymc_cc._numerics import (
     SECOND,
     Array,
+    Bridge,
     Budget,
     Generator,
     WeightQuality,
@@ -85,6 +86,7 @@ class Integral:
         self.posterior_log_weights: Array | None = None
         """Those of posterior draws, by chain. With them, the estimate is a bridge."""
         self.n_wanted = 0
+        self._bridged: tuple[Array, Array, Bridge] | None = None
 
     def affordable(self, work: float, most: int) -> int:
         """Return how many draws some work pays for."""
@@ -115,10 +117,18 @@ class Integral:
     def quality(self) -> WeightQuality:
         return WeightQuality.of(self.log_weights)
 
+    def _solved_bridge(self, of_posterior: Array) -> Bridge:
+        """Solve again only for new weights. Their arrays are replaced, never changed."""
+        last = self._bridged
+        if last is None or last[0] is not self.log_weights or last[1] is not of_posterior:
+            last = self.log_weights, of_posterior, bridge(self.log_weights, of_posterior)
+        self._bridged = last
+        return last[2]
+
     @property
     def estimate(self) -> Estimate:
         if self.posterior_log_weights is not None:
-            return Estimate(*bridge(self.log_weights, self.posterior_log_weights)[:2])
+            return Estimate(*self._solved_bridge(self.posterior_log_weights)[:2])
         quality = self.quality
         is_measured = quality.n_effective >= _FEWEST_EFFECTIVE
         return Estimate(quality.log_mean, quality.log_mcse if is_measured else math.inf)
@@ -127,7 +137,7 @@ class Integral:
     def is_reliable(self) -> bool:
         """Whether the error can be believed. A bridge needs overlap, not light tails."""
         if self.posterior_log_weights is not None:
-            found = bridge(self.log_weights, self.posterior_log_weights)
+            found = self._solved_bridge(self.posterior_log_weights)
             return found.n_overlapping >= _FEWEST_OVERLAPPING or self.quality.share > 0.5
         return self.quality.reliable(_AS_IN_A_CHAIN)
 

@@ -137,20 +137,18 @@ def climb_from_heavy_draws(attempts: Attempts) -> None:
         _refine_modes(attempts)
 
 
-def posterior_draws(attempts: Attempts) -> Array:
-    """Return the user's draws or those of a pilot run, all with the same labels."""
+def _draws_and_their_cell(attempts: Attempts) -> tuple[Array, Cell | None]:
     attempts.findings.has_run_chains = True
     if attempts.draws is None:
         attempts.draws = run_pilot(attempts)[None]
-    draws, cell = np.concatenate(attempts.draws), _cell_of_draws(attempts)
-    return draws if cell is None else cell.fold(draws)[0]
+    draws, symmetry = np.concatenate(attempts.draws), attempts.search.symmetry
+    cell = cell_of_draws(symmetry, draws) if symmetry.relabellings else None
+    return (draws if cell is None else cell.fold(draws)[0]), cell
 
 
-def _cell_of_draws(attempts: Attempts) -> Cell | None:
-    symmetry = attempts.search.symmetry
-    if attempts.draws is None or not symmetry.relabellings:
-        return None
-    return cell_of_draws(symmetry, np.concatenate(attempts.draws))
+def posterior_draws(attempts: Attempts) -> Array:
+    """Return the user's draws or those of a pilot run, all with the same labels."""
+    return _draws_and_their_cell(attempts)[0]
 
 
 def clusters(x: Array, n_clusters: int, rng: Generator) -> list[Array]:
@@ -173,7 +171,8 @@ def _along_draws(draws: Array, slopes: Array, n_parts: int, rng: Generator) -> S
 
 def fit_to_draws(attempts: Attempts) -> None:
     """Fit to posterior draws, with as many components as suit those that are held back."""
-    posterior, draws = attempts.posterior, posterior_draws(attempts)
+    posterior = attempts.posterior
+    draws, cell = _draws_and_their_cell(attempts)
     is_held = attempts.rng.random(len(draws)) < 0.25
     x, dim = draws[~is_held], posterior.dim
     cores = [fit_student(x, np.full(len(x), 1 / len(x)), 3 if dim <= 4 else 2 * (dim <= 12))]
@@ -181,7 +180,7 @@ def fit_to_draws(attempts: Attempts) -> None:
     counts = [n for n in _N_CLUSTERS if 2 * n * dim < len(x) or n == 1]
     cores += [_along_draws(x, slopes, n, attempts.rng) for n in counts]
     best = max(cores, key=lambda core: core.log_density(draws[is_held]).mean())
-    refine_mixture(attempts, best, cell=_cell_of_draws(attempts))
+    refine_mixture(attempts, best, cell=cell)
 
 
 def run_pilot(attempts: Attempts) -> Array:

@@ -9,7 +9,7 @@ from pymc_cc._numerics.arrays import (
     zero_where_undefined,
 )
 from pymc_cc._numerics.arrow import Arrow, ArrowFactor
-from pymc_cc._numerics.bridge_sampling import bridge
+from pymc_cc._numerics.bridge_sampling import Bridge, bridge
 from pymc_cc._numerics.curves import Curves, fit_curves
 from pymc_cc._numerics.integrator import leapfrog, straight_drift
 from pymc_cc._numerics.lattice import logits_of, shifted_logits, skew_logistic
@@ -33,6 +33,7 @@ __all__ = [
     "Array",
     "Arrow",
     "ArrowFactor",
+    "Bridge",
     "Budget",
     "Curves",
     "Generator",

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import assert_distribution, assert_mean, run, values
+from harness import OtherStep, assert_distribution, assert_mean, run, values
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from models import linear_evidence, normalise
@@ -66,20 +66,12 @@ STEPS = [
 ]
 
 
-class ShiftMetropolis:
+class ShiftMetropolis(OtherStep):
     """A neighbouring step that compiles nothing: Metropolis with the prior as its proposal."""
 
     def __init__(self, model):
         self.graph = ModelGraph(model)
         self.likelihood = PointFunction(self.graph, [self.graph.terms["y"]])
-
-    def set_rng(self, rng, *_):
-        self.rng = rng
-
-    setup_chain = set_rng
-
-    def stop_tuning(self):
-        pass
 
     def step(self, point):
         both = {name: np.array([point[p.value.name]]) for name, p in self.graph.parameters.items()}

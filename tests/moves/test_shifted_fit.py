@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from harness import Biased, assert_mean, run, values
+from harness import Biased, OtherStep, assert_mean, run, values
 from scipy import special, stats
 
 import pymc_cc as cc
@@ -12,20 +12,12 @@ from pymc_cc._moves.shifted_fit import ShiftedFit
 Y = 1.5
 
 
-class ExactLevel:
+class ExactLevel(OtherStep):
     """A neighbouring step that compiles nothing. Sometimes it leaves its variable alone."""
 
     def __init__(self, link):
         self.grid = np.linspace(-5, 5, 401)
         self.linked = link(self.grid)
-
-    def set_rng(self, rng, *_):
-        self.rng = rng
-
-    setup_chain = set_rng
-
-    def stop_tuning(self):
-        pass
 
     def step(self, point):
         if self.rng.random() < 0.5:
