@@ -1,10 +1,11 @@
 """Measure `FrozenCCStep` beside PyMC's default steps, on models that it has no special kind for.
 
-python benchmarks/any_model.py [--draws 1000] [--only communities ...] [--alone]
+python benchmarks/any_model.py [--draws 1000] [--seeds 3] [--only communities ...] [--alone]
 
 A figure is the effective sample size of the slowest quantity, from two chains, for each second of
 processor time, with set-up, compiling and tuning included. Each model watches quantities that do
-not depend on how its classes are labelled.
+not depend on how its classes are labelled. Each figure is the median over the seeds, so it is one
+for warm caches of compiled code.
 """
 
 import argparse
@@ -178,7 +179,7 @@ def skills(rng: np.random.Generator) -> list:
     return [guess, slip, m.sum(0)]
 
 
-def run(name: str, draws: int, ours: bool) -> dict[str, float | str]:
+def run(name: str, draws: int, seed: int, ours: bool) -> dict[str, float]:
     """Sample one model, and return its row of the table."""
     with pm.Model() as model:
         quantities = MODELS[name](np.random.default_rng(0))
@@ -186,19 +187,30 @@ def run(name: str, draws: int, ours: bool) -> dict[str, float | str]:
         started = time.process_time()
         step = cc.FrozenCCStep(model.discrete_value_vars, progressbar=False) if ours else None
         built = time.process_time()
-        result = pm.sample(draws, tune=TUNE, chains=2, step=step, random_seed=1, **QUIET)
+        result = pm.sample(draws, tune=TUNE, chains=2, step=step, random_seed=seed, **QUIET)
     seconds = time.process_time() - started
     watched = np.moveaxis(result["posterior"]["watched"].values, -1, 0)
     size = min(np.asarray(az.ess(x)).item() for x in watched if x.std() > 0)
     if not ours:
         return {"PyMC, ESS": size, "PyMC, s": seconds}
-    return {"strategy": step.strategy, "set-up, s": built - started, "ESS": size, "s": seconds}
+    return {"set-up, s": built - started, "ESS": size, "s": seconds}
+
+
+def race(name: str, draws: int, seed: int, alone: bool) -> dict[str, float]:
+    """Run the step and, unless it is to run alone, PyMC's."""
+    row = run(name, draws, seed, ours=True)
+    if not alone:
+        row |= run(name, draws, seed, ours=False)
+        row["ratio"] = row["ESS"] / row["s"] / (row["PyMC, ESS"] / row["PyMC, s"])
+    print(name, row, flush=True)
+    return row
 
 
 def main() -> None:
     """Run the models that were asked for."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--only", nargs="+", default=list(MODELS), choices=list(MODELS))
     parser.add_argument("--alone", action="store_true", help="leave out PyMC's default steps")
     args = parser.parse_args()
@@ -206,11 +218,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     rows = {}
     for name in args.only:
-        row = rows[name] = run(name, args.draws, ours=True)
-        if not args.alone:
-            row |= run(name, args.draws, ours=False)
-            row["ratio"] = row["ESS"] / row["s"] / (row["PyMC, ESS"] / row["PyMC, s"])
-        print(name, row, flush=True)
+        runs = [race(name, args.draws, seed + 1, args.alone) for seed in range(args.seeds)]
+        rows[name] = pd.DataFrame(runs).median()
     table = pd.DataFrame.from_dict(rows, orient="index")
     show("Effective draws of the slowest quantity, and processor seconds", table)
     if not args.alone:

@@ -12,7 +12,7 @@ from pymc_cc._moves.dependent.ties import Ties
 from pymc_cc._numerics import Array, Generator, Shared, zero_where_undefined
 
 _MAX_CELLS = 100  # of one factor's table
-_MAX_TERMS = 2e7  # under all the settings together; this bounds the memory
+_MAX_TERMS = 4e6  # under all the settings together; this bounds the memory
 _N_TRIALS = 32  # random settings, of which the one that fills most cells is kept
 _WORTH_OF_A_TABLE = 4  # sweeps by evaluating the model
 _VISIT_WORK = 20  # for each value of an element, beside its factors
