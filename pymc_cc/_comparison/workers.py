@@ -30,8 +30,8 @@ from threadpoolctl import threadpool_limits
 from pymc_cc._display import FitProgress, logger, warn
 from pymc_cc._graph import restart_work_counts
 
-# Unless told otherwise we work alone for so many seconds, a few times what workers take to start.
 _POLL = 0.2  # seconds
+# Unless told otherwise we work alone for so many seconds, a few times what workers take to start.
 _PATIENCE = {"fork": 3.0, "spawn": 20.0}
 _FEWEST_TO_SPREAD = 3  # fewer jobs are better off with a running estimate
 _MOST_BY_DEFAULT = 8  # each worker needs memory of its own

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from harness import Biased, assert_distribution, assert_mean, run, values
+from harness import Biased, OtherStep, assert_distribution, assert_mean, run, values
 from models import normalise
 from scipy import optimize, special, stats
 
@@ -312,16 +312,8 @@ def test_the_scale_and_the_left_out_coefficients():
 
 
 def test_a_scale_that_another_step_moves():
-    class ScaleByQuadrature:
+    class ScaleByQuadrature(OtherStep):
         """Gibbs's update of the noise scale, on a fine grid."""
-
-        def set_rng(self, rng, *_):
-            self.rng = rng
-
-        setup_chain = set_rng
-
-        def stop_tuning(self):
-            pass
 
         def step(self, point):
             residuals = Y - point["a"] - X @ (point["m"] * point["beta"])
