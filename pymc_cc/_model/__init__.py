@@ -51,16 +51,9 @@ from pymc_cc._model.reading.variables import Parameter, Values
 from pymc_cc._model.rivals import Rival, observed_data, same_values
 from pymc_cc._model.structure.conditionals import IndependentGiven
 from pymc_cc._model.structure.forest import Forest, find_forest
-from pymc_cc._model.structure.groups import (
-    Addends,
-    GroupedTarget,
-    GroupSum,
-    LabelledTerm,
-    group_labels,
-    index_labels,
-    label_terms,
-    reaches_one_at_most,
-)
+from pymc_cc._model.structure.group_sums import LabelledTerm
+from pymc_cc._model.structure.grouped_target import GroupedTarget
+from pymc_cc._model.structure.groups import Addends, group_labels, index_labels, label_terms
 from pymc_cc._model.structure.indicator_prior import PriorTables
 from pymc_cc._model.structure.marginal import Given, Marginal
 from pymc_cc._model.structure.one_vector import added_by_group, vector_of, with_inputs
@@ -87,7 +80,6 @@ __all__ = [
     "Forest",
     "GammaGraph",
     "Given",
-    "GroupSum",
     "GroupedTarget",
     "IndependentGiven",
     "Index",
@@ -155,7 +147,6 @@ __all__ = [
     "posterior_as_sampled",
     "predictors_of",
     "prior_neighbours",
-    "reaches_one_at_most",
     "read_draws",
     "read_model",
     "read_potentials",

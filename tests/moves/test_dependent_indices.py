@@ -11,7 +11,8 @@ from models import linear_evidence, normalise
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._moves.dependent import colours, move, pseudo_priors, sweep, trajectories
+from pymc_cc._model import GroupedTarget
+from pymc_cc._moves.dependent import move, pseudo_priors, sweep, trajectories
 from pymc_cc._moves.selection.kind import Selection
 
 RNG = np.random.default_rng(3)
@@ -234,14 +235,14 @@ def test_elements_that_share_no_term_move_at_once(no_tables):
 
 
 def test_neighbours_that_move_at_once_fail(monkeypatch, no_tables):
-    def all_from_the_old_state(self, target, colour, m, z):
-        old[:] = m[0] if colour == 0 else old
-        moving = np.isin(np.arange(12), self.classes[colour])
-        return log_weights(self, target, colour, np.where(moving, m, old), z)
+    def all_from_the_old_state(self, m, z):
+        old[:] = m[0] if 0 in self.elements else old
+        moving = np.isin(np.arange(12), self.elements)
+        return log_density(self, np.where(moving, m, old), z)
 
-    old, log_weights = np.zeros(12, int), colours.Colouring.log_weights
-    monkeypatch.setattr(colours.Colouring, "log_weights", all_from_the_old_state)
-    monkeypatch.setattr(colours.Colouring, "adds_up", lambda *_: True)
+    old, log_density = np.zeros(12, int), GroupedTarget.log_density
+    monkeypatch.setattr(GroupedTarget, "log_density", all_from_the_old_state)
+    monkeypatch.setattr(GroupedTarget, "adds_up", lambda *_: True)
     with pytest.raises(Biased):
         assert_ring()
 

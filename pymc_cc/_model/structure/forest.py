@@ -13,7 +13,8 @@ from scipy.sparse import csgraph
 from pymc_cc._graph import NO_LABEL, unrolled
 from pymc_cc._model.posterior.index import Index
 from pymc_cc._model.reading.graph import ModelGraph
-from pymc_cc._model.structure.groups import Addends, LabelledTerm, index_labels, reaches_one_at_most
+from pymc_cc._model.structure.group_sums import LabelledTerm
+from pymc_cc._model.structure.groups import Addends, index_labels
 from pymc_cc._numerics import Array, Shared
 
 ROOT = -1
@@ -79,7 +80,7 @@ def find_forest(
     # What reads at most one odd and one even element reads none between its lowest and highest.
     for half in (is_odd, ~is_odd) if tied.any() else ():
         labels = index_labels(index, np.where(half, elements, NO_LABEL))
-        if not reaches_one_at_most(parts.reach(labels)):
+        if parts.labelled(labels) is None:
             return None
     forest = Forest(parent, np.argsort(depth, kind="stable"), is_odd, [], [], [])
     for name, x, reach in zip(parts.names, parts.arrays, reaches):

@@ -13,7 +13,7 @@ from pymc_cc._model.posterior.conditional import Conditional
 from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.structure.conditionals import IndependentGiven, TiedGiven
 from pymc_cc._model.structure.forest import Forest
-from pymc_cc._model.structure.groups import LabelledTerm
+from pymc_cc._model.structure.group_sums import LabelledTerm
 from pymc_cc._model.structure.tables import TermTable
 from pymc_cc._numerics import Array, Generator, spend, zero_where_undefined
 

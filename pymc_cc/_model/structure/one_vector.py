@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pymc_cc._graph import rebuild, with_gates_written_out
 from pymc_cc._model.reading.graph import ModelGraph
 from pymc_cc._model.reading.variables import slices_of
-from pymc_cc._model.structure.groups import LabelledTerm
+from pymc_cc._model.structure.group_sums import LabelledTerm
 
 
 def with_inputs(

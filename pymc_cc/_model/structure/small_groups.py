@@ -8,15 +8,15 @@ from collections.abc import Collection, Iterator
 from functools import cached_property
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy.special import softmax
 
-from pymc_cc._graph import NO_LABEL, gradients, unrolled
+from pymc_cc._graph import NO_LABEL, unrolled
 from pymc_cc._model.posterior.conditional import Conditional
 from pymc_cc._model.reading.functions import PointFunction
 from pymc_cc._model.reading.variables import Parameter
-from pymc_cc._model.structure.groups import Addends, GroupSum, reaches_one_at_most
+from pymc_cc._model.structure.group_sums import GroupSum, LabelledTerm, TermsByGroup
+from pymc_cc._model.structure.groups import Addends
 from pymc_cc._model.structure.marginal import Marginal
 from pymc_cc._numerics import Array, log_sum_exp, zero_where_undefined
 
@@ -45,27 +45,26 @@ class _Pieces:
 
     def _owners_of_elements(self, labels: dict[Variable, Array]) -> Array | None:
         """Return the group that each element of the summed index belongs with."""
-        reaches = self._summed.reach(labels)
-        if reaches is None or not reaches_one_at_most(reaches):
+        if (by_coordinates := self._summed.labelled(labels)) is None:
             return None
-        if [len(x.highest) for x in reaches] != [len(x.groups) for x in self._summed_terms]:
+        if [len(x.groups) for x in by_coordinates] != [len(x.groups) for x in self._summed_terms]:
             return None
+        pairs = [(x.groups, y.groups) for x, y in zip(self._summed_terms, by_coordinates)]
         owners = np.full(self.posterior.target.index.size, HUB)
-        for term, reach in zip(self._summed_terms, reaches):
-            np.maximum.at(owners, term.groups, reach.highest)
-        for term, reach in zip(self._summed_terms, reaches):
-            if ((reach.highest != HUB) & (reach.highest != owners[term.groups])).any():
+        for elements, groups in pairs:
+            np.maximum.at(owners, elements, groups)
+        for elements, groups in pairs:
+            if ((groups != HUB) & (groups != owners[elements])).any():
                 return None
         return owners
 
-    def owners(self, owner: Array) -> list[Array] | None:
-        """Return the group of each piece, by array and then for the index; None if one has two."""
+    def owners(self, owner: Array) -> tuple[list[LabelledTerm], Array] | None:
+        """Return the groups of the arrays' elements and of the index's; None if one has two."""
         labels = self._by_variable(owner)
-        reaches = self.plain.reach(labels)
-        if reaches is None or not reaches_one_at_most(reaches):
+        if (terms := self.plain.labelled(labels)) is None:
             return None
         of_elements = self._owners_of_elements(labels)
-        return None if of_elements is None else [*(x.highest for x in reaches), of_elements]
+        return None if of_elements is None else (terms, of_elements)
 
 
 def _cuts(shape: tuple[int, ...]) -> Iterator[Array]:
@@ -134,10 +133,11 @@ class DensityByGroup:
                 "The saved pseudo_priors take some variables for independent groups, which they "
                 "are not in this model. Fit them again with pseudo_priors=None."
             )
-        self._arrays, self._marginal = pieces.plain.arrays, pieces.marginal
-        self._columns = [x % (self.n_groups + 1) for x in owners]
-        self._sums = [GroupSum(x, self.n_groups + 1) for x in self._columns]
-        self._function = PointFunction(posterior.target.graph, self._arrays)
+        (terms, of_elements), n_columns = owners, self.n_groups + 1
+        terms = [x._replace(groups=x.groups % n_columns) for x in terms]
+        self._plain = TermsByGroup(posterior.target.graph, terms, n_columns)
+        self._marginal, self._column_of_element = pieces.marginal, of_elements % n_columns
+        self._sum_elements = GroupSum(self._column_of_element, n_columns)
         self._hub_names = posterior.names_at(np.flatnonzero(owner == HUB))
         self.only_hubs = set(self._hub_names) - {*posterior.names_at(np.flatnonzero(owner != HUB))}
         """The variables that have no coordinate in any group."""
@@ -148,19 +148,14 @@ class DensityByGroup:
     @np.errstate(invalid="ignore")
     def __call__(self, x: Array, constant: Collection[str] = ()) -> Array:
         total = np.zeros((len(x), self.n_groups + 1))
-        for array, add_up in zip(self._function(self.posterior.values(x, constant)), self._sums):
-            total += add_up(array)
+        self._plain.add_to(total, self.posterior.values(x, constant))
         if self._marginal is not None:
-            total += self._sums[-1](log_sum_exp(self._table(self._marginal, x), 0))
+            total += self._sum_elements(log_sum_exp(self._table(self._marginal, x), 0))
         return zero_where_undefined(total)
 
     @cached_property
     def _gradient(self) -> PointFunction | None:
-        graph, weights = self.posterior.target.graph, pt.dvector()
-        parts = [(weights[at] * x.ravel()).sum() for x, at in zip(self._arrays, self._columns)]
-        values = [graph.parameters[name].value for name in self._hub_names]
-        found = gradients(pt.add(0.0, 0.0, *parts), values)
-        return PointFunction(graph, found, [weights]) if found else None
+        return self._plain.weighted_gradient(self._hub_names) if self._hub_names else None
 
     @property
     def has_gradient(self) -> bool:
@@ -176,6 +171,6 @@ class DensityByGroup:
         for name, part in zip(self._hub_names, parts):
             gradient[:, posterior.space.slices[name]] = part.reshape(len(part), -1)
         if marginal is not None:
-            chances = softmax(self._table(marginal, x), 0) * weights[:, self._columns[-1]]
+            chances = softmax(self._table(marginal, x), 0) * weights[:, self._column_of_element]
             gradient += marginal.single.gradient(marginal.target, x, chances)
         return gradient[:, posterior.free]

@@ -3,12 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-import pytensor.tensor as pt
 
-from pymc_cc._graph import gradients
 from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.reading.functions import PointFunction
-from pymc_cc._model.structure.groups import GroupSum, LabelledTerm
+from pymc_cc._model.structure.group_sums import LabelledTerm, TermsByGroup
 from pymc_cc._numerics import Array, Shared, zero_where_undefined
 
 # Elements in one call from which code of its own for each setting beats one call for all settings.
@@ -31,41 +29,34 @@ class TermTable(Shared):
     ):
         self.graph, self.index, self.space = target.graph, target.index, target.space
         self.terms, self.settings, self.n_groups = terms, settings, n_groups or self.index.size
-        self._sums = [GroupSum(term.groups, self.n_groups) for term in terms]
-        self._outputs = [term.term for term in terms]
-        self._function = PointFunction(self.graph, self._outputs)
+        self._columns = TermsByGroup(self.graph, terms, self.n_groups)
         self._size = max((len(term.groups) for term in terms), default=0)
 
     @cached_property
-    def _by_setting(self) -> list[PointFunction]:
-        """Functions in which all that depends on the index alone is computed once."""
-        functions = []
+    def _by_setting(self) -> list[TermsByGroup]:
+        """Sums in which all that depends on the index alone is computed once."""
+        sums, outputs = [], [x.term for x in self.terms]
         for m in self.settings:
             values = self.index.values(m[None])
             bound = {p.value: values[p.name] for p in self.index.parameters}
-            functions.append(PointFunction(self.graph, self._outputs, bound=bound))
-        return functions
+            function = PointFunction(self.graph, outputs, bound=bound)
+            sums.append(TermsByGroup(self.graph, self.terms, self.n_groups, function))
+        return sums
 
     @property
     def cost(self) -> int:
         """Work for one row of ``z``, in operations on one element."""
-        self._function(self.graph.initial_values() | self.index.values(self.settings[:1]))
-        return self._function.cost * len(self.settings)
+        function = self._columns.function
+        function(self.graph.initial_values() | self.index.values(self.settings[:1]))
+        return function.cost * len(self.settings)
 
     @property
     def is_vectorised(self) -> bool:
-        return bool(self.cost) and self._function.function.is_vectorised
+        return bool(self.cost) and self._columns.function.function.is_vectorised
 
-    def _add(self, table: Array, terms: list[Array]) -> None:
-        for term, add_up in zip(terms, self._sums):
-            table += add_up(term)
-
-    @np.errstate(invalid="ignore")
     def at(self, target: Target, m: Array, z: Array) -> Array:
         """Return a column for each element, under any rows of ``m`` and ``z``."""
-        table = np.zeros((max(len(m), len(z)), self.n_groups))
-        self._add(table, self._function(target.values(m, z)))
-        return zero_where_undefined(table)
+        return self._columns(target.values(m, z), max(len(m), len(z)))
 
     def _every_pairing(self, z: Array) -> tuple[Array, Array]:
         if len(z) == 1 or len(self.settings) == 1:
@@ -78,17 +69,13 @@ class TermTable(Shared):
             return self.at(target, *self._every_pairing(z)).reshape(shape)
         table, values = np.zeros(shape), target.values(self.settings[:1], z)
         with np.errstate(invalid="ignore"):
-            for part, function in zip(table, self._by_setting):
-                self._add(part, function(values))
+            for part, columns in zip(table, self._by_setting):
+                columns.add_to(part, values)
         return zero_where_undefined(table)
 
     @cached_property
     def _weighted_gradient(self) -> PointFunction | None:
-        weights = pt.dvector()
-        parts = [weights[term.groups] * term.term.ravel() for term in self.terms]
-        total = pt.add(0.0, 0.0, *(part.sum() for part in parts))
-        found = gradients(total, [p.value for p in self.space.parameters])
-        return None if found is None else PointFunction(self.graph, found, [weights])
+        return self._columns.weighted_gradient(self.space.names)
 
     @property
     def has_gradient(self) -> bool:

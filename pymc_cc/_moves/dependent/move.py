@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_cc._model import Target
-from pymc_cc._moves.dependent.colours import find_colouring
+from pymc_cc._moves.dependent.colours import find_colours
 from pymc_cc._moves.dependent.counts import CountMove
 from pymc_cc._moves.dependent.dragging import Dragging
 from pymc_cc._moves.dependent.factors import find_factors
@@ -49,14 +49,14 @@ class DependentMove(Move):
         self._owners = Owners(target)
         self._pseudo_priors = OwnedPseudoPriors(target, self._owners, self._is_fitted, rng)
         ties = None if self._neighbours else find_ties(target, rng)
-        colouring = find_colouring(target, ties, rng) if ties else None
+        colours = find_colours(target, ties, rng) if ties else []
         self._dragging: Dragging | None = None
         if ties and self._is_fitted and not (width or len(self._owners.owned)):
             factors = find_factors(target, ties, rng)
             self._dragging = Dragging(target, factors) if factors else None
         moves_shared = self.source is Source.PRIOR and target.space.dim > 0
         self._sweep = Sweep(
-            target, self._pseudo_priors, colouring, self.n_candidates, width, moves_shared
+            target, self._pseudo_priors, colours, self.n_candidates, width, moves_shared
         )
         self._parameters = ParameterMove(target, self._pseudo_priors)
         self._counts: CountMove | None = None
@@ -65,7 +65,7 @@ class DependentMove(Move):
         self._explores = self.source is not Source.HELD and index.size > 1 and not self._neighbours
         self._swaps = Swaps(target, self._owners)
         self._swap_chance = self._explores * (
-            _RARE_CHANCE if colouring or self._dragging else _JUMP_CHANCE
+            _RARE_CHANCE if colours or self._dragging else _JUMP_CHANCE
         )
         self._modes: IndexModes | None = None
         start = State(index.initial, target.space.initial)
@@ -75,8 +75,8 @@ class DependentMove(Move):
         self.description = "its elements in turn"
         if self._dragging:
             self.description = "its elements in turn, under tables of their terms"
-        elif colouring:
-            self.description = f"its elements in {len(colouring.classes)} independent sets"
+        elif colours:
+            self.description = f"its elements in {len(colours)} independent sets"
 
     @property
     def _is_fitted(self) -> bool:

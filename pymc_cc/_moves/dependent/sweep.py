@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pymc_cc._model import Target
-from pymc_cc._moves.dependent.colours import Colouring
+from pymc_cc._model import GroupedTarget, Target
 from pymc_cc._moves.dependent.pseudo_priors import OwnedPseudoPriors
 from pymc_cc._moves.kernel import State, gibbs_move, pick
 from pymc_cc._moves.neighbourhoods import window, windows
@@ -40,12 +39,12 @@ class Sweep:
         self,
         target: Target,
         pseudo_priors: OwnedPseudoPriors,
-        colouring: Colouring | None,
+        colours: list[GroupedTarget],
         n_candidates: int,
         width: int | None,
         moves_shared: bool,
     ):
-        self.target, self.pseudo_priors, self.colouring = target, pseudo_priors, colouring
+        self.target, self.pseudo_priors, self.colours = target, pseudo_priors, colours
         self.n_candidates, self.width, index = n_candidates, width, target.index
         self._owner, self._moves_shared = pseudo_priors.owners.element, moves_shared
         self._shared = (self._owner < 0) & moves_shared
@@ -142,12 +141,11 @@ class Sweep:
             left = left[self._until_a_change(state, batch, values, is_member, source, rng) :]
 
     def _by_colour(self, state: State, values: Array, is_member: Array, rng: Generator) -> None:
-        assert self.colouring is not None
         new = state.m.copy()
-        for colour, elements in enumerate(self.colouring.classes):
-            m = np.tile(new, (len(values), 1))
+        for colour in self.colours:
+            m, elements = np.tile(new, (len(values), 1)), colour.elements
             m[:, elements] = values[:, elements]
-            log_weights = self.colouring.log_weights(self.target, colour, m, state.z)
+            log_weights = colour.log_density(m, state.z[None])
             rows = _leave_first_row(np.where(is_member[:, elements], log_weights, -np.inf), rng)
             new[elements] = values[rows, elements]
         state.move_to(new, state.z)
@@ -156,7 +154,7 @@ class Sweep:
         """Make one sweep."""
         index, before = self.target.index, state.m
         values, is_member = windows(index, before, rng, self.width, _STRIDE * self._mean_jumps)
-        if source is Source.HELD and self.colouring is not None:
+        if source is Source.HELD and self.colours:
             self._by_colour(state, values, is_member, rng)
         else:
             self._in_turn(state, values, is_member, source, rng)

@@ -78,7 +78,7 @@ class IndependentElements(Kind):
                 f"The variables {names} tie the elements of '{self.index.label}' together. "
                 "Give pseudo-priors only for variables with one part for each element."
             )
-        groups = GroupedTarget(target, terms)
+        groups = GroupedTarget.of_all(target, terms)
         if not groups.adds_up(np.random.default_rng(0)):
             logger.info("The elements of '%s' are not independent after all.", self.index.label)
             raise Unsuitable("Its elements' terms do not add up to the model's own density.")
