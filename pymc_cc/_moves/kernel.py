@@ -106,8 +106,6 @@ class Move(ABC):
     """Whether the pseudo-priors are known to be too poor for the result to be trusted."""
     runs_ahead = False
     """Whether it can make many transitions in one call."""
-    nuts: Any = None
-    """Its `Nuts`, if it has one, which follows the options of ``pm.sample``."""
 
     @abstractmethod
     def advance(self, state: State, rng: Generator) -> tuple:
@@ -116,6 +114,9 @@ class Move(ABC):
     @abstractmethod
     def geometry(self, m: Array) -> Geometry:
         """Describe the posterior under one index value."""
+
+    def follow(self, nuts_options: Mapping[str, Any]) -> None:  # noqa: B027
+        """Pass what ``pm.sample`` was told of NUTS on to any Hamiltonian moves."""
 
     def context_changed(self) -> None:  # noqa: B027
         """Forget whatever was computed from the other steps' variables."""

@@ -160,10 +160,11 @@ def density_of(posterior: Conditional, shape: Geometry) -> Density:
 class NutsRefresh(Refresh):
     """NUTS on the coordinates that the current index value uses."""
 
-    nuts: Nuts
-
     def __init__(self, target: Target):
         self.target, self.nuts = target, Nuts()
+
+    def follow(self, nuts_options: Mapping[str, Any]) -> None:
+        self.nuts.follow(nuts_options)
 
     def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
         shape = move.geometry(state.m)

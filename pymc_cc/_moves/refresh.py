@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,12 +20,12 @@ _WALK_ACCEPTANCE = 0.3  # between the best rates for one dimension and for many
 class Refresh(ABC):
     """A kernel that leaves the posterior given the index invariant. Each chain has its own copy."""
 
-    nuts: Any = None
-    """As in `Move`."""
-
     @abstractmethod
     def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
         """Update ``state.z``."""
+
+    def follow(self, nuts_options: Mapping[str, Any]) -> None:  # noqa: B027
+        """As in `Move`."""
 
     def context_changed(self) -> None:  # noqa: B027
         """Forget whatever was computed from the other steps' variables."""

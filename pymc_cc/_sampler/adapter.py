@@ -131,8 +131,8 @@ class StepAdapter(OwnStep):
         self.rng, self.tune = get_random_generator(rng, copy=False), True
         self._chain = Chain(self._plan, n_draws)
         for part in (self._chain.move, self._chain.refresh):
-            if part is not None and part.nuts is not None:
-                part.nuts.follow(self.nuts_options)
+            if part is not None:
+                part.follow(self.nuts_options)
         restart_work_counts()
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:

@@ -34,3 +34,18 @@ def test_a_misspelt_option_is_still_refused():
 def test_a_call_without_our_step_is_still_refused():
     with pm.Model(), pytest.raises(ValueError, match="nuts"):
         sample(pm.BinaryGibbsMetropolis([pm.Bernoulli("m", 0.5)]), target_accept=0.9)
+
+
+@pytest.mark.parametrize("strategy", ["dependent", "all"])
+def test_a_higher_target_accept_changes_the_steps_own_gradient_moves(strategy):
+    with pm.Model():
+        m = pm.Bernoulli("m", 0.5, shape=3)
+        pm.Normal("y", pm.Normal("shift") + m.sum(), observed=[1.0, 2.0])
+        refresh = "nuts" if strategy == "all" else None
+        step = cc.CarlinChibStep([m], strategy=strategy, refresh=refresh)
+        usual, same, careful = (
+            values(sample(step, 20, tune=50, **options), "shift")
+            for options in ({}, {"target_accept": 0.8}, {"target_accept": 0.999})
+        )
+    assert (usual == same).all()
+    assert (usual != careful).any()

@@ -73,8 +73,9 @@ class _Relaxed(Conditional):
     has_gradient = True
 
     def __init__(self, target: Target, density: _RealDensity, free: Array, state: State):
-        self.target, self._real, self.m = target, density, state.m[None]
-        self.base = np.append(state.z, density.logs(state.m))
+        nothing = np.zeros(target.space.dim, bool)
+        super().__init__(target, state.m, nothing, nothing, state.z)
+        self._real, self.base = density, np.append(state.z, density.logs(state.m))
         self.free, self.dim, self._place = free, int(free.sum()), np.flatnonzero(free)
         self.cost, self.is_black_box = target.cost, False
 
@@ -102,8 +103,8 @@ class CountMove:
     """Hamiltonian moves of the counts that are wide enough, and of the ``shared`` coordinates."""
 
     def __init__(self, target: Target, shared: Array, is_count: Array):
-        self.target, self._shared, self._is_count = target, shared, is_count
-        self._density, self._trajectories = _RealDensity(target, is_count), Trajectories()
+        self.target, self._shared = target, shared
+        self._density, self.trajectories = _RealDensity(target, is_count), Trajectories()
         self._shape: Geometry | None = None
 
     @classmethod
@@ -127,8 +128,8 @@ class CountMove:
         return self._relaxed(np.append(np.zeros_like(self._shared), moving), state)
 
     def _wide_counts(self, state: State) -> Array:
-        counts = self._counts_alone(np.ones(self._is_count.sum(), bool), state)
         logs = self._density.logs(state.m)[None]
+        counts = self._counts_alone(np.ones(logs.size, bool), state)
         _, (bends,) = axis_differences(counts, logs, _NARROWEST / np.exp(logs))
         return (bends > -1) & (bends < 0)
 
@@ -155,17 +156,17 @@ class CountMove:
         density, posterior = self._density, self._relaxed(shape.free, state)
         spread_out = state.m + rng.uniform(-0.5, 0.5, len(state.m))
         start = np.append(state.z, density.logs(spread_out))[shape.free]
-        end, log_ratio = self._trajectories.propose(posterior, start, shape, rng)
+        end, log_ratio, log_densities = self.trajectories.propose(posterior, start, shape, rng)
         if not np.isfinite(log_ratio):
             return
         z, logs = posterior.split(np.stack([start, end]))
         m = np.stack([state.m, state.m])
-        m[1, self._is_count] = np.rint(density.counts(logs[1]))
+        m[1, density.is_count] = np.rint(density.counts(logs[1]))
         if self.target.index.allows(m).all():
-            relaxed = posterior.log_density(np.stack([start, end])) - logs.sum(1)
+            relaxed = log_densities - logs.sum(1)
             if accept(log_ratio + change_of_error(self.target, m, z, relaxed), rng):
                 state.move_to(m[1], z[1])
 
     def learn(self) -> None:
         """Take one tuning draw into account."""
-        self._trajectories.learn()
+        self.trajectories.learn()

@@ -1,44 +1,14 @@
-"""Find the modes of a short vector index by basin hopping, and jump between them."""
-
-from collections.abc import Callable
+"""Jump between the modes of a short vector index."""
 
 import numpy as np
 
-from pymc_cc._fitting import Modes, hessian_cost, maximise
-from pymc_cc._model import UNBOUNDED, Conditional, Index, Target
-from pymc_cc._moves.kernel import State
+from pymc_cc._fitting import Modes
+from pymc_cc._model import Index
+from pymc_cc._moves.index_search import PLAUSIBLE, rough_log_mass
 from pymc_cc._moves.subsets.table import N_LENDERS, FitTable
 from pymc_cc._numerics import Array, Generator, Shared
 
-_MAX_ELEMENTS, _MAX_DIM = 32, 30  # beyond these, a few hundred climbs say little about the modes
-_N_WALKERS, _FEWEST_WALKERS = 32, 6  # they climb in one batch; fewer than six would miss most modes
-_N_HOPS = 10  # each redraws one element, which reaches every element of a short vector
-_MAX_SWEEPS = 6  # a climb usually ends within three
-_N_OFFSETS = 24  # geometric steps either way, so that near and far values are both tried
-_WORK = 3e9  # operations on one element, a few seconds
 _WIDER = 1.2  # a mode's fit also serves the settings around it
-NEGLIGIBLE = 12.0  # log mass below the best mode's; the masses are rough, so this is generous
-PLAUSIBLE = 5.0  # the same for a chain's start, where a light mode would raise false alarms
-
-
-def _random_values(index: Index, n: int, rng: Generator) -> Array:
-    upper = np.where(index.upper < UNBOUNDED, index.upper, 2 * index.initial - index.lower + 4)
-    m = rng.integers(index.lower, upper + 1, (n, index.size))
-    return np.where(index.allows(m), m, index.initial)
-
-
-def _possible(target: Target, m: Array, z: Array, otherwise: Array) -> Array:
-    """Keep the rows that have a density; sort the others, in case they must be in order."""
-    for rows in (np.sort(m, 1), m):
-        rows = np.where(target.index.allows(rows).all(1)[:, None], rows, otherwise)
-        otherwise = np.where((target.log_density(rows, z) > -np.inf)[:, None], rows, otherwise)
-    return otherwise
-
-
-def random_setting(target: Target, state: State, rng: Generator) -> Array:
-    """Draw a possible setting from all over the support, or return the present one."""
-    m = _possible(target, _random_values(target.index, 16, rng), state.z[None], state.m)
-    return m[(m != state.m).any(1).argmax()]
 
 
 class IndexModes(Shared):
@@ -48,8 +18,10 @@ class IndexModes(Shared):
     that each of its members would have produced, so the kernel needs no correction on it.
     """
 
-    def __init__(self, index: Index, table: FitTable, log_mass: Array):
-        self.index, self.table = index, table
+    def __init__(self, index: Index, m: Array, fits: Modes):
+        heaviest = np.arange(min(len(m), N_LENDERS))
+        self.index, self.table = index, FitTable.of(m[heaviest], fits[heaviest], _WIDER)
+        log_mass = rough_log_mass(fits[heaviest])
         self._n_plausible = np.count_nonzero(log_mass > log_mass[0] - PLAUSIBLE)
 
     def members(self, m: Array) -> Array:
@@ -65,87 +37,3 @@ class IndexModes(Shared):
         """Pick a start. Chains from different modes disagree if the jumps fail, and R-hat tells."""
         row = rng.integers(self._n_plausible)
         return self.table.m[row], self.table.z[row]
-
-
-class _Climber:
-    """Improves many settings at once: ``z`` by Newton's method, then each element in turn."""
-
-    def __init__(self, target: Target):
-        self.target, self.index = target, target.index
-        self.offsets = []
-        for count in self.index.counts:
-            farthest = np.clip(count - 1, 1, 10**6)
-            steps = np.unique(np.rint(np.geomspace(1, farthest, _N_OFFSETS)).astype(np.int64))
-            self.offsets.append(np.concatenate([[0], steps, -steps]))
-
-    def _given(self, m: Array) -> Conditional:
-        space = self.target.space
-        free = np.ones(space.dim, bool)
-        return Conditional(self.target, m, free, ~free, space.initial)
-
-    @property
-    def cost(self) -> int:
-        """Work for one climb of one setting, in operations on one element."""
-        posterior = self._given(self.index.initial)
-        newton = 4 * hessian_cost(posterior) if posterior.dim else 0
-        return _MAX_SWEEPS // 2 * (newton + posterior.cost * sum(map(len, self.offsets)))
-
-    def _sweep(self, m: Array, z: Array) -> Array:
-        for element, offsets in enumerate(self.offsets):
-            rows = m[:, None].repeat(len(offsets), 1)
-            rows[..., element] += offsets
-            rows = np.where(self.index.allows(rows), rows, m[:, None])
-            heights = self.target.log_density(
-                rows.reshape(-1, m.shape[1]), z.repeat(len(offsets), 0)
-            )
-            m = rows[np.arange(len(m)), heights.reshape(len(m), -1).argmax(1)]
-        return m
-
-    def climb(self, m: Array, z: Array) -> tuple[Array, Modes]:
-        """Return the settings at which the climbs end, and the fits of ``z`` there."""
-        for _ in range(_MAX_SWEEPS):
-            before, modes = m, maximise(self._given(m), z, 15)
-            m, z = self._sweep(m, modes.location), modes.location
-            if np.array_equal(m, before):
-                break
-        return before, modes
-
-
-def _log_mass(modes: Modes) -> Array:
-    return np.where(modes.converged, modes.log_mass, modes.height)
-
-
-def _heaviest_distinct(m: Array, log_mass: Array) -> Array:
-    """Return the positions of the settings that hold some mass, one for each, heaviest first."""
-    order = np.argsort(-log_mass, kind="stable")
-    order = order[log_mass[order] > log_mass.max() - NEGLIGIBLE]
-    return order[np.sort(np.unique(m[order], axis=0, return_index=True)[1])][:N_LENDERS]
-
-
-def find_index_modes(
-    target: Target, state: State, rng: Generator, report: Callable[[], None] = lambda: None
-) -> IndexModes | None:
-    """Search from a state and from random settings. None if that costs too much."""
-    index = target.index
-    if index.size > _MAX_ELEMENTS or target.space.dim > _MAX_DIM:
-        return None
-    climber = _Climber(target)
-    if (n := int(min(_WORK / (_N_HOPS * climber.cost), _N_WALKERS))) < _FEWEST_WALKERS:
-        return None
-    m, z, log_mass = np.tile(state.m, (n, 1)), np.tile(state.z, (n, 1)), np.full(n, -np.inf)
-    redrawn = (np.arange(n) > 0)[:, None]
-    ends, fits = [], []
-    for _ in range(_N_HOPS):
-        start = _possible(target, np.where(redrawn, _random_values(index, n, rng), m), z, m)
-        end, modes = climber.climb(start, z)
-        ends.append(end)
-        fits.append(modes)
-        is_better = (_log_mass(modes) > log_mass)[:, None]
-        m, z = np.where(is_better, end, m), np.where(is_better, modes.location, z)
-        log_mass = np.fmax(log_mass, _log_mass(modes))
-        redrawn = np.arange(index.size) == rng.integers(index.size, size=(n, 1))
-        report()
-    m, modes = np.concatenate(ends), sum(fits[1:], fits[0])
-    if not len(kept := _heaviest_distinct(m, _log_mass(modes))):
-        return None
-    return IndexModes(index, FitTable.of(m[kept], modes[kept], _WIDER), _log_mass(modes[kept]))

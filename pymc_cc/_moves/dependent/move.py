@@ -1,5 +1,8 @@
 """The index move that works for any model."""
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
 import numpy as np
 
 from pymc_cc._model import Target
@@ -7,13 +10,14 @@ from pymc_cc._moves.dependent.colours import find_colours
 from pymc_cc._moves.dependent.counts import CountMove
 from pymc_cc._moves.dependent.dragging import Dragging
 from pymc_cc._moves.dependent.factors import find_factors
-from pymc_cc._moves.dependent.modes import IndexModes, find_index_modes, random_setting
+from pymc_cc._moves.dependent.modes import IndexModes
 from pymc_cc._moves.dependent.owners import Owners
 from pymc_cc._moves.dependent.parameters import ParameterMove
 from pymc_cc._moves.dependent.pseudo_priors import OwnedPseudoPriors
 from pymc_cc._moves.dependent.swaps import Swaps
 from pymc_cc._moves.dependent.sweep import Sweep
 from pymc_cc._moves.dependent.ties import find_ties
+from pymc_cc._moves.index_search import find_index_modes, random_setting
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, Proposer, State, subset_move
 from pymc_cc._moves.neighbourhoods import user_subset
 from pymc_cc._moves.proposers import PriorProposer
@@ -71,7 +75,7 @@ class DependentMove(Move):
         start = State(index.initial, target.space.initial)
         self._parameters.fit(start)
         if self._explores and not target.context:
-            self._modes = find_index_modes(target, start, rng, request.progress)
+            self._search(start, rng, request.progress)
         self.description = "its elements in turn"
         if self._dragging:
             self.description = "its elements in turn, under tables of their terms"
@@ -81,6 +85,17 @@ class DependentMove(Move):
     @property
     def _is_fitted(self) -> bool:
         return self.source is Source.FITTED
+
+    def _search(
+        self, state: State, rng: Generator, report: Callable[[], None] = lambda: None
+    ) -> None:
+        found = find_index_modes(self.target, state, rng, report)
+        self._modes = IndexModes(self.target.index, *found) if found else None
+
+    def follow(self, nuts_options: Mapping[str, Any]) -> None:
+        self._parameters.trajectories.follow(nuts_options)
+        if self._counts is not None:
+            self._counts.trajectories.follow(nuts_options)
 
     def _source_for_a_sweep(self, rng: Generator) -> Source:
         if not self._is_fitted:
@@ -135,7 +150,7 @@ class DependentMove(Move):
         self._sweep.learn()
         self._swaps.learn()
         if self._explores and self.target.context and iteration == REFIT_ITERATIONS[1]:
-            self._modes = find_index_modes(self.target, state, rng)
+            self._search(state, rng)
 
     def warm_start(self, state: State, rng: Generator) -> None:
         if self._is_fitted:

@@ -45,7 +45,7 @@ class ParameterMove:
         self._shared = ~pseudo_priors.has_fit
         self.spread = np.ones(target.space.dim)
         self._factor: Array | None = None  # dense, if it covers all the coordinates
-        self._trajectories = Trajectories()
+        self.trajectories = Trajectories()
 
     def _given(self, state: State, free: Array) -> Conditional:
         return Conditional(self.target, state.m, free, np.zeros_like(free), state.z)
@@ -78,7 +78,7 @@ class ParameterMove:
 
     def _follow_gradient(self, state: State, shape: Geometry, rng: Generator) -> None:
         posterior = self._given(state, shape.free)
-        end, log_ratio = self._trajectories.propose(posterior, state.z[shape.free], shape, rng)
+        end, log_ratio, _ = self.trajectories.propose(posterior, state.z[shape.free], shape, rng)
         if accept(log_ratio, rng):
             state.move_to(state.m, posterior.embed(end[None])[0])
 
@@ -95,10 +95,10 @@ class ParameterMove:
         shape = self.geometry(state.m)
         if shape.free.any():
             self._follow_gradient(state, shape, rng)
-        if not self._trajectories.went_far or rng.random() < _WALK_CHANCE:
+        if not self.trajectories.went_far or rng.random() < _WALK_CHANCE:
             multiple_try_move(state, self.target, shape, rng)
         self._redraw_unused(state, rng)
 
     def learn(self) -> None:
         """Take one tuning draw into account."""
-        self._trajectories.learn()
+        self.trajectories.learn()

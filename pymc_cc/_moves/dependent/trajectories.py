@@ -1,6 +1,8 @@
 """Hamiltonian trajectories of a set length, with a step size that tuning finds."""
 
 import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,16 @@ _SHORTEST, _LONGEST = 0.5 * math.pi, 0.8 * math.pi
 _LONGEST_UNSHAPED = 5.0  # in conditional deviations, where correlations are not known
 
 
+class Proposal(NamedTuple):
+    """The end of a trajectory."""
+
+    end: Array
+    log_ratio: float
+    """By which the density that it followed would accept it."""
+    log_densities: Array
+    """At the start and at the end."""
+
+
 class Trajectories:
     """Proposes the end of a trajectory.
 
@@ -29,6 +41,11 @@ class Trajectories:
     def __init__(self) -> None:
         self._step_sizes, self._acceptance = StepSizes(_ACCEPTANCE), _ACCEPTANCE
         self.went_far = False
+
+    def follow(self, nuts_options: Mapping[str, Any]) -> None:
+        """Take over the acceptance rate that ``pm.sample`` was told to aim at."""
+        self._step_sizes.acceptance = nuts_options.get("target_accept", _ACCEPTANCE)
+        self._acceptance = self._step_sizes.acceptance
 
     def _steps(self, shape: Geometry, rng: Generator) -> tuple[float, int]:
         """Choose the size and the number of the steps. They vary, as the shape is rough."""
@@ -46,8 +63,8 @@ class Trajectories:
     @np.errstate(all="ignore")
     def propose(
         self, posterior: Conditional, start: Array, shape: Geometry, rng: Generator
-    ) -> tuple[Array, float]:
-        """Return the end, and the log ratio by which ``posterior`` would accept it."""
+    ) -> Proposal:
+        """Follow one trajectory."""
         size, n_steps = self._steps(shape, rng)
         scale = shape.deviations
 
@@ -59,12 +76,12 @@ class Trajectories:
 
         first = rng.standard_normal(posterior.dim)
         end, last, _ = leapfrog(start, first, force, drift, size, n_steps)
-        before, after = posterior.log_density(np.stack([start, end]))
+        before, after = log_densities = posterior.log_density(np.stack([start, end]))
         log_ratio = after - before + (first @ first - last @ last) / 2
         self._acceptance = math.exp(min(log_ratio, 0)) if log_ratio > -math.inf else 0.0
-        return end, log_ratio
+        return Proposal(end, log_ratio, log_densities)
 
     def learn(self) -> None:
         """Take the last trajectory into account, if there has been one since the last lesson."""
         self._step_sizes.learn(None, self._acceptance)
-        self._acceptance = _ACCEPTANCE
+        self._acceptance = self._step_sizes.acceptance

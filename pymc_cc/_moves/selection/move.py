@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._model import Regression, Target
-from pymc_cc._moves.dependent.modes import PLAUSIBLE
+from pymc_cc._moves.index_search import PLAUSIBLE
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State, gibbs_move
 from pymc_cc._moves.kind import Unsuitable
 from pymc_cc._moves.neighbourhoods import window
@@ -23,7 +23,7 @@ from pymc_cc._moves.selection.proposals import (
     make_proposals,
     stand_ins,
 )
-from pymc_cc._moves.selection.search import find_modes, forward_selection, newton_step
+from pymc_cc._moves.selection.search import forward_selection, newton_step, rival_subsets
 from pymc_cc._moves.selection.surrogate import Surrogate
 from pymc_cc._moves.selection.transitions import Position
 from pymc_cc._moves.selection.walk import MAX_COLUMNS
@@ -214,7 +214,7 @@ class SelectionMove(Move):
         self._widened = Surrogate(target, wide_point, self.surrogate.hubs) if wide_point else None
         self._here, self._n_averaged = None, _OLD_DRAWS
         if search:
-            self._modes = find_modes(self._widened or self.surrogate, state, chances, rng)
+            self._modes = rival_subsets(self._widened or self.surrogate, state, chances, rng)
         self.proposals = make_proposals(
             column_map, chances, [*stand_ins(point, chances), *between_modes(self._modes)]
         )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_cc._model import Target
-from pymc_cc._moves.dependent.modes import NEGLIGIBLE
+from pymc_cc._moves.index_search import NEGLIGIBLE
 from pymc_cc._moves.kernel import State
 from pymc_cc._moves.selection.column_map import ColumnMap, Subset
 from pymc_cc._moves.selection.expansion import ExpansionPoint, Visit
@@ -85,7 +85,7 @@ def forward_selection(
     return state, chances
 
 
-def find_modes(surrogate: Surrogate, state: State, chances: Array, rng: Generator) -> list[Mode]:
+def rival_subsets(surrogate: Surrogate, state: State, chances: Array, rng: Generator) -> list[Mode]:
     """Prune large subsets in random orders, which ends at each set of rival predictors."""
     column_map, z, own = surrogate.column_map, state.z, surrogate.column_map.subset_of(state)
     pool = np.argsort(-np.maximum(chances, own.bits))[: max(4 * _LARGEST_START, own.bits.sum())]

@@ -16,11 +16,13 @@ _MAX_REFINED = 1000  # anchors added where the posterior changes; as many as cov
 _MAX_PATTERNS = 300  # proofs of which coordinates a value uses; each takes milliseconds
 # Budgets, in operations on one element:
 _WORK = 5e7  # for one Hessian at each of the first anchors
-_SCREEN_WORK = 1e8  # for one density at every value
+_SCREEN_WORK, _BATCH_WORK = 1e9, 10**7  # for densities at every value, and for one batch of them
 _FILL_WORK = 4e9  # for a fit of every value, which only unordered values need
 _REFINING_WORK = 8 * SECOND
 _FILL_MEMORY = 1e7  # numbers in the table
 _N_SURPRISES = 200  # values that the screen may add as anchors
+_MAX_PASSES, _TRIAL_SPREAD = 10, 3.0  # of the screen, and its points' spread over that of the fits
+_N_PEAKS = 6  # that are climbed however low they are, since an anchor may have only grazed one
 _N_JUDGED = 24  # pairs of close values; enough for a median
 _FARTHEST = 10**12  # an unbounded search stops here, well inside exact floating point
 _NEGLIGIBLE = 12.0  # log mass below the best value's
@@ -36,6 +38,14 @@ class _Anchor(NamedTuple):
     z: Array
     factor: Array
     log_mass: float
+
+
+def _sharp_peaks(heights: Array) -> Array:
+    """Return the places of the highest local maxima that stand well above a neighbour."""
+    before, after = np.append(heights[0], heights[:-1]), np.append(heights[1:], heights[-1])
+    is_peak = (heights >= np.maximum(before, after)) & (heights > np.minimum(before, after) + 1)
+    (peaks,) = np.nonzero(is_peak)
+    return peaks[np.argsort(-heights[peaks])[:_N_PEAKS]]
 
 
 class _Builder:
@@ -147,23 +157,38 @@ class _Builder:
             self.add(np.geomspace(end - lower, 4 * (end - lower), 16) + lower)
             end = lower + 4 * (end - lower)
 
+    def _trial_points(self, n: int) -> Array:
+        """Return the best anchor's ``z``, then wide draws from the fits of random anchors."""
+        values, evidence = self.profile()
+        points = [self.anchors[values[evidence.argmax()]].z]
+        for value in self.rng.choice(values[evidence > -np.inf], n):
+            used, z, factor, _ = self.anchors[value]
+            points.append(z.copy())
+            points[-1][used] += _TRIAL_SPREAD * factor @ self.rng.standard_normal(len(factor))
+        return np.array(points[:n])
+
     def screen(self) -> None:
-        """Try every value once at its interpolated centre, and fit those that stand out."""
+        """Try every value at its interpolated centre and at other points. Fit those that stand out.
+
+        A narrow peak between two anchors may show only under parameters that neither of them has.
+        """
         index, values = self.target.index, self.profile()[0]
         count, cost = int(index.counts[0]), self.target.cost + self.space.dim
-        if count <= len(values) or count * cost > _SCREEN_WORK:
+        n_passes = int(min(_SCREEN_WORK // (count * cost), _MAX_PASSES))
+        if count <= len(values) or not n_passes:
             return
         every = np.arange(index.lower[0], index.upper[0] + 1)
-        every = every[index.allows(every[:, None])[:, 0]]
-        table = self.table()
-        parts = np.array_split(every, 1 + len(every) * self.space.dim // 2**20)
-        heights = np.concatenate(
-            [self.target.log_density(x[:, None], table.locate(x[:, None])[1]) for x in parts]
-        )
+        every, table = every[index.allows(every[:, None])[:, 0]], self.table()
+        parts = np.array_split(every[:, None], 1 + len(every) * cost // _BATCH_WORK)
+        heights = np.concatenate([self.target.log_density(m, table.locate(m)[1]) for m in parts])
         at_anchors = np.fmax(heights[np.searchsorted(every, values)], -1e300)
         expected = np.interp(every, values, at_anchors)
         surprising = (heights > expected + 3) & (heights > heights.max() - _NEGLIGIBLE)
-        self.add(every[surprising][np.argsort(-heights[surprising])[:_N_SURPRISES]])
+        found = [every[surprising][np.argsort(-heights[surprising])[:_N_SURPRISES]]]
+        for z in self._trial_points(n_passes - 1):
+            heights = np.concatenate([self.target.log_density(m, z[None]) for m in parts])
+            found.append(every[_sharp_peaks(heights)])
+        self.add(np.concatenate(found))
 
     def _is_rough(self) -> bool:
         """Tell whether values far closer than the anchors are no more alike than distant ones."""
@@ -206,12 +231,13 @@ class _Builder:
                 self.add(part)
 
     def refine(self) -> None:
-        """Add anchors in the gaps that may hold some mass."""
+        """Add anchors in the gaps that may hold some mass, and on the way up to each peak."""
         most = len(self.anchors) + _MAX_REFINED
         for _ in range(12):
             values, evidence = self.profile()
             if len(values) >= most or len(self._patterns) >= _MAX_PATTERNS:
                 return
+            peaks = _sharp_peaks(evidence)
             gaps, floor = np.diff(values) - 1, evidence.max() - 1e3
             evidence = np.maximum(evidence, floor)
             higher = np.maximum(evidence[1:], evidence[:-1])
@@ -221,9 +247,10 @@ class _Builder:
             bound = higher + np.minimum(nearby, 50) + np.log(np.maximum(gaps, 1e-300))
             rough = (nearby > 0.5) | (gaps > (values[-1] - values[0]) / 50)
             open_gaps = np.flatnonzero((gaps > 0) & rough & (bound > log_sum_exp(evidence) - 8))
-            if not len(open_gaps):
+            beside_peaks = np.intersect1d([peaks - 1, peaks], np.flatnonzero((gaps > 0) & rough))
+            chosen = np.union1d(open_gaps[np.argsort(-bound[open_gaps])[:24]], beside_peaks)
+            if not len(chosen):
                 return
-            chosen = open_gaps[np.argsort(-bound[open_gaps])[:24]]
             self.add(np.rint(np.linspace(values[chosen], values[chosen + 1], 5)).ravel())
 
 

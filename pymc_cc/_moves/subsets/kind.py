@@ -5,13 +5,15 @@ import numpy as np
 from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._fitting import find_modes, hessian_cost
 from pymc_cc._model import Conditional, Target, choose_block, impossible_error
-from pymc_cc._moves.kernel import Move
+from pymc_cc._moves.index_search import find_index_modes
+from pymc_cc._moves.kernel import Move, State
 from pymc_cc._moves.kind import Kind, Unsuitable
 from pymc_cc._moves.request import Source
 from pymc_cc._moves.subsets.anchors import build_table
 from pymc_cc._moves.subsets.listing import list_settings
 from pymc_cc._moves.subsets.move import SubsetMove
 from pymc_cc._moves.subsets.proposals import HistogramProposal
+from pymc_cc._numerics import Array
 
 _RIVAL_MODE = 5.0  # log mass below the best mode's; a lighter one holds under 1%
 _MAX_HESSIAN_COST = 5e7  # operations; even a coarse table takes a hundred Hessians
@@ -82,11 +84,21 @@ class TiedSupports(Kind):
     def default_variables(self) -> list[str]:
         return choose_block(self.graph, self.index, self.settings)
 
+    def _seeds(self, target: Target) -> tuple[Array, Array]:
+        """Return rows of ``m`` and ``z`` at the modes: a list may never grow across a valley."""
+        request, start = self.request, State(self.index.initial, target.space.initial)
+        if found := find_index_modes(target, start, request.rng, request.progress):
+            return found[0], found[1].location
+        if request.strategy is None:
+            raise Unsuitable("A search for its modes would cost too much.")
+        return start.m[None], start.z[None]
+
     def build(self, target: Target) -> Move:
         request = self.request
         if target.context or target.space.dim > _MAX_LISTED_PARAMETERS:
             raise Unsuitable("Too many other variables are tied to it.")
         request.progress.activity = f"Listing the likely values of {self.index.label}"
-        if (found := list_settings(target, request.rng, request.progress)) is None:
+        m, z = self._seeds(target)
+        if (found := list_settings(target, m, z, request.rng, request.progress)) is None:
             raise Unsuitable("Its likely values are too many to list.")
         return SubsetMove(target, *found, request.candidates, None)

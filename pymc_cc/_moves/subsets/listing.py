@@ -1,4 +1,4 @@
-"""Search for the likely settings of an index, and fit a pseudo-prior to each."""
+"""List the settings around the modes of an index, and fit a pseudo-prior to each."""
 
 from collections.abc import Callable
 
@@ -43,12 +43,12 @@ def _new_neighbours(
 
 
 def list_settings(
-    target: Target, rng: Generator, report: Callable[[], None]
+    target: Target, m: Array, z: Array, rng: Generator, report: Callable[[], None]
 ) -> tuple[FitTable, ListProposal] | None:
-    """Grow the list along windows through its members. None if it cannot be made nearly whole."""
-    index, gained = target.index, [1.0]
-    m, modes = _fit(target, index.initial[None], target.space.initial[None])
-    tried = {index.initial.tobytes()}
+    """Grow the list from some rows, along windows. None if it cannot be made nearly whole."""
+    gained = [1.0]
+    m, modes = _fit(target, m, z)
+    tried = {setting.tobytes() for setting in m}
     with Budget(_WORK, report):
         while len(m) and len(tried) < _MAX_SETTINGS and max(gained[-3:]) > _COMPLETE:
             # Every other round picks by flattened masses, so that the search crosses valleys.

@@ -1,6 +1,8 @@
 """Move the shared variables with the index summed out, then draw the index given them."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +74,7 @@ class SummedOutMove(Move):
         self._walk, self._is_cut = RandomWalkRefresh(self.target), marginal.is_cut
         self._jumps = Jumps(marginal, fit) if fit else None
         self._gradient_moves = GradientMoves(_first_shape(marginal, fit), compiled)
-        self.nuts, self._nuts_chance = self._gradient_moves.nuts, chance_of_nuts(marginal, fit)
+        self._nuts_chance = chance_of_nuts(marginal, fit)
         self.n_candidates = n_candidates or self._enough_candidates(fit)
         self._place = Place(marginal.base)
         self._is_tuning = False
@@ -95,6 +97,9 @@ class SummedOutMove(Move):
         needed = min(0.8 / fit.quality.share**1.5, max(_MAX_WORK / cost, _N_BESIDE_NUTS))
         # After three offers from a good fit, a draw is as good as independent.
         return max(math.ceil(needed), min(1 + int(_FREE_WORK // cost), 3))
+
+    def follow(self, nuts_options: Mapping[str, Any]) -> None:
+        self._gradient_moves.nuts.follow(nuts_options)
 
     def context_changed(self) -> None:
         self._place = Place(self._place.z)
