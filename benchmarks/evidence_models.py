@@ -3,29 +3,33 @@
 A builder that takes ``respelled`` writes the same model in two ways.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from numpy.random import Generator
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.special import expit
 
-MODELS = {}
+MODELS: dict[str, Callable] = {}
 
 
-def model(build):
+def model(build: Callable) -> Callable:
     MODELS[build.__name__] = build
     return build
 
 
-def built(name, **options):
+def built(name: str, **options: Any) -> pm.Model:
     with pm.Model() as found:
         MODELS[name](np.random.default_rng(sum(map(ord, name))), **options)
     return found
 
 
-def effects(name, scale, shape, centred):
+def effects(name: str, scale: Any, shape: Any, centred: bool) -> pt.TensorVariable:
     if centred:
         return pm.Normal(name, 0, scale, shape=shape)
     return scale * pm.Normal(name, shape=shape)
@@ -35,7 +39,7 @@ def effects(name, scale, shape, centred):
 
 
 @model
-def two_parameter_items(rng, n=150, items=10):
+def two_parameter_items(rng: Generator, n: int = 150, items: int = 10) -> None:
     odds = rng.lognormal(0, 0.3, items) * rng.normal(size=(n, 1)) + rng.normal(size=items)
     odds_model = pm.LogNormal("slope", 0, 0.4, shape=items) * pm.Normal("person", shape=(n, 1))
     y = (rng.logistic(size=odds.shape) < odds).astype(int)
@@ -43,7 +47,7 @@ def two_parameter_items(rng, n=150, items=10):
 
 
 @model
-def graded_items(rng):
+def graded_items(rng: Generator) -> None:
     y = np.digitize(1.2 * rng.normal(size=(120, 1)) + rng.logistic(size=(120, 6)), [-1.5, 0, 1.5])
     first, gaps = pm.Normal("first", -1, 1, shape=(6, 1)), pm.Gamma("gaps", 3, 2, shape=(6, 2))
     cuts = pt.concatenate([first, gaps], 1).cumsum(1)
@@ -52,7 +56,7 @@ def graded_items(rng):
 
 
 @model
-def means_and_scales(rng, respelled=False, n=60):
+def means_and_scales(rng: Generator, respelled: bool = False, n: int = 60) -> None:
     y = rng.normal(rng.normal(1, 0.8, (n, 1)), rng.lognormal(0, 0.5, (n, 1)), (n, 5))
     mean = pm.Normal("level", 0, 3) + effects("mean", pm.HalfNormal("spread"), (n, 1), respelled)
     sd = pm.LogNormal("sd", pm.Normal("typical"), pm.HalfNormal("unevenness"), shape=(n, 1))
@@ -60,7 +64,7 @@ def means_and_scales(rng, respelled=False, n=60):
 
 
 @model
-def dirichlet_shares(rng, respelled=False):
+def dirichlet_shares(rng: Generator, respelled: bool = False) -> None:
     y = np.array([rng.multinomial(30, p) for p in rng.dirichlet([4, 2, 0.5], 25)])
     alpha = pm.Gamma("alpha", 2, 1, shape=3)
     if respelled:
@@ -70,7 +74,7 @@ def dirichlet_shares(rng, respelled=False):
 
 
 @model
-def vague_hazards(rng):
+def vague_hazards(rng: Generator) -> None:
     exposure, x = rng.exponential(2, (40, 50)), rng.normal(size=(40, 1))
     y = rng.poisson(0.01 * exposure * np.exp(0.5 * x))
     hazard = pm.Gamma("hazard", 0.02, 0.02, shape=50)
@@ -78,7 +82,7 @@ def vague_hazards(rng):
 
 
 @model
-def beta_rates(rng, respelled=False, n=80):
+def beta_rates(rng: Generator, respelled: bool = False, n: int = 80) -> None:
     y = rng.binomial(15, rng.beta(1.2, 7, n))
     a, b = pm.Gamma("a", 2, 1), pm.Gamma("b", 2, 0.2)
     if respelled:
@@ -88,7 +92,7 @@ def beta_rates(rng, respelled=False, n=80):
 
 
 @model
-def factor_scores(rng, respelled=False):
+def factor_scores(rng: Generator, respelled: bool = False) -> None:
     y = rng.normal(size=(80, 2)) @ rng.normal(size=(2, 7)) + 0.5 * rng.normal(size=(80, 7))
     loadings, sigma = pm.Normal("loadings", shape=(7, 2)), pm.Gamma("sigma", 4, 6, shape=7)
     if respelled:
@@ -98,7 +102,7 @@ def factor_scores(rng, respelled=False):
 
 
 @model
-def one_factor(rng):
+def one_factor(rng: Generator) -> None:
     y = rng.normal(size=(150, 1)) * rng.normal(1, 0.3, 6) + 0.7 * rng.normal(size=(150, 6))
     mean = pm.Normal("scores", shape=(150, 1)) * pm.Normal("loadings", shape=6)
     pm.Normal("y", mean, pm.HalfNormal("sigma", shape=6), observed=y)
@@ -108,7 +112,7 @@ def one_factor(rng):
 
 
 @model
-def occupied_sites(rng, respelled=False, n=120):
+def occupied_sites(rng: Generator, respelled: bool = False, n: int = 120) -> None:
     x = rng.normal(size=n)
     y = rng.binomial(5, 0.35 * (rng.random(n) < expit(x)))
     psi, p = pm.math.sigmoid(pm.Normal("a") + pm.Normal("b") * x), pm.Beta("p", 2, 2)
@@ -119,7 +123,7 @@ def occupied_sites(rng, respelled=False, n=120):
 
 
 @model
-def uneven_capture(rng, respelled=False):
+def uneven_capture(rng: Generator, respelled: bool = False) -> None:
     y = rng.binomial(6, expit(rng.normal(-1, 0.8, 150)) * (np.arange(150) < 90))
     p = pm.math.sigmoid(pm.Normal("a") + pm.HalfNormal("sd") * pm.Normal("animal", shape=150))
     share = pm.Uniform("share")
@@ -130,7 +134,7 @@ def uneven_capture(rng, respelled=False):
 
 
 @model
-def repeated_counts(rng, respelled=False):
+def repeated_counts(rng: Generator, respelled: bool = False) -> None:
     y = rng.binomial(rng.poisson(9, (30, 1)), 0.6, (30, 3))
     rate, p = pm.Gamma("rate", 5, 0.5), pm.Beta("p", 5, 4)
     if respelled:
@@ -142,7 +146,7 @@ def repeated_counts(rng, respelled=False):
 
 
 @model
-def flagged_shifts(rng, respelled=False):
+def flagged_shifts(rng: Generator, respelled: bool = False) -> None:
     y = rng.normal(size=70) + 4 * rng.normal(size=70) * (rng.random(70) < 0.12)
     level, share = pm.Normal("level", 0, 2), pm.Beta("share", 2, 10)
     if respelled:
@@ -153,7 +157,7 @@ def flagged_shifts(rng, respelled=False):
 
 
 @model
-def allocations(rng, respelled=False):
+def allocations(rng: Generator, respelled: bool = False) -> None:
     y = rng.normal(rng.choice([-3, 0, 4], 150))
     w, mu = pm.Dirichlet("w", np.ones(3)), pm.Normal("mu", 0, 4, shape=3)
     sd = pm.Gamma("sd", 4, 4, shape=3)
@@ -168,7 +172,7 @@ def allocations(rng, respelled=False):
 
 
 @model
-def named_components(rng, respelled=False):
+def named_components(rng: Generator, respelled: bool = False) -> None:
     y = rng.normal(rng.choice([20, 23], 200))
     if respelled:
         w = pm.Dirichlet("w", np.full(2, 2.0))
@@ -181,7 +185,7 @@ def named_components(rng, respelled=False):
 
 
 @model
-def spare_components(rng, respelled=False):
+def spare_components(rng: Generator, respelled: bool = False) -> None:
     y = rng.normal(rng.choice([-2, 2], 120))
     ordered = {"transform": pm.distributions.transforms.ordered, "initval": np.arange(4) - 1.5}
     mu = pm.Normal("mu", 0, 3, shape=4, **ordered if respelled else {})
@@ -189,14 +193,14 @@ def spare_components(rng, respelled=False):
 
 
 @model
-def ten_rates(rng):
+def ten_rates(rng: Generator) -> None:
     y = rng.poisson(rng.choice(20 * np.arange(1, 11) ** 2, 300))
     rates = pt.exp(pm.Normal("log_rate", 6, 1.5, shape=10))
     pm.Mixture("y", pm.Dirichlet("w", np.full(10, 2.0)), pm.Poisson.dist(rates), observed=y)
 
 
 @model
-def nudged_components(rng, respelled=False):
+def nudged_components(rng: Generator, respelled: bool = False) -> None:
     y = rng.normal(rng.choice([-12, -6, 0, 6, 12], 200))
     centres = np.linspace(-2, 2, 5)
     mu = pm.Normal("mu", centres[::-1] if respelled else centres, 10, shape=5)
@@ -204,7 +208,7 @@ def nudged_components(rng, respelled=False):
 
 
 @model
-def answer_classes(rng, k=3):
+def answer_classes(rng: Generator, k: int = 3) -> None:
     profiles = rng.choice([0.15, 0.85], (2, 8))
     y = (rng.random((250, 8)) < profiles[rng.integers(2, size=250)]).astype(int)
     each = pm.logp(pm.Bernoulli.dist(pm.Beta("p", 2, 2, shape=(k, 8))), y[:, None]).sum(-1)
@@ -212,12 +216,12 @@ def answer_classes(rng, k=3):
 
 
 @model
-def three_regimes(rng):
+def three_regimes(rng: Generator) -> None:
     y = rng.normal(2.5 * rng.integers(3, size=12).repeat(10))
     moves = pm.Dirichlet("moves", 1 + 4 * np.eye(3))
     likelihoods = pt.exp(pm.logp(pm.Normal.dist(pm.Normal("level", 2, 3, shape=3)), y[:, None]))
 
-    def forward(seen, before, moves):
+    def forward(seen: Any, before: Any, moves: Any) -> Any:
         after = before @ moves * seen
         return after / after.sum(), pt.log(after.sum())
 
@@ -231,7 +235,7 @@ def three_regimes(rng):
 
 
 @model
-def laplace_spline(rng):
+def laplace_spline(rng: Generator) -> None:
     x = np.linspace(0, 1, 200)
     basis = BSpline.design_matrix(x, np.r_[[0] * 3, np.linspace(0, 1, 28), [1] * 3], 3).toarray()
     weights = pm.Laplace("steps", 0, pm.HalfNormal("roughness", 0.5), shape=30).cumsum()
@@ -240,7 +244,7 @@ def laplace_spline(rng):
 
 
 @model
-def local_trend(rng, respelled=False):
+def local_trend(rng: Generator, respelled: bool = False) -> None:
     y = rng.normal(0, 0.3, 250).cumsum() + 0.6 * rng.normal(size=250)
     drift = pm.HalfNormal("drift", 0.5)
     if respelled:
@@ -253,7 +257,7 @@ def local_trend(rng, respelled=False):
 
 
 @model
-def counts_over_time(rng):
+def counts_over_time(rng: Generator) -> None:
     y = rng.poisson(np.exp(1 + np.sin(np.arange(300) / 15) + 0.2 * rng.normal(size=300)))
     rho, start = pt.stack([pm.Beta("rho", 10, 2)]), pm.Normal.dist()
     state = pm.AR("state", rho, pm.HalfNormal("sd", 0.5), init_dist=start, steps=299)
@@ -261,7 +265,7 @@ def counts_over_time(rng):
 
 
 @model
-def disease_map(rng, side=45):
+def disease_map(rng: Generator, side: int = 45) -> None:
     path, eye = sparse.diags([1, 1], [-1, 1], shape=(side, side), dtype=int), sparse.eye(side)
     neighbours = (sparse.kron(path, eye) + sparse.kron(eye, path)).toarray().astype(int)
     wave = np.sin(np.arange(side) / 6)
@@ -272,7 +276,7 @@ def disease_map(rng, side=45):
 
 
 @model
-def collinear_levels(rng, respelled=False):
+def collinear_levels(rng: Generator, respelled: bool = False) -> None:
     group, common = np.arange(400) % 40, rng.normal(size=40)
     x = common[group, None] + 0.03 * rng.normal(size=(400, 8))
     y = rng.random(400) < expit(0.8 * common + rng.normal(0, 0.7, 40))[group]
@@ -283,14 +287,14 @@ def collinear_levels(rng, respelled=False):
 
 
 @model
-def bent_ridge(rng):
+def bent_ridge(rng: Generator) -> None:
     turn = np.linalg.qr(rng.normal(size=(60, 60)))[0]
     x = pm.Normal("x", shape=60) @ turn
     pm.Normal("y", x[1:] - 0.3 * x[0] ** 2 * rng.normal(size=59), 0.4, observed=rng.normal(size=59))
 
 
 @model
-def robust_levels(rng):
+def robust_levels(rng: Generator) -> None:
     y = rng.standard_t(3, (50, 1)) + 0.7 * rng.standard_t(3, (50, 3))
     u = pm.StudentT("u", 3, mu=pm.Normal("level"), sigma=pm.HalfNormal("spread", 2), shape=(50, 1))
     pm.StudentT("y", 3, mu=u, sigma=pm.HalfNormal("sigma"), observed=y)

@@ -179,7 +179,8 @@ class _Builder:
             return
         every = np.arange(index.lower[0], index.upper[0] + 1)
         every, table = every[index.allows(every[:, None])[:, 0]], self.table()
-        parts = np.array_split(every[:, None], 1 + len(every) * cost // _BATCH_WORK)
+        n_parts = min(1 + len(every) * cost // _BATCH_WORK, len(every))
+        parts = np.array_split(every[:, None], n_parts)
         heights = np.concatenate([self.target.log_density(m, table.locate(m)[1]) for m in parts])
         at_anchors = np.fmax(heights[np.searchsorted(every, values)], -1e300)
         expected = np.interp(every, values, at_anchors)

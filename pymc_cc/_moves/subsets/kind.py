@@ -90,7 +90,7 @@ class TiedSupports(Kind):
         if found := find_index_modes(target, start, request.rng, request.progress):
             return found[0], found[1].location
         if request.strategy is None:
-            raise Unsuitable("A search for its modes would cost too much.")
+            raise Unsuitable("No mode was found within the work allowed.")
         return start.m[None], start.z[None]
 
     def build(self, target: Target) -> Move:
