@@ -3,7 +3,7 @@
 Draw parameters and data from the prior, sample the posterior, and rank the true values among the
 draws. A correct sampler makes the ranks uniform.
 
-python benchmarks/sbc.py [--simulations 300]
+python benchmarks/sbc.py [--simulations 300] [--jobs 2]
 """
 
 import argparse
@@ -74,10 +74,12 @@ def main() -> None:
     """Print the p-value of a chi-squared test of uniformity for each step and quantity."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulations", type=int, default=300)
-    simulate = partial(ranks, n_simulations=parser.parse_args().simulations)
+    parser.add_argument("--jobs", type=int, default=2)
+    args = parser.parse_args()
+    simulate = partial(ranks, n_simulations=args.simulations)
     columns = ["Step", *PARAMETERS, "misfit"]
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-    with ProcessPoolExecutor(len(STEPS)) as pool:
+    with ProcessPoolExecutor(args.jobs) as pool:
         for name, found in zip(STEPS, pool.map(simulate, STEPS)):
             counts = [np.bincount(x * N_BINS // (N_KEPT + 1), minlength=N_BINS) for x in found.T]
             print(f"| {name} | {' | '.join(f'{stats.chisquare(c).pvalue:.2g}' for c in counts)} |")
