@@ -99,14 +99,14 @@ def log_evidence(cuts):
     return sum(special.gammaln(1 + x.sum()) - (1 + x.sum()) * np.log(0.5 + len(x)) for x in parts)
 
 
-def assert_ordered_breaks(kind=cc.FrozenCCStep, min_ess=800, **options):
+def assert_ordered_breaks(kind=cc.FrozenCCStep, min_ess=800, draws=3000, **options):
     with pm.Model() as model:
         first = pm.DiscreteUniform("first", 0, 12)
         second = pm.DiscreteUniform("second", first, 12)
         piece = (np.arange(12) >= first) * 1 + (np.arange(12) >= second)
         pm.Poisson("y", pm.Exponential("rate", 0.5, shape=3)[piece], observed=COUNTS)
         step = kind([first, second], **options)
-        result = run(step, model, 3000)
+        result = run(step, model, draws)
     pairs = np.array([(a, b) for a in range(13) for b in range(a, 13)])
     exact = normalise(
         [log_evidence(pair) - np.log(13 - pair[0]) for pair in pairs], pairs @ [13, 1]
@@ -129,7 +129,8 @@ def test_ordered_change_points(kind):
 def test_a_short_list_costs_only_speed(monkeypatch):
     monkeypatch.setattr(listing, "_MAX_SETTINGS", 45)
     monkeypatch.setattr(listing, "_MAX_GAIN", 1.0)
-    assert_ordered_breaks(min_ess=30)
+    # An unlisted value is seldom reached, and its standard error needs dozens of visits.
+    assert_ordered_breaks(min_ess=300, draws=20_000)
 
 
 def test_a_list_that_forgets_its_chances_fails(monkeypatch):
