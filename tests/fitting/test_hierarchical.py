@@ -121,6 +121,7 @@ def check_poisson(step=cc.FrozenCCStep, centred=False, **options):
 
 
 @pytest.mark.parametrize(("step", "centred"), [(cc.FrozenCCStep, False), (cc.CarlinChibStep, True)])
+@pytest.mark.long
 def test_the_step_takes_a_large_shared_block(step, centred):
     check_poisson(step, centred)
 

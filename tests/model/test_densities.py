@@ -104,6 +104,7 @@ def test_prior_draws_on_a_huge_scale():
     check(model, exact, pseudo_priors="prior", candidates=4)
 
 
+@pytest.mark.long
 def test_a_forward_algorithm_whose_likelihood_underflows():
     emissions = np.random.default_rng(2).normal(-30, 1, (40, 2))
     transitions = np.log([[[0.5, 0.5], [0.5, 0.5]], [[0.6, 0.4], [0.4, 0.6]]])

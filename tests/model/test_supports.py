@@ -140,6 +140,7 @@ def test_a_list_that_forgets_its_chances_fails(monkeypatch):
 
 
 @pytest.mark.parametrize(("kind", "min_ess"), [(cc.FrozenCCStep, 800), (cc.IndexGibbsStep, 30)])
+@pytest.mark.long
 def test_lengths_that_share_a_total(kind, min_ess):
     """With a wrong total, `repeat` would give the rates a wrong shape."""
     with pm.Model() as model:
@@ -155,6 +156,7 @@ def test_lengths_that_share_a_total(kind, min_ess):
 
 
 @pytest.mark.parametrize(("kind", "min_ess"), [(cc.FrozenCCStep, 500), (cc.IndexGibbsStep, 200)])
+@pytest.mark.long
 def test_a_multinomial_with_an_unknown_total(kind, min_ess):
     with pm.Model() as model:
         total = pm.Poisson("total", 12)

@@ -170,6 +170,7 @@ def test_a_hundred_thousand_pairs():
 
 
 @pytest.mark.parametrize("variables", [["m"], ["m", "u"]])
+@pytest.mark.long
 def test_a_prior_that_cannot_be_drawn_from_beside_unbounded_counts(variables):
     y, counts = np.array([2.0, 5, 1]), np.arange(40)
     with pm.Model() as model:

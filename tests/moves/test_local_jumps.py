@@ -122,6 +122,7 @@ def change_points(is_dirichlet=False):
     return model, normalise(log_joint)
 
 
+@pytest.mark.long
 def test_change_points_in_continuous_time():
     assert_counts(*change_points(), 2000, 1000, cc.CarlinChibStep)
 

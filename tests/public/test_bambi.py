@@ -66,6 +66,7 @@ def test_a_categorical_model_with_automatic_priors(pymc_log):
     assert found.method == "bridge sampling" and pymc_log.text.count("automatic priors") == 1
 
 
+@pytest.mark.long
 def test_another_formulas_fit_is_refused():
     small, large = (bmb.Model(formula, DATA, priors=PRIORS) for formula in ("y ~ 1", "y ~ x"))
     with pytest.raises(ValueError, match="another model"):

@@ -113,6 +113,7 @@ def test_a_huge_bayes_factor_needs_no_visit():
     assert diagnosis.status == "dominated" and "m = 1 truly dominates" in repr(diagnosis)
 
 
+@pytest.mark.long
 def test_a_shared_variable_left_to_another_step_hides_a_huge_factor():
     with decisive_model()[0] as model:
         result = run([cc.FrozenCCStep(["m", "mu"]), pm.Slice([model["sd"]])], model, 600)
@@ -120,6 +121,7 @@ def test_a_shared_variable_left_to_another_step_hides_a_huge_factor():
             assert cc.bayes_factor(result, "m", 1, 0).log_mcse == np.inf
 
 
+@pytest.mark.long
 def test_a_bayes_factor_beside_another_step():
     model, exact, _ = scale_model()
     with model:

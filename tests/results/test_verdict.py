@@ -147,6 +147,7 @@ def test_a_poor_fit_reaches_every_estimate(weighed, rng):
     assert cc.diagnose(adding(weighed, "sample_stats/cc_m_poor_fit", np.zeros((1, 1000))), "m").ok
 
 
+@pytest.mark.long
 def test_indicators_that_gibbs_cannot_turn_on():
     """The data want both effects, but a draw from so wide a slab is never good enough to enter."""
     with pm.Model() as model:

@@ -38,6 +38,7 @@ def test_chains_that_were_run_with_one_seed_and_joined():
 
 
 @pytest.mark.parametrize(("gap", "status"), [(20, "stuck"), (0.5, "ok")])
+@pytest.mark.long
 def test_an_index_that_depends_on_another_that_sticks(gap, status):
     with pm.Model():
         m, other = pm.Bernoulli("m", 0.5), pm.Bernoulli("other", 0.5)
