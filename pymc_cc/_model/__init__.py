@@ -51,7 +51,7 @@ from pymc_cc._model.reading.variables import Parameter, Values
 from pymc_cc._model.rivals import Rival, observed_data, same_values
 from pymc_cc._model.structure.conditionals import IndependentGiven
 from pymc_cc._model.structure.forest import Forest, find_forest
-from pymc_cc._model.structure.group_sums import LabelledTerm
+from pymc_cc._model.structure.group_sums import LabelledTerm, TermsByGroup
 from pymc_cc._model.structure.grouped_target import GroupedTarget
 from pymc_cc._model.structure.groups import Addends, group_labels, index_labels, label_terms
 from pymc_cc._model.structure.indicator_prior import PriorTables
@@ -65,7 +65,6 @@ from pymc_cc._model.structure.ownership import (
 )
 from pymc_cc._model.structure.regression import NotRegression, Regression
 from pymc_cc._model.structure.small_groups import HUB, DensityByGroup, find_small_groups
-from pymc_cc._model.structure.tables import TermTable
 from pymc_cc._model.trace_size import check_trace_fits
 
 __all__ = [
@@ -100,7 +99,7 @@ __all__ = [
     "Space",
     "Target",
     "Term",
-    "TermTable",
+    "TermsByGroup",
     "Values",
     "added_by_group",
     "are_other_rows",

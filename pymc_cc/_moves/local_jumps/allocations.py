@@ -12,7 +12,7 @@ from pymc_cc._model import (
     ModelGraph,
     Parameter,
     Target,
-    TermTable,
+    TermsByGroup,
     added_by_group,
     label_terms,
 )
@@ -28,7 +28,7 @@ class Allocations(Shared):
         self.parameter, self._terms = own.parameters[0], terms
         self._place, self._lower = whole.index.slices[own.label], own.lower
         self._values, self._ruled_out = own.values_from(own.lower, own.counts.max())
-        self._table = TermTable(whole, terms, whole.index.initial[None], own.size)
+        self._by_element = TermsByGroup(whole.graph, terms, own.size)
 
     @classmethod
     def of(cls, whole: Target, parameter: Parameter) -> "Allocations | None":
@@ -55,7 +55,8 @@ class Allocations(Shared):
     def _given(self, whole: Target, m: Array, z: Array) -> IndependentGiven:
         rows = np.tile(m, (len(self._values), 1))
         rows[:, self._place] = self._values
-        return IndependentGiven(self._table.at(whole, rows, z[None]) + self._ruled_out)
+        table = self._by_element(whole.values(rows, z[None]), len(rows))
+        return IndependentGiven(table + self._ruled_out)
 
     def draw(self, whole: Target, m: Array, z: Array, rng: Generator) -> float:
         """Overwrite their part of ``m`` with a draw given the rest, and return its log chance."""
