@@ -97,9 +97,11 @@ class IndexPrior:
         shift, total, total_of_squares = None, 0.0, 0.0
         sum_on, sum_on_by_squares, sum_of_squares = np.zeros((3, len(groups)))
         for values, log_weights in self.part.simulate({}, 0, self.names):
+            if log_weights.max() == -np.inf:
+                continue
             off = 1 - self._chances(index, values, len(log_weights))
             on = 1 - np.multiply.reduceat(off[:, members], starts, 1)
-            shift = max(log_weights.max(), -700.0) if shift is None else shift
+            shift = log_weights.max() if shift is None else shift
             weights = np.exp(log_weights - shift)
             total += weights.sum()
             total_of_squares += weights @ weights

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_cc._evidence.fitted import integrate
 from pymc_cc._evidence.integral import Estimate, Goal
 from pymc_cc._model import Index, ModelGraph, PointFunction, Target, Values
-from pymc_cc._numerics import Array, Generator, log_sum_exp
+from pymc_cc._numerics import Array, Generator, WeightQuality, log_sum_exp
 
 _N_DRAWS = 400_000  # gives the odds under a hyperprior to about 0.002
 _SIMULATION_WORK = 3e7  # numbers drawn
@@ -19,6 +19,7 @@ ENUMERATED = 2**16  # settings that one batch can sum exactly
 _PRIOR_GOAL = Goal(0.002, 0.01, 1_000_000)
 _UNKNOWN = Estimate(math.nan, math.inf)
 _FAR_OUT = {"": 1e30, "log": 100.0}  # in unconstrained space, by the transform
+_INFINITE_VARIANCE = 0.5  # a Pareto shape; it is itself infinite if the weights are tied
 _NOTEWORTHY = 0.01  # a log mass
 
 
@@ -126,7 +127,12 @@ class PriorPart:
                     break
         except CannotCount:
             return _UNKNOWN
-        return found
+        is_continuous = not any(
+            self.graph.parameters[x].discrete for x in {*self.variables} - {*fixed}
+        )
+        # A Potential that widens a prior has mass where the draws do not go.
+        has_heavy_tail = _INFINITE_VARIANCE < WeightQuality.of(log_weights).pareto_k < math.inf
+        return _UNKNOWN if is_continuous and has_heavy_tail else found
 
     def _never_falls(self, name: str, fixed: Values) -> bool:
         """Tell whether a density of the user's stays level far out, and so has no finite mass."""

@@ -1,36 +1,19 @@
 """Is a ``pm.Potential`` part of the prior, or of the likelihood? PyMC does not say."""
 
 from collections.abc import Mapping
-from itertools import product
 from typing import Any, NamedTuple
 
-import numpy as np
-from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors, toposort
-from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar import Switch
-from pytensor.tensor.basic import Alloc, Join, MakeVector
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
-from pytensor.tensor.shape import Reshape, SpecifyShape
-from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_cc._graph import data_variables
-
-_RULED_OUT = -700.0  # any lower, and the density underflows: people write -1e10 for minus infinity
-_MAX_VALUES = 4  # enough for a constraint and the arithmetic that spells it
-_REARRANGING = (
-    AdvancedSubtensor,
-    Alloc,
-    CheckAndRaise,
-    DimShuffle,
-    Reshape,
-    SpecifyShape,
-    Subtensor,
+from pymc_cc._model.reading.potential_values import (
+    BEYOND_ANY_DATA,
+    UNDERFLOW,
+    only_rules_out,
+    possible_values,
+    totals_by_value,
 )
-
-_Values = frozenset[float] | None
-"""The few values that the elements of a variable can take, or None if they are many."""
 
 
 class Reading(NamedTuple):
@@ -48,55 +31,9 @@ class Reading(NamedTuple):
             return f"{text}."
         return (
             f"{text}, but could be either. Say which with potentials={{'{name}': 'prior'}} or "
-            f"potentials={{'{name}': 'likelihood'}}."
+            f"potentials={{'{name}': 'likelihood'}}. If it holds some of each, such as a "
+            "constraint and a Jacobian, write them as two Potentials."
         )
-
-
-def _few(values: Any) -> _Values:
-    found = frozenset(np.unique(np.asarray(list(values), float)).tolist())
-    return found if len(found) <= _MAX_VALUES else None
-
-
-def _only_rules_out(values: _Values) -> bool:
-    return values is not None and all(x == 0 or x < _RULED_OUT for x in values)
-
-
-@np.errstate(all="ignore")
-def _values_of(op: Any, inputs: list[_Values]) -> _Values:
-    if isinstance(op, _REARRANGING):
-        return inputs[0]
-    if isinstance(op, Sum):
-        return inputs[0] if _only_rules_out(inputs[0]) else None
-    is_switch = isinstance(op, Elemwise) and isinstance(op.scalar_op, Switch)
-    inputs = (
-        inputs[1:] if is_switch or (isinstance(op, Join) and not hasattr(op, "axis")) else inputs
-    )
-    known = [values for values in inputs if values is not None]
-    if len(known) < len(inputs):
-        return None
-    if is_switch or isinstance(op, Join | MakeVector):
-        return _few(frozenset().union(*known))
-    if isinstance(op, Elemwise) and op.scalar_op.nout == 1 and len(known) <= 6:
-        return _few(op.scalar_op.impl(*map(np.float64, case)) for case in product(*known))
-    return None
-
-
-def _possible_values(potential: Variable, model: Any) -> _Values:
-    found: dict[Variable, _Values] = {}
-
-    def values_of(x: Variable) -> _Values:
-        if getattr(x.type, "dtype", None) == "bool":
-            return frozenset({0.0, 1.0})
-        if isinstance(x, Constant) and isinstance(x.data, np.ndarray):
-            return _few(np.unique(x.data)[: _MAX_VALUES + 1])
-        return found.get(x)
-
-    for node in toposort([potential], blockers=model.basic_RVs):
-        try:
-            found[node.outputs[0]] = _values_of(node.op, list(map(values_of, node.inputs)))
-        except (ArithmeticError, TypeError, ValueError):
-            continue
-    return values_of(potential)
 
 
 def variables_read(model: Any, x: Variable) -> list[Variable]:
@@ -106,22 +43,44 @@ def variables_read(model: Any, x: Variable) -> list[Variable]:
     return [rv for rv in model.basic_RVs if rv in found]
 
 
+def _is_discrete(rv: Variable) -> bool:
+    return not rv.dtype.startswith("float")
+
+
+def _is_too_large_for_prior_odds(potential: Variable, read: list[Variable], model: Any) -> bool:
+    """Recognise a Jacobian or a log likelihood that a model index switches, by its size."""
+    index, *others = read
+    if others or index.ndim or index not in model.free_RVs or not _is_discrete(index):
+        return False
+    totals = [x for x in totals_by_value(potential, index, model) if x > BEYOND_ANY_DATA]
+    return bool(totals) and min(totals) - max(totals) < UNDERFLOW
+
+
+def _read_constraint(potential: Variable, read: list[Variable], model: Any) -> Reading:
+    if any(rv in model.observed_RVs for rv in read):
+        return Reading(False, "rules values out by the observed data", doubtful=True)
+    reads_data = any(x in model.data_vars for x in data_variables([potential]))
+    is_alone = not model.observed_RVs and len(model.potentials) == 1
+    # Under an index, a finite penalty may be a term of one model's likelihood.
+    is_finite = any(BEYOND_ANY_DATA < x < 0 for x in possible_values(potential, model) or ())
+    may_be_a_term = is_finite and any(map(_is_discrete, read))
+    return Reading(True, "only rules values out", reads_data or is_alone or may_be_a_term)
+
+
 def _read(potential: Variable, model: Any, is_only_rival: bool) -> Reading:
-    read = variables_read(model, potential)
-    reads_observed = any(rv in model.observed_RVs for rv in read)
-    if _only_rules_out(_possible_values(potential, model)):
-        if reads_observed:
-            return Reading(False, "rules values out by the observed data", doubtful=True)
-        reads_data = any(x in model.data_vars for x in data_variables([potential]))
-        doubtful = reads_data or (not model.observed_RVs and len(model.potentials) == 1)
-        return Reading(True, "only rules values out", doubtful)
-    if reads_observed:
-        return Reading(False, "reads the observed data")
-    if not read:
+    read, values = variables_read(model, potential), possible_values(potential, model)
+    if not any(rv in model.free_RVs for rv in read):
         return Reading(False, "is a constant")  # as prior, it would do nothing
-    if is_only_rival and not model.observed_RVs:
+    is_constraint = only_rules_out(values)
+    if not is_constraint and any(rv in model.observed_RVs for rv in read):
+        return Reading(False, "reads the observed data")
+    if not is_constraint and is_only_rival and not model.observed_RVs:
         return Reading(False, "is the model's only likelihood")
-    if model.observed_RVs and read and not any(rv.dtype.startswith("float") for rv in read):
+    if _is_too_large_for_prior_odds(potential, read, model):
+        return Reading(False, f"changes too much with '{read[0].name}' for a prior", doubtful=True)
+    if is_constraint:
+        return _read_constraint(potential, read, model)
+    if model.observed_RVs and all(map(_is_discrete, read)):
         return Reading(True, "reads only discrete variables", doubtful=True)
     return Reading(False, "stands beside another likelihood", doubtful=True)
 
@@ -147,8 +106,8 @@ def read_potentials(model: Any, overrides: Mapping[str, str] | None) -> dict[str
         x
         for x in model.potentials
         if overrides.get(x.name) != "prior"
-        and variables_read(model, x)
-        and not _only_rules_out(_possible_values(x, model))
+        and any(rv in model.free_RVs for rv in variables_read(model, x))
+        and not only_rules_out(possible_values(x, model))
     ]
     return {
         x.name: Reading(overrides[x.name] == "prior", "is named in potentials=")
