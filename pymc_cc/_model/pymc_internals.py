@@ -2,13 +2,18 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
+from inspect import signature
 from typing import Any
 
+import numpy as np
 from pymc.distributions.transforms import _default_transform
 from pymc.sampling import mcmc
-from pymc.step_methods import STEP_METHODS
+from pymc.step_methods import NUTS, STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pytensor.graph.basic import Variable
+
+from pymc_cc._display import warn
 
 
 def _require(owner: Any, name: str) -> None:
@@ -46,14 +51,36 @@ class OwnStep(BlockedStep):
         return (self._progress_reader(),)
 
 
-def _own_steps(steps: Iterable[Any]) -> list[OwnStep]:
+def _flattened(steps: Iterable[Any]) -> list[Any]:
     found = []
     for step in steps:
-        if isinstance(step, CompoundStep):
-            found += _own_steps(step.methods)
-        elif isinstance(step, OwnStep):
-            found.append(step)
+        found += _flattened(step.methods) if isinstance(step, CompoundStep) else [step]
     return found
+
+
+def _warn_of_options_that_miss(step: Any, options: Mapping[str, Any]) -> None:
+    """PyMC gives the options in ``pm.sample`` only to the steps that it builds itself."""
+    meant = dict(options.get(getattr(step, "name", "")) or {})
+    if isinstance(step, BaseHMC) and "target_accept" in (options.get("nuts") or {}):
+        meant["target_accept"] = options["nuts"]["target_accept"]
+    missed = [
+        f"{key}={value!r}"
+        for key, value in meant.items()
+        if not (isinstance(value, int | float) and np.all(getattr(step, key, None) == value))
+    ]
+    if missed:
+        kind, arguments = type(step).__name__, ", ".join(missed)
+        warn(
+            f"pm.sample does not pass {arguments} to the {kind} that you built for "
+            f"{[x.name for x in step.vars]}. Write {kind}(..., {arguments}).",
+            UserWarning,
+        )
+
+
+def _warn_of_unknown_options(nuts_options: Mapping[str, Any]) -> None:
+    known = {*signature(NUTS.__init__).parameters, *signature(BaseHMC.__init__).parameters}
+    if unknown := sorted(set(nuts_options) - known):
+        warn(f"nuts= holds {unknown}, which NUTS does not take. Check the spelling.", UserWarning)
 
 
 def _accepting_unused_options(instantiate_steppers: Callable) -> Callable:
@@ -65,11 +92,17 @@ def _accepting_unused_options(instantiate_steppers: Callable) -> Callable:
 
     @wraps(instantiate_steppers)
     def instantiate(model: Any, steps: Any, selected_steps: Any, **arguments: Any) -> Any:
-        if own := _own_steps(steps):
+        given = _flattened(steps)
+        if any(isinstance(step, OwnStep) for step in given):
             options = arguments.get("step_kwargs") or {}
-            for step in own:
-                step.nuts_options = dict(options.get("nuts") or {})
+            for step in given:
+                if isinstance(step, OwnStep):
+                    step.nuts_options = dict(options.get("nuts") or {})
+                else:
+                    _warn_of_options_that_miss(step, options)
             unused = {x.name for x in STEP_METHODS} - {x.name for x in selected_steps}
+            if "nuts" in unused:
+                _warn_of_unknown_options(options.get("nuts") or {})
             arguments["step_kwargs"] = {key: x for key, x in options.items() if key not in unused}
         return instantiate_steppers(model, steps, selected_steps, **arguments)
 

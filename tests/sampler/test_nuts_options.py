@@ -31,6 +31,35 @@ def test_a_misspelt_option_is_still_refused():
         sample(cc.FrozenCCStep(["m"]), target_acept=0.9)
 
 
+def test_a_misspelt_option_of_nuts_is_reported():
+    with slope_model(), pytest.warns(UserWarning, match="target_acept"):
+        sample(cc.FrozenCCStep(["m"]), 5, tune=0, nuts={"target_acept": 0.9})
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "asked"),
+    [
+        (pm.NUTS, {"target_accept": 0.99}, {"nuts": {"target_accept": 0.99}}),
+        (pm.HamiltonianMC, {"target_accept": 0.99}, {"nuts": {"target_accept": 0.99}}),
+        (pm.NUTS, {"max_treedepth": 12}, {"nuts": {"max_treedepth": 12}}),
+        (pm.Slice, {"w": 2.0}, {"slice": {"w": 2.0}}),
+    ],
+)
+def test_options_that_miss_the_users_own_step_are_reported(kind, options, asked):
+    def assign(**own):
+        theirs = kind([model["a"]], compile_kwargs={"mode": "FAST_COMPILE"}, **own)
+        assign_to = [CompoundStep([ours, theirs])]
+        pm.sampling.mcmc.instantiate_steppers(model, assign_to, {}, step_kwargs=asked)
+
+    ((key, value),) = options.items()
+    with pm.Model() as model:
+        pm.Normal("y", pm.Bernoulli("m", 0.5) + pm.Normal("a"), observed=1.0)
+        ours = cc.IndexGibbsStep(["m", "a"])
+        with pytest.warns(UserWarning, match=rf"Write {kind.__name__}\(..., {key}={value}\)"):
+            assign()
+        assign(**options)
+
+
 def test_a_call_without_our_step_is_still_refused():
     with pm.Model(), pytest.raises(ValueError, match="nuts"):
         sample(pm.BinaryGibbsMetropolis([pm.Bernoulli("m", 0.5)]), target_accept=0.9)
