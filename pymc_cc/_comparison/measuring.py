@@ -19,6 +19,7 @@ class Measurement:
     """Read a model, fit it, and sharpen the estimate of its evidence."""
 
     model: Any
+    """None beside a restriction, so that a worker is not sent a design matrix for each submodel."""
     label: str
     readings: Mapping[str, Reading]
     groups: Mapping[str, xr.Dataset]
@@ -73,8 +74,9 @@ def measure_models(
     jobs, shared = {}, restrictions(rivals)
     for (name, rival), stream in zip(rivals.items(), rng.spawn(len(rivals))):
         readings, label = read_potentials(rival.model, potentials), f"model {name!r}"
+        model = None if name in shared else rival.model
         jobs[name] = Measurement(
-            rival.model, label, readings, rival.groups, goal, stream, shared.get(name)
+            model, label, readings, rival.groups, goal, stream, shared.get(name)
         )
     if shared:
         full, here = largest(rivals), replace(workers, cores=1, executor=None)

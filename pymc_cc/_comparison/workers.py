@@ -1,44 +1,24 @@
-"""Do independent jobs here, in processes of our own, or on the user's executor."""
+"""Do jobs that come in stages, here or on workers, and keep what an interrupt leaves of them."""
 
 import gc
-import multiprocessing
-import os
-import pickle
-import signal
-import sys
-import threading
 import time
-import traceback
-import warnings
 from collections.abc import Iterator, Mapping
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    Executor,
-    Future,
-    ProcessPoolExecutor,
-    wait,
-)
 from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Generic, Protocol, TypeVar
 
-import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from pymc_cc._display import FitProgress, logger, warn
+from pymc_cc._display import FitProgress, logger
 from pymc_cc._graph import restart_work_counts
+from pymc_cc._workers import Pool, check_workers, cores_by_default, start_method
 
-_POLL = 0.2  # seconds
 # Unless told otherwise we work alone for so many seconds, a few times what workers take to start.
-_PATIENCE = {"fork": 3.0, "spawn": 20.0}
+_PATIENCE = {"fork": 3.0, "loky": 20.0}
 _FEWEST_TO_SPREAD = 3  # fewer jobs are better off with a running estimate
-_MOST_BY_DEFAULT = 8  # each worker needs memory of its own
 _FROZEN_BY_PYTHON = 10_000  # objects; if more are frozen, the program has done it
 
 _INTERRUPTED = "The run was interrupted"
-_ONE_AT_A_TIME = threading.Lock()  # PyTensor is not safe to use from several threads
 
 
 class Job(Protocol):
@@ -77,18 +57,10 @@ def _advance(job: Job, progress: FitProgress) -> None:
     job.advance(progress)
 
 
-def _work(payload: bytes) -> bytes:
-    """Finish a job in a worker. Return it, or what it raised, with the warnings that it gave."""
-    with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
-        job = pickle.loads(payload)
-        warnings.simplefilter("always")
-        try:
-            while not job.is_done:
-                _advance(job, FitProgress(False))
-        except Exception as error:
-            error.add_note(f"In a worker:\n{traceback.format_exc()}")
-            job = error
-        return cloudpickle.dumps((job, [(str(x.message), x.category) for x in caught]))
+def _finish(job: J) -> J:
+    while not job.is_done:
+        _advance(job, FitProgress(False))
+    return job
 
 
 @contextmanager
@@ -104,45 +76,6 @@ def _old_objects_set_aside() -> Iterator[None]:
             gc.unfreeze()
 
 
-def _start_worker() -> None:
-    global _ONE_AT_A_TIME
-    _ONE_AT_A_TIME = threading.Lock()  # a fork may have copied it locked
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what an interrupt means
-
-
-def _start_method() -> str:
-    """Fork where PyMC does, since that costs nothing and does not run the script again."""
-    return "fork" if sys.platform == "linux" and "jax" not in sys.modules else "spawn"
-
-
-def _cores_by_default() -> int:
-    """Count the cores that can be used without the risk of breaking the user's program."""
-    is_script = hasattr(sys.modules["__main__"], "__file__")
-    if multiprocessing.parent_process() or (is_script and _start_method() == "spawn"):
-        return 1
-    available = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
-    return min(len(available) or os.cpu_count() or 1, _MOST_BY_DEFAULT)
-
-
-@contextmanager
-def _own_pool(n_workers: int) -> Iterator[Executor]:
-    others = set(multiprocessing.active_children())
-    context = multiprocessing.get_context(_start_method())
-    pool = ProcessPoolExecutor(n_workers, context, _start_worker)
-    try:
-        with warnings.catch_warnings():
-            # Python warns of any thread, but those of BLAS and of notebooks are safe to fork.
-            warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
-            pool.submit(int)
-        yield pool
-    except BaseException:
-        for worker in set(multiprocessing.active_children()) - others:
-            worker.terminate()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 @dataclass(frozen=True)
 class Workers:
     """The user's choice of where the work is done. It does not change the numbers."""
@@ -152,15 +85,7 @@ class Workers:
     progressbar: bool = False
 
     def __post_init__(self) -> None:
-        if self.cores is not None and not (isinstance(self.cores, Integral) and self.cores >= 1):
-            raise ValueError(f"cores is {self.cores!r}, but must be a positive integer or None.")
-        if self.executor is not None and self.cores is not None:
-            raise ValueError("Pass cores or executor, not both: an executor has its own workers.")
-        if self.executor is not None and not isinstance(self.executor, Executor):
-            raise TypeError(
-                f"executor must be a concurrent.futures.Executor, not "
-                f"{type(self.executor).__name__}. Of a Dask client, pass client.get_executor()."
-            )
+        check_workers(self.cores, self.executor)
 
     def run(self, jobs: Mapping[Any, J], activity: str) -> Outcome[J]:
         """Do the jobs. An interrupt, or a worker that dies, leaves some of them unfinished."""
@@ -172,11 +97,11 @@ class Workers:
             run = _Run(Outcome(dict(jobs)), progress, activity)
             try:
                 if self.executor is not None:
-                    run.on(self.executor)
+                    run.on(None, self.executor)
                 elif self.cores is None:
                     run.wherever_it_pays()
                 else:
-                    run.on_cores(int(self.cores))
+                    run.on(int(self.cores))
                 run.here()
             except KeyboardInterrupt:
                 run.outcome.cause = _INTERRUPTED
@@ -205,63 +130,25 @@ class _Run(Generic[J]):
         """Call in workers once the work has proved long. What they fail to do is left pending."""
         if len(self.pending()) < _FEWEST_TO_SPREAD:
             return
-        self.here(until=time.monotonic() + _PATIENCE[_start_method()])
+        self.here(until=time.monotonic() + _PATIENCE[start_method()])
         try:
-            self.on_cores(_cores_by_default())
+            self.on(cores_by_default())
         except (OSError, NotImplementedError) as error:
             logger.info("No workers could be started (%s).", error)
         self.outcome.cause, self.lost = "", set()
 
-    def on_cores(self, cores: int) -> None:
-        n_workers = min(cores, len(self.pending()))
-        if n_workers > 1 and not multiprocessing.current_process().daemon:
-            with _own_pool(n_workers) as pool:
-                self.on(pool)
-
-    def on(self, executor: Executor) -> None:
-        """Hand out the jobs. One that cannot be pickled is left pending."""
-        futures: dict[Future, Any] = {}
-        try:
-            for key in self.pending():
-                try:
-                    payload = cloudpickle.dumps(self.outcome.jobs[key])
-                except Exception as error:
-                    logger.info("%r cannot be sent to a worker (%s), so it stays.", key, error)
-                    continue
-                try:
-                    futures[executor.submit(_work, payload)] = key
-                except BrokenExecutor as error:
-                    self._lose(key, error)
+    def on(self, cores: int | None, executor: Any = None) -> None:
+        """Hand out the jobs. One that cannot travel is left pending."""
+        jobs = {key: self.outcome.jobs[key] for key in self.pending()}
+        with Pool(cores and min(cores, max(len(jobs), 1)), executor) as pool:
+            if not pool.has_workers:
+                return
             self._show()
-            while futures:
-                # Another thread may be the one to get an interrupt, which ends no wait of ours.
-                for future in wait(futures, _POLL, FIRST_COMPLETED).done:
-                    self._collect(futures.pop(future), future)
-                    self._show()
-        except KeyboardInterrupt:
-            for future in [x for x in futures if x.done()]:
-                self._collect(futures[future], future)
-            raise
-        finally:
-            for future in futures:
-                future.cancel()
-
-    def _collect(self, key: Any, future: Future) -> None:
-        try:
-            job, caught = pickle.loads(future.result())
-        except Exception as error:
-            self._lose(key, error)
-            return
-        if isinstance(job, Exception):
-            raise job
-        self.outcome.jobs[key] = job
-        for message, category in caught:
-            warn(message, category)
-
-    def _lose(self, key: Any, error: Exception) -> None:
-        self.lost.add(key)
-        guard = "; a script needs if __name__ == '__main__'" if _start_method() == "spawn" else ""
-        self.outcome.cause = f"A worker failed ({type(error).__name__}{guard})"
+            for key, job in pool.results(_finish, jobs):
+                self.outcome.jobs[key] = job
+                self._show()
+            self.lost = set(pool.lost)
+            self.outcome.cause = next(iter(pool.lost.values()), "")
 
     def _show(self) -> None:
         jobs = self.outcome.jobs.values()

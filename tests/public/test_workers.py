@@ -161,22 +161,38 @@ def test_warnings_and_errors_come_back():
 
 
 SCRIPT = """
-import pymc as pm, pymc_cc as cc
-from pymc_cc._comparison import workers
+import sys, types, warnings
+import numpy as np, pymc as pm, pymc_cc as cc, pytensor.tensor as pt
+from pytensor.compile.ops import wrap_py
 
-workers._PATIENCE.update(fork=0, spawn=0)
-models = {}
-for width in (1, 2, 3):
+class Unsolved(UserWarning):
+    pass
+
+@wrap_py([pt.dscalar], [pt.dscalar])
+def solver(b):
+    calls_here.append(1)
+    try:
+        if b > 1:
+            warnings.warn("no solution", Unsolved)
+    except Unsolved:
+        return np.asarray(-np.inf)
+    return np.asarray(-((b - 1) ** 2))
+
+models, calls_here = {}, []
+for width in (1, 2):
     with pm.Model() as models[width]:
-        pm.Normal("y", pm.Normal("b", 0, width), observed=0.0)
-print(cc.compare(models, progressbar=False).table.index.tolist())
-workers._start_method = lambda: "spawn"
-print(cc.compare(models, progressbar=False).table.index.tolist())
+        pm.Potential("y", solver(pm.Normal("b", 0, width)))
+warnings.simplefilter("error", Unsolved)
+options = {"random_seed": 1, "progressbar": False, "precision": 0.05}
+sys.modules["jax"] = types.ModuleType("jax")  # with which a process must not fork
+spread = cc.compare(models, cores=2, **options).table
+del sys.modules["jax"]
+print(not calls_here, spread.equals(cc.compare(models, cores=1, **options).table))
 """
 
 
 @pytest.mark.long
-def test_a_script_without_a_main_guard_runs_once(tmp_path):
+def test_new_processes_take_a_scripts_solver_and_filters_and_need_no_main_guard(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)
-    assert done.stdout == "[1, 2, 3]\n" * 2, done.stderr
+    assert done.stdout == "True True\n", done.stderr
