@@ -323,9 +323,11 @@ def coallocation_probabilities(idata: Any, index: Any) -> xr.Dataset:
         raise ValueError(f"'{run.name}' has one element, so no pairs. Use model_probabilities.")
     own_dims = run.variable.dims[2:]
     if run.n_elements > _MAX_PAIRED_ELEMENTS:
+        dim = str(own_dims[0])
+        some = f"{dim}=slice(1000)" if dim.isidentifier() else f"**{{{dim!r}: slice(1000)}}"
         raise ValueError(
             f"'{run.name}' has {run.n_elements} elements, and the limit is {_MAX_PAIRED_ELEMENTS}. "
-            f"Select some first, as in idata.isel({own_dims[0]}=slice(1000))."
+            f"Select some first, as in idata.isel({some})."
         )
     verdict = Verdict(run, ignores_labels=True)
     problems = _warn_of_problems(verdict)
