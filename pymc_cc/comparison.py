@@ -22,8 +22,8 @@ from pymc_cc._comparison import (
     averaged_predictions,
     check_flat_priors,
     check_same_data,
+    common_codes,
     measure_models,
-    predict,
     prior_probabilities,
     ranked_table,
 )
@@ -87,8 +87,9 @@ class Comparison:
     def posteriors(self) -> dict[str, Any]:
         """Each model's own posterior: yours if you gave it, and otherwise sampled on first use.
 
-        That of a Bambi model is on Bambi's scale, so that the model's ``predict`` takes it. It is
-        None for a model without free variables, and for one that was not measured.
+        That of a Bambi model is like Bambi's own fit: it has no values for each row, until the
+        model's ``predict`` adds them. It is None for a model without free variables, and for one
+        that was not measured.
         """
         return self._posteriors_of(self._findings.entries)
 
@@ -116,7 +117,7 @@ class Comparison:
         return self.table.loc[list(self._findings.entries)]
 
     def _term_sets(self) -> TermSets:
-        return TermSets({name: entry.terms for name, entry in self._findings.entries.items()})
+        return TermSets(self._findings.entries)
 
     def bayes_factor(self, numerator: str, denominator: str) -> BayesFactor:
         """Return the Bayes factor of one model against another.
@@ -146,13 +147,6 @@ class Comparison:
             f"The effective sample sizes of the weights were {shares} of their number.",
         )
 
-    def _predict(self, name: str, seed: int) -> xr.Dataset:
-        entry = self._findings.entries[name]
-        if not entry.model.observed_RVs:
-            raise ValueError(f"Model {name!r} has no observed variable to predict.")
-        posterior = entry.as_sampled(self._posteriors_of([name])[name])
-        return predict(entry.model, posterior, self._n_draws, seed)
-
     def posterior_predictive(self, random_seed: Any = None) -> xr.Dataset:
         """Draw from the predictive distribution averaged over the models.
 
@@ -165,11 +159,14 @@ class Comparison:
         xarray.Dataset
             The observed variables by chain and draw, under the names that the most probable model
             gives them. The coord ``model`` says which model each draw came from. Bambi models have
-            their rows in the order of the first model that was given.
+            their rows in the order, and their categories in the codes, of the first model that was
+            given.
         """
         probabilities = self._whole_table()["probability"].loc[self.table.index]
-        rng, orders = np.random.default_rng(random_seed), self._findings.orders
-        return averaged_predictions(probabilities, self._predict, orders, self._n_draws, rng)
+        rng, findings = np.random.default_rng(random_seed), self._findings
+        return averaged_predictions(
+            probabilities, self._posteriors_of, findings, self._n_draws, rng
+        )
 
 
 def _read_rivals(models: Any) -> dict[str, Rival]:
@@ -225,8 +222,8 @@ def compare(
     models : dict
         By name, a PyMC or Bambi model, or a pair of a model and its posterior draws, which are
         used as `evidence` uses them. The models must observe the same data, in any order. An
-        improper prior is allowed only if all of them have it. A ``pm.Potential`` that is likelihood
-        must include all its constants, and its data cannot be checked.
+        improper prior is allowed only if all have it, on one scale. A ``pm.Potential`` that is
+        likelihood must include all its constants, and its data cannot be checked.
     prior : dict or sequence of float, optional
         Prior weights of the models; equal by default.
     random_seed : int or numpy.random.Generator, optional
@@ -279,7 +276,8 @@ def compare(
     pymc_models = {name: rival.model for name, rival in rivals.items()}
     check_overrides(potentials, list(pymc_models.values()))
     notes = check_flat_priors(rivals, potentials)
-    agreement = check_same_data(rivals)
+    codes = common_codes(rivals)
+    agreement = check_same_data(rivals, codes)
     notes += agreement.notes
     if any(rival.has_automatic_priors for rival in rivals.values()):
         logger.warning(AUTOMATIC_PRIORS)
@@ -312,5 +310,5 @@ def compare(
     }
     # The user's executor may be closed by the time that posteriors are wanted.
     later = Workers(cores, None, progressbar)
-    findings = Findings(entries, notes, agreement.orders, goal, seed, later)
+    findings = Findings(entries, notes, agreement.orders, goal, seed, later, codes)
     return Comparison(table, given, pymc_models, problems, draws, findings=findings)

@@ -18,11 +18,11 @@ _Rows = dict[str, Effect]
 def _of_comparison(comparison: Comparison, names: Sequence[str] | None) -> tuple[_Rows, list[str]]:
     table = comparison._whole_table()
     posteriors = {
-        name: None if result is None else groups_of(result)["posterior"]
+        name: groups_of(result)["posterior"]
         for name, result in comparison.posteriors.items()
+        if result is not None
     }
-    rows = rows_across_models(table, comparison._findings.entries, posteriors, names)
-    return rows, list(dict.fromkeys(comparison._problems.values()))
+    return rows_across_models(table, comparison._findings, posteriors, names)
 
 
 def _of_index(
@@ -53,8 +53,9 @@ def summary(
     Parameters
     ----------
     result : Comparison, InferenceData or DataTree
-        In a comparison, PyMC variables of one name are taken for one parameter. Bambi's
-        coefficients are one if they multiply the same column, however it is spelled.
+        In a comparison, PyMC variables of one name are taken for one parameter. Bambi's are one
+        only if they have the same family, link, units, coding and reference level. Otherwise each
+        has a row, labelled as in ``x as in 'lognormal'``.
     index : str, variable, or a list of them, optional
         For the result of a step. By default, all the model's discrete variables.
     var_names : str or list of str, optional
@@ -74,6 +75,8 @@ def summary(
     -----
     UnreliableEstimateWarning
         If the run, or the comparison, has a problem.
+    UserWarning
+        If PyMC variables of one name plainly differ in scale. ``attrs["notes"]`` has the text.
 
     Examples
     --------
@@ -87,14 +90,19 @@ def summary(
     if isinstance(result, Comparison):
         if index is not None:
             raise ValueError("A comparison has no index. To choose parameters, pass var_names=.")
-        rows, problems = _of_comparison(result, names)
+        rows, notes = _of_comparison(result, names)
+        problems = list(dict.fromkeys(result._problems.values()))
     else:
         model = model if model is not None else Model.get_context(error_if_none=False)
         rows, problems = _of_index(result, index, names, model)
+        notes = []
+    if notes:
+        warn(" ".join(notes), UserWarning)
     if problems:
         warn(" ".join(problems), UnreliableEstimateWarning)
     labels = pd.Index(list(rows), name="parameter")
     table = pd.DataFrame([row.figures for row in rows.values()], labels, COLUMNS)
-    table.attrs.update(problems=problems, optional=[x for x in rows if rows[x].is_optional])
+    optional = [label for label, row in rows.items() if row.is_optional]
+    table.attrs.update(problems=problems, notes=notes, optional=optional)
     figures = ["sd", "hdi_low", "hdi_high", "averaged_mean", "mean"]
     return with_errors(table, **dict.fromkeys(figures, "mcse"))

@@ -3,7 +3,16 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from pymc_cc._model import Term, is_bambi, predictors_of, read_terms, terms_called, without_terms
+from pymc_cc._display import warn
+from pymc_cc._model import (
+    Term,
+    is_bambi,
+    is_ordinal,
+    predictors_of,
+    read_terms,
+    terms_called,
+    without_terms,
+)
 
 MAX_SUBMODELS = 256  # a four-way design has 167
 
@@ -61,11 +70,22 @@ def _key(subset: Sequence[Term], terms: Sequence[Term]) -> str:
     return " + ".join(x.name.replace(":", "*") if x in crossed else x.name for x in shown)
 
 
+def _warn_of_lost_intercept(optional: Sequence[Term]) -> None:
+    if holders := [term.name for term in optional if term.holds_the_intercept]:
+        warn(
+            f"The formula has no intercept, so {holders} has a mean for each level. A submodel "
+            "without it has no overall mean, or gets one from a factor whose prior was chosen for "
+            "differences, and that counts against it. Write the formula with an intercept, or "
+            f"pass keep={holders}.",
+            UserWarning,
+        )
+
+
 def submodels(bambi_model: Any, keep: str | Iterable[str] = ()) -> dict[str, Any]:
     """Make every submodel of a Bambi model in which an interaction comes with its main effects.
 
-    All of them use the full model's rows, and its coding and prior for each term. So automatic
-    priors are scaled once, and rows that lack any predictor are dropped from all.
+    Each is the model that its formula says, on the full model's rows and with its prior for each
+    term. So automatic priors are scaled once, and all drop the rows that lack any predictor.
 
     Parameters
     ----------
@@ -87,6 +107,11 @@ def submodels(bambi_model: Any, keep: str | Iterable[str] = ()) -> dict[str, Any
     ValueError
         If there would be more than 256. The message shows how to use indicators.
 
+    Warns
+    -----
+    UserWarning
+        If a term that can be left out stands in for the intercept, as ``a`` in ``y ~ 0 + a + b``.
+
     Examples
     --------
     >>> full = bmb.Model("pounds ~ N*P*K + (1|block)", peas, priors=priors)
@@ -100,11 +125,10 @@ def submodels(bambi_model: Any, keep: str | Iterable[str] = ()) -> dict[str, Any
     if not optional:
         raise ValueError("The model has no term that can be left out, so it has no submodels.")
     null = "1" if any(term.name == "null" for term in terms) else "null"
-    # An ordinal family has thresholds in the place of an intercept.
-    needs_a_term = "threshold" not in bambi_model.family.likelihood.params
     models = {}
     for subset in _subsets(optional):
         model = without_terms(bambi_model, {term.name for term in optional if term not in subset})
-        if not needs_a_term or all(part.terms for part in predictors_of(model)):
+        if is_ordinal(bambi_model) or all(part.terms for part in predictors_of(model)):
             models[_key(subset, terms) or null] = model
+    _warn_of_lost_intercept(optional)
     return models

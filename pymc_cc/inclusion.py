@@ -133,8 +133,9 @@ def inclusion_bayes_factors(
     ----------
     result : InferenceData, DataTree or Comparison
         A result with indicators, or one of `compare`. There a term is a term of a Bambi formula,
-        or a free variable of a PyMC model, that some models have and others lack. ``a:b``,
-        ``b:a`` and ``C(a):b`` are one term.
+        a parameter of a family or a free variable of a PyMC model, that some models have and others
+        lack. ``a:b``, ``b:a`` and ``C(a):b`` are one term, under any family and link. Two dummies
+        of one column are two.
     index : str, variable, or a list of them
         The indicators, as for `inclusion_probabilities`. Not for a comparison.
     groups : dict, optional

@@ -32,7 +32,7 @@ from pymc_cc._model import (
     rebuilt,
 )
 from pymc_cc._numerics import Generator
-from pymc_cc._results import IndexRun, groups_of, name_of
+from pymc_cc._results import IndexRun, groups_of
 from pymc_cc.comparison import Comparison
 
 _MAX_DRAWS = 2_000_000
@@ -45,8 +45,7 @@ class _Question(NamedTuple):
     labels: tuple[str, str]
     first: list[Any]
     second: list[Any]
-    estimators: dict[Any, EvidenceEstimator]
-    terms: dict[Any, list[Term]]
+    entries: dict[Any, Entry]
     weights: Mapping[Any, float]
 
     def answer(self, estimates: Mapping[Any, Estimate]) -> tuple[float, float]:
@@ -60,7 +59,9 @@ class _Question(NamedTuple):
 def _sides_of_term(comparison: Comparison, name: Any, matched: bool) -> list[list[str]]:
     comparison._whole_table()
     sets = comparison._term_sets()
-    if (label := sets.label_of(name)) not in sets.optional:
+    if len(labels := sets.labels_of(name)) > 1:
+        raise ValueError(f"{name!r} could be any of the terms {labels}. Name one of them.")
+    if not labels or (label := labels[0]) not in sets.optional:
         raise ValueError(
             f"{name!r} is not among the terms that some models lack, {sets.optional}. For two "
             "models, name both."
@@ -81,11 +82,9 @@ def _about_models(
         comparison._check_names(labels := (numerator, denominator))
         first, second = [numerator], [denominator]
     entries: dict[str, Entry] = {x: comparison._findings.entries[x] for x in first + second}
-    estimators = {name: x.estimator for name, x in entries.items() if x.estimator is not None}
-    if unmeasured := [name for name in entries if name not in estimators]:
+    if unmeasured := [name for name, entry in entries.items() if entry.estimator is None]:
         raise ValueError(f"The models {unmeasured} were not measured. Run compare again.")
-    terms = {name: entry.terms for name, entry in entries.items()}
-    return _Question(labels, first, second, estimators, terms, comparison.table["prior"].to_dict())
+    return _Question(labels, first, second, entries, comparison.table["prior"].to_dict())
 
 
 def _given_an_indicator(model: Any, run: IndexRun, label: Any, potentials: Any) -> dict[str, Any]:
@@ -126,9 +125,10 @@ def _about_values(
             in_order = run.in_model_order(value, model, graph.parameters[name].shape)
             fixed = as_values(graph, name, in_order)
             estimators[label] = EvidenceEstimator(graph, label, readings, fixed=fixed)
-    terms = {label: [Term.of_variable(rv.name) for rv in model.free_RVs] for label in estimators}
+    terms = [Term.of_variable(rv.name) for rv in model.free_RVs]
+    entries = {label: Entry(x.graph.model, terms, estimator=x) for label, x in estimators.items()}
     weights = dict.fromkeys(estimators, 1.0)
-    return _Question((first, second), [first], [second], estimators, terms, weights)
+    return _Question((first, second), [first], [second], entries, weights)
 
 
 def _revise(
@@ -190,8 +190,10 @@ def prior_sensitivity(
     priors : dict
         By a key of your choice, a dict from variable to ``pm.X.dist(...)`` or a ``bambi.Prior``. A
         prior applies in each model that has the variable, and may depend on the model's other
-        variables. A Bambi term goes by any spelling; ``"common"`` stands for all the common terms
-        but the intercept, and ``"group_specific"`` for all of those.
+        variables. Bambi's names are read as Bambi reads them: ``"common"`` and ``"group_specific"``
+        are for the main formula, and ``{"sigma": {...}}`` for that of sigma. An intercept changes
+        with ``"common"`` only if its prior came from there. A name such as ``"x as in 'normal'"``
+        picks one of the parameters that `summary` keeps apart.
     index : str or variable, optional
     model : pymc.Model, optional
         These two are needed for an index. The default model is that of the ``with`` block.
@@ -213,6 +215,8 @@ def prior_sensitivity(
     -----
     UnreliableEstimateWarning
         If the weights behind some row are too uneven to trust.
+    UserWarning
+        If one prior goes to Bambi terms on different scales, or misses a term in other units.
 
     Examples
     --------
@@ -226,28 +230,24 @@ def prior_sensitivity(
     if matched and not (denominator is None and isinstance(result, Comparison)):
         raise ValueError("matched=True is for a term of a comparison, with no denominator.")
     workers, goal = Workers(cores, executor, progressbar), None
+    orders = {}
     if isinstance(result, Comparison):
         question = _about_models(result, numerator, denominator, matched)
-        goal = result._findings.goal
+        goal, orders = result._findings.goal, result._findings.orders
     else:
         model = model if model is not None else pm.Model.get_context(error_if_none=False)
         question = _about_values(result, index, (numerator, denominator), model, potentials)
     goal = goal or goal_for(None, _MAX_DRAWS).scaled(math.sqrt(0.5))
-    models = {name: x.graph.model for name, x in question.estimators.items()}
-    new = priors_by_model(priors, models, question.terms)
+    estimators = {name: x.estimator for name, x in question.entries.items() if x.estimator}
+    new = priors_by_model(priors, question.entries, orders)
     assert priors is not None
-    for name, estimator in question.estimators.items():
-        # A submodel may be the full model with coefficients at zero, which have no prior.
-        for row in new[name].values():
-            for variable in estimator.fixed.keys() & row.keys() - {name_of(index)}:
-                del row[variable]
 
     rng = np.random.default_rng(random_seed)
-    own, revised, failure = _revise(question.estimators, new, goal, rng, workers)
+    own, revised, failure = _revise(estimators, new, goal, rng, workers)
     rows, problems = [], [failure] if failure else []
     for key in priors:
-        found = {name: revised[name, key] for name in models if (name, key) in revised}
-        if len(found) < len(models):
+        found = {name: revised[name, key] for name in estimators if (name, key) in revised}
+        if len(found) < len(estimators):
             rows.append((math.nan, math.inf, True))
             continue
         factor = question.answer({name: x.estimate for name, x in found.items()})
@@ -260,5 +260,5 @@ def prior_sensitivity(
     table = pd.DataFrame(rows, keys, ["log_bayes_factor", "mcse", "refitted"])
     table.attrs.update(numerator=question.labels[0], denominator=question.labels[1])
     table.attrs.update(problems=problems, log_bayes_factor_used=question.answer(own)[0])
-    table.attrs.update(describe_variation(priors, new, models)._asdict())
+    table.attrs.update(describe_variation(priors, new, question.entries)._asdict())
     return with_errors(table, log_bayes_factor="mcse")

@@ -39,7 +39,9 @@ class Entry(NamedTuple):
         groups = groups_of(result)
         if is_on_bambis_scale(groups["posterior"]):
             return result
-        groups["posterior"] = on_bambis_scale(self._own(groups["posterior"]), self.terms)
+        groups["posterior"] = on_bambis_scale(
+            self._own(groups["posterior"]), self.terms, self.model
+        )
         return result_like(result, groups)
 
     def as_sampled(self, result: Any) -> xr.Dataset | None:
@@ -61,6 +63,8 @@ class Findings:
     goal: Goal | None = None
     seed: int = 0
     workers: Workers = field(default_factory=Workers)
+    codes: dict[str, Array] = field(default_factory=dict)
+    """As from `common_codes`."""
 
     def sample(self, names: Collection[str], n_draws: int, results: dict[str, Any]) -> None:
         """Add to ``results`` those that it lacks of some models. An interrupt loses few."""

@@ -1,17 +1,22 @@
 """Refuse improper priors whose missing constants do not cancel from a Bayes factor."""
 
 from collections.abc import Hashable, Mapping
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_cc._comparison.categories import observed_in_codes
 from pymc_cc._model import (
     ModelGraph,
     PointFunction,
     Rival,
+    Term,
+    Units,
     is_improper,
     prior_neighbours,
     read_potentials,
+    units_of_variable,
 )
 from pymc_cc._numerics import Array
 
@@ -28,6 +33,10 @@ class _Flat(NamedTuple):
     """On its own scale, which shows the bounds of its transform."""
     log_shape: Array
     """What the Potentials that belong to its prior add, which shows their bounds."""
+    stated_units: Units | None = None
+    """Those that a Bambi model's family and link give it."""
+    traced_units: Units | None = None
+    """Those that the graph shows, if it does."""
 
     def is_like(self, other: "_Flat") -> bool:
         with np.errstate(all="ignore"):
@@ -55,6 +64,13 @@ def _probed(graph: ModelGraph, name: str) -> _Flat:
     return _Flat(name, type(parameter.rv.owner.op), natural.ravel(), log_shape)
 
 
+def _key(term: Term, role: str) -> Hashable:
+    """Identify a variable whatever its alias and spelling, but not whatever its coding."""
+    if term.predictor and term.factors:
+        return term.key, term.coding, role
+    return f"{term.plain_name}_{role}" if role else term.plain_name
+
+
 def _flat_priors(rival: Rival, potentials: Any) -> dict[Hashable, _Flat]:
     """Find the improper priors, by a key that does not depend on how a term is spelled."""
     model = rival.model
@@ -63,11 +79,29 @@ def _flat_priors(rival: Rival, potentials: Any) -> dict[Hashable, _Flat]:
         return {}
     cuts = [name for name, x in read_potentials(model, potentials).items() if x.is_prior]
     graph = ModelGraph(model, prior_neighbours(model, names, cuts))
-    spellings = {term.name: term for term in rival.terms if term.columns}
-    return {
-        frozenset(spellings[name].columns) if name in spellings else name: _probed(graph, name)
-        for name in names
-    }
+    owners = {x: (term, role) for term in rival.terms for role, x in term.variables.items()}
+    observed, found = observed_in_codes(rival), {}
+    for name in names:
+        term, role = owners.get(name) or (Term.of_variable(name), "")
+        found[_key(term, role)] = _probed(graph, name)._replace(
+            stated_units=term.predictor.units if term.predictor else None,
+            traced_units=units_of_variable(model, name, observed),
+        )
+    return found
+
+
+def _check_units(priors: Mapping[str, _Flat]) -> None:
+    """Refuse a flat prior on two scales, whose ratio would depend on the units of the data."""
+    # One model will do for each scale.
+    examples = {(x.stated_units, x.traced_units): label for label, x in reversed([*priors.items()])}
+    for (ours, second), (theirs, first) in combinations(examples.items(), 2):
+        units, others = (ours[0], theirs[0]) if ours[0] and theirs[0] else (ours[1], theirs[1])
+        if units and others and units.isdisjoint(others):
+            raise ValueError(
+                f"The flat prior of '{priors[first].name}' is on another scale in model {second!r} "
+                f"than in model {first!r}: their links, their families or the units of their data "
+                "differ. Its missing constant does not cancel. Give it a proper prior in each."
+            )
 
 
 def check_flat_priors(rivals: Mapping[str, Rival], potentials: Any) -> list[str]:
@@ -92,6 +126,8 @@ def check_flat_priors(rivals: Mapping[str, Rival], potentials: Any) -> list[str]
                 f"than in model {first_label!r}, so its missing constant does not cancel. Give it "
                 "the same in both, or a proper prior such as pm.Uniform."
             )
+    for key in first:
+        _check_units({label: own[key] for label, own in priors.items()})
     if not first:
         return []
     return [

@@ -1,6 +1,6 @@
 """Read the priors that the user wants to try, for each model, and say what they vary."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,6 +9,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_cc._comparison.findings import Entry
+from pymc_cc._comparison.prior_names import Place, PriorNames, Request, requests_in
+from pymc_cc._display import warn
 from pymc_cc._graph import BatchFunction, flatten_graph
 from pymc_cc._model import (
     Term,
@@ -16,15 +19,12 @@ from pymc_cc._model import (
     in_terms_of,
     is_bambi_prior,
     is_improper,
-    terms_called,
 )
 from pymc_cc._numerics import Array
-from pymc_cc._results import name_of
 
 Priors = dict[Any, dict[str, Variable]]
 """By the user's key, new distributions for some of one model's free variables."""
 
-_KINDS = {"common": "common", "group_specific": "group"}  # as Bambi's own priors= takes them
 _MOST_NAMED = 3
 
 
@@ -46,6 +46,11 @@ def _in_model(dist: Variable, name: str, model: Any) -> Variable:
 def _distributions(prior: Any, name: str, model: Any, term: Term | None) -> dict[str, Variable]:
     if is_bambi_prior(prior):
         found = distributions_of(prior, name, model, term)
+    elif isinstance(prior, Real):
+        raise TypeError(
+            f"The prior of '{name}' is the number {prior}, and a fixed value makes another model. "
+            "Build the model with it, and compare that."
+        )
     elif not _is_distribution(prior) or prior.name:
         raise TypeError(
             f"The prior of '{name}' is {prior!r}. Use pm.Normal.dist(...) or the like, or a "
@@ -63,38 +68,42 @@ def _distributions(prior: Any, name: str, model: Any, term: Term | None) -> dict
     return found
 
 
-def _targets(
-    name: str, models: Mapping[Any, Any], terms: Mapping[Any, Sequence[Term]]
-) -> list[tuple[Any, str, Term | None]]:
-    """Find what a name stands for: each model, its variable, and the term if it is one."""
-    every = [term for own in terms.values() for term in own]
-    chosen = terms_called(name, every) or [x for x in every if x.kind == _KINDS.get(name)]
-    found: list[tuple[Any, str, Term | None]] = []
-    for label, model in models.items():
-        own = [term for term in terms[label] if term in chosen]
-        found += [(label, term.name, term) for term in own]
-        if not own and name in [rv.name for rv in model.free_RVs]:
-            found.append((label, name, None))
-    if not found:
-        names = dict.fromkeys(rv.name for model in models.values() for rv in model.free_RVs)
+def _for_place(prior: Any, place: Place, model: Any) -> dict[str, Variable]:
+    term = place.term if place.variable == place.term.name else None
+    if not (term and term.kind == "smooth" and isinstance(prior, Mapping)):
+        return _distributions(prior, place.variable, model, term)
+    # A Gaussian process takes a dict, with a prior for each parameter of its covariance.
+    if unknown := [role for role in prior if term.others.get(role) not in model.named_vars]:
         raise ValueError(
-            f"The prior of '{name}' is for no free variable or term. Choose among {list(names)}."
+            f"'{term.name}' has no free parameter {unknown}. Build the model with that prior, and "
+            "compare that."
         )
+    found: dict[str, Variable] = {}
+    for role, own in prior.items():
+        found |= _distributions(own, term.others[role], model, None)
     return found
 
 
 def priors_by_model(
-    priors: Any, models: Mapping[Any, Any], terms: Mapping[Any, Sequence[Term]]
+    priors: Any, entries: Mapping[Any, Entry], orders: Mapping[Any, Array | None]
 ) -> dict[Any, Priors]:
     """Refuse what is not a proper prior for something in these models, and share out the rest."""
     if not (isinstance(priors, Mapping) and all(isinstance(x, Mapping) for x in priors.values())):
         raise TypeError("priors must be like {0.5: {'effect': pm.Normal.dist(0, 0.5)}, ...}.")
-    found: dict[Any, Priors] = {label: {key: {} for key in priors} for label in models}
+    found: dict[Any, Priors] = {label: {key: {} for key in priors} for label in entries}
+    names = PriorNames(entries, orders)
+    doubts: list[str] = []
     for key, row in priors.items():
-        # A term's own prior overrides that of its kind.
-        for given in sorted(row, key=lambda x: name_of(x) not in _KINDS):
-            for label, name, term in _targets(name_of(given), models, terms):
-                found[label][key] |= _distributions(row[given], name, models[label], term)
+        requests: dict[Place, Request] = {}
+        for request in requests_in(row, entries):
+            requests |= dict.fromkeys(names.places_of(request), request)
+        for place, request in requests.items():
+            estimator = entries[place.model].estimator
+            assert estimator is not None
+            found[place.model][key] |= _for_place(request.prior, place, estimator.graph.model)
+        doubts += names.doubts(requests)
+    if doubts:
+        warn(" ".join(dict.fromkeys(doubts)), UserWarning)
     return found
 
 
@@ -155,11 +164,11 @@ def _along_a_parameter(
 
 
 def describe_variation(
-    priors: Mapping[Any, Mapping], new: Mapping[Any, Priors], models: Mapping[Any, Any]
+    priors: Mapping[Any, Mapping], new: Mapping[Any, Priors], entries: Mapping[Any, Entry]
 ) -> Variation:
     """Name what was varied, and find the prior that the models themselves have."""
-    names = dict.fromkeys(name_of(x) for row in priors.values() for x in row)
-    words = [f"the {x.replace('_', '-')} terms" if x in _KINDS else str(x) for x in names]
+    words = dict.fromkeys(x.in_words for row in priors.values() for x in requests_in(row, entries))
+    models = {label: entry.model for label, entry in entries.items()}
     subject = ", ".join(words) if len(words) <= _MOST_NAMED else f"{len(words)} variables"
     # One model will do for each variable.
     holders = {x: label for label in models for row in new[label].values() for x in row}

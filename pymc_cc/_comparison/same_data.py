@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_cc._comparison.categories import observed_in_codes
 from pymc_cc._graph import BatchFunction, flatten_graph
 from pymc_cc._model import (
     Measure,
     Rival,
     Rows,
     are_other_rows,
-    observed_data,
     observed_measures,
     observed_weights,
     partly_changed_columns,
@@ -49,17 +49,28 @@ class _Observed(NamedTuple):
     rows: Rows | None
     labels: set[Any]
     """The coords of a PyMC model's rows, unless they are only positions."""
+    can_drop_tied: bool
+    """False for a zero-sum normal, whose density is not that of the elements that are left."""
 
     @classmethod
-    def of(cls, name: str, rival: Rival) -> "_Observed":
+    def of(cls, name: str, rival: Rival, codes: Array | None) -> "_Observed":
         model = rival.model
-        tables = observed_data(model), observed_measures(model), observed_weights(model)
-        values, measures, weights = (
-            np.concatenate([np.zeros(0), *(np.ravel(table[x]) for x in tables[0])])
-            for table in tables
+        values = observed_in_codes(rival, codes)
+        measures, weights = (
+            np.concatenate([np.zeros(0), *(np.ravel(table[x.name]) for x in model.observed_RVs)])
+            for table in (observed_measures(model), observed_weights(model))
         )
         constant = _constant_of(model)
-        return cls(name, values, measures, weights, constant, rival.rows, _row_labels(model))
+        can_drop = not any("ZeroSum" in type(rv.owner.op).__name__ for rv in model.observed_RVs)
+        labels = _row_labels(model)
+        return cls(name, values, measures, weights, constant, rival.rows, labels, can_drop)
+
+    def without_tied(self) -> "_Observed":
+        """Keep the elements that the density is of."""
+        free = self.measures != Measure.TIED if self.can_drop_tied else slice(None)
+        return self._replace(
+            values=self.values[free], measures=self.measures[free], weights=self.weights[free]
+        )
 
     def in_rising_order(self) -> "_Observed":
         order = np.lexsort([self.weights, self.measures, self.values])
@@ -136,7 +147,7 @@ def _measure_fault(first: _Observed, second: _Observed) -> str | None:
     if not np.allclose(first.weights, second.weights):
         return (
             f"{_both(first, second)} give the observations different weights, so they are models "
-            "of different amounts of data. Use the same weights, or total_size, in both."
+            "of different amounts of data. Use the same weights in both, and no total_size."
         )
     # Among densities, a censored zero and a hurdle's zero are the same event.
     has_densities = Measure.LENGTH in np.append(first.measures, second.measures)
@@ -159,7 +170,8 @@ def _measure_fault(first: _Observed, second: _Observed) -> str | None:
             return (
                 f"Model {one.name!r} ties some observations to the others, as shares with a fixed "
                 f"sum are, while model {other.name!r} gives all a density, so they have no Bayes "
-                f"factor. Leave the redundant ones out of {other.name!r}."
+                "factor. Use families with that constraint in both; or, for shares, leave the last "
+                f"of each row out of {other.name!r}."
             )
     return None
 
@@ -244,6 +256,8 @@ def _check_order(first: _Observed, second: _Observed) -> Agreement:
 
 def _check_pair(first: _Observed, second: _Observed) -> Agreement:
     notes = _check_rows(first, second)
+    if len(first.values) != len(second.values):
+        first, second = first.without_tied(), second.without_tied()
     rising = first.in_rising_order(), second.in_rising_order()
     if same_values(rising[0].values, rising[1].values):
         found = _check_order(first, second)
@@ -258,10 +272,10 @@ def _kind(x: _Observed) -> tuple[bool, bool]:
     return bool(np.isin(x.measures, [Measure.UNKNOWN, Measure.MIXED]).any()), x.rows is None
 
 
-def check_same_data(rivals: Mapping[str, Rival]) -> Agreement:
+def check_same_data(rivals: Mapping[str, Rival], codes: Mapping[str, Array]) -> Agreement:
     """Refuse models that have no Bayes factor. Data inside a Potential cannot be checked."""
     observed = [
-        _Observed.of(name, rival)
+        _Observed.of(name, rival, codes.get(name))
         for name, rival in rivals.items()
         if rival.model.observed_RVs or not rival.model.potentials
     ]

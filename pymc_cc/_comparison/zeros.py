@@ -4,8 +4,10 @@ from collections.abc import Callable, Collection, Mapping
 from functools import cache
 
 import numpy as np
+import xarray as xr
 
-from pymc_cc._model import ModelGraph, PointFunction, Reading, Values
+from pymc_cc._comparison.findings import Entry
+from pymc_cc._model import ModelGraph, PointFunction, Reading, Values, posterior_as_sampled
 from pymc_cc._numerics import Array
 
 _MOST_WITHOUT = 4  # models that are tried for each parameter, the smallest first
@@ -39,6 +41,37 @@ class Likelihood:
         return float(sum(term.sum() for term in self._terms(self.values(natural))))
 
 
+class EntryLikelihood:
+    """A measured model's log likelihood, as a function of its variables as its user sees them."""
+
+    def __init__(self, entry: Entry):
+        assert entry.estimator is not None
+        self._entry, self._zeros = entry, entry.estimator.fixed
+        self._likelihood = Likelihood.of(entry.estimator.graph, entry.estimator.readings)
+
+    def as_sampled(self, values: Mapping[str, Array]) -> float:
+        """Take the variables as the PyMC model has them."""
+        graph, natural = self._likelihood.graph, {**self._zeros, **values}
+        known = [name for name in graph.parameters if name in natural]
+        return self._likelihood({x: natural[x].reshape(graph.natural_shape(x)) for x in known})
+
+    @np.errstate(all="ignore")
+    def __call__(self, values: Mapping[str, Array]) -> float:
+        if not self._entry.is_bambi:
+            return self.as_sampled(values)
+        model, point = self._entry.model, xr.Dataset()
+        for name, x in values.items():
+            dims = model.named_vars_to_dims.get(name) or ()
+            point[name] = dims, x.reshape([len(model.coords[dim]) for dim in dims])
+        point = posterior_as_sampled(point, self._entry.terms, model)
+        return self.as_sampled({str(name): x.values for name, x in point.items()})
+
+
+def are_equal(first: float, second: float) -> bool:
+    """Tell whether two log likelihoods are finite, and equal but for rounding."""
+    return bool(np.isfinite(first) and np.isclose(first, second, 1e-7, 1e-7))
+
+
 def absence_means_zero(
     used: Array, point: Array, log_likelihood: Callable[[int, Array], float]
 ) -> Array:
@@ -56,11 +89,10 @@ def absence_means_zero(
 
     @cache
     def agree(first: int, second: int) -> bool:
-        heights = [
-            log_likelihood(one, np.where(used[one] & ~used[other], 0.0, point))
-            for one, other in ((first, second), (second, first))
-        ]
-        return bool(np.isfinite(heights).all() and np.isclose(heights[0], heights[1], 1e-7, 1e-7))
+        return are_equal(
+            log_likelihood(first, np.where(used[first] & ~used[second], 0.0, point)),
+            log_likelihood(second, np.where(used[second] & ~used[first], 0.0, point)),
+        )
 
     @cache
     def distances(model: int) -> Array:

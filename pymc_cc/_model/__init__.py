@@ -4,9 +4,16 @@
 """
 
 from pymc_cc._model.bambi.draws import is_on_bambis_scale, on_bambis_scale, posterior_as_sampled
-from pymc_cc._model.bambi.models import AUTOMATIC_PRIORS, is_bambi, predictors_of
-from pymc_cc._model.bambi.priors import distributions_of, is_bambi_prior
+from pymc_cc._model.bambi.models import (
+    AUTOMATIC_PRIORS,
+    is_bambi,
+    is_bambi_prior,
+    is_ordinal,
+    predictors_of,
+)
+from pymc_cc._model.bambi.priors import distributions_of
 from pymc_cc._model.bambi.rows import Rows, are_other_rows, partly_changed_columns, row_identities
+from pymc_cc._model.bambi.spelling import transforms_in
 from pymc_cc._model.bambi.submodels import without_terms
 from pymc_cc._model.bambi.terms import Term, read_terms, terms_called
 from pymc_cc._model.caveats import caveats_of, checked_caveats
@@ -22,7 +29,7 @@ from pymc_cc._model.checks import (
 from pymc_cc._model.distributions.measures import Measure, observed_measures, observed_weights
 from pymc_cc._model.distributions.priors import is_improper, is_plain
 from pymc_cc._model.distributions.supports import is_elementwise
-from pymc_cc._model.draws import REMEDY, Draws, read_draws
+from pymc_cc._model.draws import REMEDY, Draws, in_model_order, read_draws
 from pymc_cc._model.posterior.conditional import Conditional
 from pymc_cc._model.posterior.cut_prior import (
     as_values,
@@ -66,6 +73,7 @@ from pymc_cc._model.structure.ownership import (
 from pymc_cc._model.structure.regression import NotRegression, Regression
 from pymc_cc._model.structure.small_groups import HUB, DensityByGroup, find_small_groups
 from pymc_cc._model.trace_size import check_trace_fits
+from pymc_cc._model.units import Units, units_of_variable
 
 __all__ = [
     "AUTOMATIC_PRIORS",
@@ -100,6 +108,7 @@ __all__ = [
     "Target",
     "Term",
     "TermsByGroup",
+    "Units",
     "Values",
     "added_by_group",
     "are_other_rows",
@@ -129,6 +138,7 @@ __all__ = [
     "group_labels",
     "has_fixed_prior",
     "impossible_error",
+    "in_model_order",
     "in_terms_of",
     "index_labels",
     "is_bambi",
@@ -136,6 +146,7 @@ __all__ = [
     "is_elementwise",
     "is_improper",
     "is_on_bambis_scale",
+    "is_ordinal",
     "is_plain",
     "label_terms",
     "observed_data",
@@ -155,6 +166,8 @@ __all__ = [
     "same_values",
     "terms_called",
     "tied_block",
+    "transforms_in",
+    "units_of_variable",
     "variables_read",
     "vector_of",
     "with_inputs",

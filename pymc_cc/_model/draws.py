@@ -51,6 +51,19 @@ def _check_data(model: Any, groups: Mapping[str, xr.Dataset], label: str) -> Non
                 )
 
 
+def in_model_order(draws: xr.DataArray, model: Any) -> xr.DataArray:
+    """Give draws by chain the order of axes, and of labels, that their variable has."""
+    dims = model.named_vars_to_dims.get(draws.name) or ()
+    if set(dims) != set(draws.dims[2:]):
+        return draws
+    for dim in dims:
+        labels = list(model.coords.get(dim) or ())
+        if dim in draws.indexes and len(labels) == len(set(labels)) == draws.sizes[dim]:
+            positions = draws.indexes[dim].get_indexer_for(labels)
+            draws = draws.isel({dim: positions}) if (positions >= 0).all() else draws
+    return draws.transpose(*SAMPLE_DIMS, *dims)
+
+
 def _natural(target: Target, posterior: xr.Dataset, name: str, label: str) -> Array:
     """Return a variable's draws, one to a row, laid out as the model has it."""
     model = target.graph.model
@@ -59,14 +72,7 @@ def _natural(target: Target, posterior: xr.Dataset, name: str, label: str) -> Ar
             f"The draws given for {label} are missing '{name}': it was left out, or they are from "
             f"another model. {REMEDY}"
         )
-    draws, dims = posterior[name], model.named_vars_to_dims.get(name) or ()
-    if set(dims) == set(draws.dims[2:]):
-        draws = draws.transpose(*SAMPLE_DIMS, *dims)
-        for dim in dims:
-            labels = list(model.coords.get(dim) or ())
-            if dim in draws.indexes and len(labels) == len(set(labels)) == draws.sizes[dim]:
-                positions = draws.indexes[dim].get_indexer_for(labels)
-                draws = draws.isel({dim: positions}) if (positions >= 0).all() else draws
+    draws = in_model_order(posterior[name], model)
     shape = target.graph.natural_shape(name)
     if [n for n in draws.shape[2:] if n != 1] != [n for n in shape if n != 1]:
         raise ValueError(

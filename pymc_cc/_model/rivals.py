@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_cc._graph import BatchFunction, flatten_graph
 from pymc_cc._model.bambi.draws import is_on_bambis_scale, posterior_as_sampled
-from pymc_cc._model.bambi.models import built, has_automatic_priors, is_bambi
+from pymc_cc._model.bambi.models import has_automatic_priors, inner_model, is_bambi
 from pymc_cc._model.bambi.nesting import Blueprint, blueprint_of
 from pymc_cc._model.bambi.rows import Rows
 from pymc_cc._model.bambi.terms import Term, read_terms
@@ -26,7 +26,7 @@ class Rival(NamedTuple):
     groups: dict[str, xr.Dataset]
     """Of that result, with the variables as the PyMC model has them."""
     terms: list[Term]
-    """What the model includes: its formula's terms, or else its free variables."""
+    """Those of a Bambi model's formulas and family, and each free variable that is in none."""
     has_automatic_priors: bool = False
     rows: Rows | None = None
     """Those of a Bambi model's table."""
@@ -49,9 +49,12 @@ class Rival(NamedTuple):
                 )
             terms = [Term.of_variable(rv.name) for rv in model.free_RVs]
             return cls(plain_model(model), idata, groups, terms)
-        inner, terms = built(model).backend.model, read_terms(model)
+        inner, terms = inner_model(model), read_terms(model)
         if groups and is_on_bambis_scale(groups["posterior"]):
             groups["posterior"] = posterior_as_sampled(groups["posterior"], terms, inner)
+        # A prior with a dist of its own can make further variables.
+        known = {name for term in terms for name in term.variables.values()}
+        terms += [Term.of_variable(rv.name) for rv in inner.free_RVs if rv.name not in known]
         automatic = has_automatic_priors(model)
         return cls(inner, idata, groups, terms, automatic, Rows.of(model), blueprint_of(model))
 

@@ -97,8 +97,11 @@ def test_bambi_predicts_from_the_posteriors(formula, family, parameter):
     models = cc.submodels(bmb.Model(formula, DATA.assign(g=DATA["g"] // 4), family=family))
     models = {name: models[name] for name in ("null", "x")}
     found = cc.compare(models, random_seed=1, progressbar=False, draws=20, precision=0.1)
-    sampled = found.posteriors["x"].posterior[parameter].values.copy()
-    predicted = models["x"].predict(found.posteriors["x"], inplace=False)
-    assert np.allclose(predicted.posterior[parameter], sampled)
+    means = [
+        models[name].predict(found.posteriors[name], inplace=False).posterior[parameter].values
+        for name in found.table.index
+    ]
+    averaged = np.tensordot(found.table["probability"], np.mean(means, (1, 2)), 1)
+    assert np.allclose(cc.summary(found, var_names=parameter)["mean"], averaged.ravel())
     assert cc.summary(found, var_names="x")["probability"].lt(1).all()
     assert found.posterior_predictive(1).sizes["__obs__"] == 60

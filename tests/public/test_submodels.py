@@ -70,12 +70,12 @@ def test_which_submodels_there_are(models):
 def test_rows_priors_and_coding_are_those_of_the_full_model():
     data = DATA.assign(z=DATA["z"].mask(DATA.index < 3))
     full = bmb.Model("y ~ 0 + c + a + z + offset(x) + (1|g)", data, dropna=True)
-    small = cc.submodels(full)["a"]
+    small = cc.submodels(full, keep="c")["a"]
     assert not full.built
     for model in (full, small):
         model.build()
     ours, theirs = small.backend.model, full.backend.model
-    assert [x.name for x in ours.free_RVs] == ["sigma", "a", "1|g_sigma", "1|g_offset"]
+    assert [x.name for x in ours.free_RVs] == ["sigma", "c", "a", "1|g_sigma", "1|g_offset"]
     assert len(ours.coords["__obs__"]) == 37 and ours.coords["a_dim"] == ("q",)
     for name in ("a", "1|g_sigma"):
         assert ours[name].owner.inputs[-1].eval() == theirs[name].owner.inputs[-1].eval()
@@ -159,7 +159,7 @@ def test_estimates_given_inclusion_and_averaged(comparison, models):
     ax = cc.plot_effects(comparison, var_names="a:x")
     assert [x.get_text() for x in ax.get_yticklabels()] == ["x:a[q]"]
     plt.close("all")
-    assert set(comparison.posteriors["x"]["posterior"]) == {"Intercept", "x", "mu"}
+    assert set(comparison.posteriors["x"]["posterior"]) == {"Intercept", "x"}
     new = pd.DataFrame({"x": [X.mean()]})
     predicted = models["x"].predict(comparison.posteriors["x"], data=new, inplace=False)
     assert float(predicted.posterior["mu"].mean()) == pytest.approx(Y.sum() / 40.25, abs=0.03)

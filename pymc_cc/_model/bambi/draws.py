@@ -18,21 +18,23 @@ def is_on_bambis_scale(posterior: xr.Dataset) -> bool:
 def _shift_intercepts(posterior: xr.Dataset, terms: Sequence[Term], sign: int) -> xr.Dataset:
     """Add, or take away, what the terms contribute at the means of their columns."""
     posterior = posterior.copy()
+    intercepts = {term.prefix: term.name for term in terms if term.kind == "intercept"}
     for term in terms:
-        if term.column_means is None or not {term.name, term.intercept} <= set(posterior):
+        if not term.is_centred or not {term.name, intercepts[term.prefix]} <= set(posterior):
             continue
-        draws, intercept = posterior[term.name], posterior[term.intercept]
+        draws, intercept = posterior[term.name], posterior[intercepts[term.prefix]]
         own_dims = [dim for dim in draws.dims if dim not in intercept.dims]
-        means = term.column_means.reshape([draws.sizes[dim] for dim in own_dims])
+        means = term.columns.mean(0).reshape([draws.sizes[dim] for dim in own_dims])
         shift = (draws * xr.DataArray(means, dims=own_dims)).sum(own_dims)
-        posterior[term.intercept] = intercept + sign * shift
+        posterior[intercept.name] = intercept + sign * shift
     return posterior
 
 
-def on_bambis_scale(posterior: xr.Dataset, terms: Sequence[Term]) -> xr.Dataset:
-    """Uncentre the intercepts and put the groups' axes last, as Bambi's ``predict`` expects."""
-    group_dims = [dim for dim in posterior.dims if str(dim).endswith("__factor_dim")]
-    posterior = _shift_intercepts(posterior, terms, -1).transpose(..., *group_dims)
+def on_bambis_scale(posterior: xr.Dataset, terms: Sequence[Term], model: Any) -> xr.Dataset:
+    """Uncentre the intercepts and order the axes as Bambi does, with the groups' last."""
+    dims = [dim for dim in model.coords if dim in posterior.dims]
+    dims.sort(key=lambda dim: dim.endswith("__factor_dim"))
+    posterior = _shift_intercepts(posterior, terms, -1).transpose(..., *dims)
     return posterior.assign_attrs({_INTERFACE: "bambi"})
 
 
@@ -40,7 +42,7 @@ def posterior_as_sampled(posterior: xr.Dataset, terms: Sequence[Term], model: An
     """Undo what Bambi does to the draws of a PyMC model, whose standardised effects it drops."""
     posterior = _shift_intercepts(posterior, terms, +1)
     for term in terms:
-        offset, sigma = f"{term.name}_offset", term.hyperpriors.get("sigma")
+        offset, sigma = f"{term.name}_offset", term.others.get("sigma")
         is_dropped = offset in model.named_vars and offset not in posterior
         if is_dropped and {term.name, sigma} <= set(posterior):
             posterior[offset] = posterior[term.name] / posterior[sigma]

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from pymc.logprob.transforms import Transform
 
-from pymc_cc._model.bambi.models import parameters_of, predictors_of
-from pymc_cc._model.bambi.priors import is_bambi_prior
+from pymc_cc._model.bambi.models import is_bambi_prior, parameters_of, predictors_of
 
 Blueprint = frozenset[tuple[str, Hashable]]
 """The parts of a model, each by its name, with all that decides what Bambi builds of it."""

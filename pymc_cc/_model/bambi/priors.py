@@ -6,14 +6,10 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_cc._model.bambi.models import is_bambi_prior
 from pymc_cc._model.bambi.terms import Term
 
 _NOT_OF_THE_DISTRIBUTION = ("dims", "initval", "shape", "transform")
-
-
-def is_bambi_prior(prior: Any) -> bool:
-    """Tell whether this is a ``bambi.Prior``."""
-    return any(cls.__module__ == "bambi.priors.prior" for cls in type(prior).__mro__)
 
 
 def _distribution(prior: Any, name: str, arguments: dict[str, Any]) -> Variable:
@@ -32,7 +28,7 @@ def distributions_of(prior: Any, name: str, model: Any, term: Term | None) -> di
     arguments = dict(prior.args)
     for key, argument in prior.args.items():
         if is_bambi_prior(argument):
-            parent = (term.hyperpriors if term else {}).get(key, f"{name}_{key}")
+            parent = (term.others if term else {}).get(key, f"{name}_{key}")
             if parent not in model.named_vars:
                 raise ValueError(
                     f"The new prior of '{name}' has a hyperprior on {key}, which the model lacks. "

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_cc._model.bambi.models import predictors_of
+from pymc_cc._model.bambi.models import predictors_of, response_of
 from pymc_cc._numerics import Array
 
 
@@ -21,6 +21,21 @@ def _same_multiset(first: Array, second: Array) -> bool:
     return np.array_equal(np.sort(first), np.sort(second))
 
 
+def _categories(model: Any) -> tuple[str, ...]:
+    response = response_of(model)
+    if response.success is None:
+        has_levels = response.categorical or response.coords
+        return tuple(map(str, response.levels)) if has_levels else ()
+    if not response.categorical:
+        return ("0", "1")
+    # A Bernoulli response is coded 1 for its success, and 0 for all the rest.
+    levels, success = response.levels, str(response.success)
+    if levels is None:
+        (name,) = response.term.var_names
+        levels = predictors_of(model)[0].design.data[name].unique()
+    return " or ".join(sorted(set(map(str, levels)) - {success})), success
+
+
 class Rows(NamedTuple):
     """A table, and the rows that are left once Bambi has dropped the incomplete ones."""
 
@@ -28,6 +43,8 @@ class Rows(NamedTuple):
     kept: Array
     qualifier: Array | None
     """What belongs to the response but is not observed in PyMC: its trials, or its censoring."""
+    categories: tuple[str, ...] = ()
+    """What the codes of a categorical response stand for, or the columns of a multinomial one."""
 
     @classmethod
     def of(cls, model: Any) -> "Rows":
@@ -36,7 +53,8 @@ class Rows(NamedTuple):
         kept = model.data[design.data.columns].notna().all(axis=1).to_numpy()
         response = design.response
         is_qualified = response.kind == "proportion" or response.name.startswith("censored(")
-        return cls(model.data, kept, response.design_matrix[:, 1] if is_qualified else None)
+        qualifier = response.design_matrix[:, 1] if is_qualified else None
+        return cls(model.data, kept, qualifier, _categories(model))
 
     @property
     def labels(self) -> Array:
