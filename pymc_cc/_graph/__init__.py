@@ -10,6 +10,7 @@ from pymc_cc._graph.dependence import NO_LABEL, Dependence
 from pymc_cc._graph.function import BatchFunction, evaluate_all
 from pymc_cc._graph.gates import with_gates_written_out
 from pymc_cc._graph.gradient import gradients
+from pymc_cc._graph.invariance import may_change
 from pymc_cc._graph.local_checks import with_local_checks
 from pymc_cc._graph.op_types import PUT_OPS, SOFTMAX_OPS, TAKE_OPS, VIEW_OPS, is_op, is_scalar_op
 from pymc_cc._graph.reference import ReferenceFunction, black_box, reference_values
@@ -57,6 +58,7 @@ __all__ = [
     "inner_graph",
     "is_op",
     "is_scalar_op",
+    "may_change",
     "own_graph",
     "rebuild",
     "reference_values",

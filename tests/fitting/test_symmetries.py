@@ -123,6 +123,32 @@ def test_rotations_of_factors():
     assert_close(evidence(model), special.logsumexp(logs) - np.log(len(logs)))
 
 
+@pytest.mark.parametrize(
+    "log_penalty",
+    [
+        lambda w, math: math.where(w[0, 0] > 0, 0, -np.inf),
+        pytest.param(
+            lambda w, math: -50 * math.minimum(w[1, 1] + 1, 0) ** 2, marks=pytest.mark.long
+        ),
+        pytest.param(lambda w, math: math.where(w[2, 0] < 2, 0, -np.inf), marks=pytest.mark.long),
+    ],
+)
+def test_a_constraint_that_breaks_the_rotations_in_a_part_of_the_space(log_penalty):
+    """Prior draws of the loadings give the answer. The constraint counts as likelihood."""
+    y = np.random.default_rng(0).multivariate_normal(np.zeros(3), np.eye(3) + 3, 12)
+    with pm.Model() as model:
+        w = pm.Normal("w", 0, 1.5, shape=(3, 2), initval=np.full((3, 2), 0.5))
+        pm.MvNormal("y", np.zeros(3), w @ w.T + np.eye(3), observed=y)
+        pm.Potential("cut", log_penalty(w, pt))
+    w = np.random.default_rng(1).normal(0, 1.5, size=(400_000, 3, 2))
+    covariance = w @ w.swapaxes(1, 2) + np.eye(3)
+    misfit = np.trace(np.linalg.solve(covariance, y.T @ y), axis1=1, axis2=2)
+    logs = -misfit / 2 - 6 * np.linalg.slogdet(2 * np.pi * covariance)[1]
+    logs += log_penalty(np.moveaxis(w, 0, -1), np)
+    found = evidence(model, potentials={"cut": "likelihood"})
+    assert_close(found, special.logsumexp(logs) - np.log(len(logs)))
+
+
 def test_groups_with_the_same_data_are_left_alone():
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=16), observed=np.arange(16) % 2)
