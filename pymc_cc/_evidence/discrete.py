@@ -26,7 +26,7 @@ from pymc_cc._numerics import SECOND, Generator
 MAX_SETTINGS = 1024  # that each get a fit of their own
 _FEW_SETTINGS = 24  # each may be a model of its own, so separate fits are the safer
 _SUMMED_IN_FULL = 4096  # values of all the elements; a change point may have several likely places
-_RANGES_WORK = 15 * SECOND
+_STRATA_WORK = 15 * SECOND
 
 
 class CannotSum(ValueError):
@@ -59,10 +59,8 @@ def _under_each_setting(target: Target) -> list[Conditional]:
 def _summed(target: Target, forest: Forest, rng: Generator) -> Marginal | None:
     index = target.index
     check_data_defined(target, index.extreme_settings())
-    if (width := int(index.counts.max())) * index.size <= _SUMMED_IN_FULL and not forest.pair_terms:
-        marginal: Marginal | None = Marginal(target, forest, index.lower, width)
-    else:
-        marginal = marginal_for(target, forest, rng, _RANGES_WORK)
+    most_summed = 0 if forest.pair_terms else _SUMMED_IN_FULL
+    marginal, _ = marginal_for(target, forest, rng, _STRATA_WORK, most_summed)
     return marginal if marginal is not None and marginal.adds_up(rng) else None
 
 
@@ -100,5 +98,5 @@ def posteriors_of(
     raise CannotSum(
         f"The discrete variables {index.names} have more than {MAX_SETTINGS} joint values. "
         "They cannot be summed one at a time either: they are tied in loops, as on a grid, or "
-        "spread too widely. Sum them out of the model, or join the models with an index."
+        "too many. Sum them out of the model, or join the models with an index."
     )

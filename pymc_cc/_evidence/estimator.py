@@ -28,7 +28,7 @@ from pymc_cc._model import (
     impossible_error,
     read_draws,
 )
-from pymc_cc._numerics import Array, Budget, Generator, bridge
+from pymc_cc._numerics import Array, Budget, Generator
 
 _PRIOR_SHARE = 1 / 3  # of the error; a prior is cheaper to integrate than a posterior
 _LEAST_FOR_DRAWS = 1 / 3  # of the usual work, however much the fit took
@@ -112,13 +112,13 @@ class EvidenceEstimator:
         (posterior,), (fit,) = integral.posteriors, integral.fits
         x, _ = draws.of(posterior)
         self.complaints = complaints_about(posterior, x, draws.n_divergent, fit, self.label, rng)
-        if self.complaints:
+        if self.complaints or not integral.can_bridge:
             return
         x = x[:, x.shape[1] // 2 :]
         n_rows = x.shape[0] * x.shape[1]
         x = x[:, :: n_rows // integral.affordable(_BRIDGE_WORK, n_rows)]
         log_weights = fit.log_weights(posterior, np.concatenate(x), rng).reshape(x.shape[:2])
-        both, ours = bridge(integral.log_weights, log_weights), integral.estimate
+        both, ours = integral.bridged_to(log_weights), integral.estimate
         gap = abs(both.log_mean - ours.log)
         if integral.is_reliable and gap > 4 * math.hypot(both.log_mcse, ours.mcse):
             text = f"The draws given for {self.label} change its log evidence by {gap:.2g}."
@@ -217,6 +217,11 @@ class EvidenceEstimator:
         found += [x.text for x in self.caveats if x.is_grave]
         if self._was_fit_interrupted:
             found.append(f"{subject} was interrupted before the search for its mass had ended.")
+        if names := self._parts.noisy_counts:
+            found.append(
+                f"The counts {names} of {self.label} are spread too widely to be summed well, so "
+                "the estimate may be too low. Sum them out of the model."
+            )
         masses = [fit.quality.log_mean for fit in integral.fits]
         for fit in integral.fits:
             if fit.doubt and fit.quality.log_mean > max(masses) - 10:

@@ -11,12 +11,13 @@ from pymc_cc._evidence.own_draws import OwnDraws
 from pymc_cc._fitting import (
     FIT_WORK,
     MAX_PILOT_DIM,
-    N_DRAWS,
     Fit,
     Fitting,
     Purpose,
+    is_stratified,
+    proposals,
+    restratified,
     typical_states,
-    with_better_ranges,
 )
 from pymc_cc._model import Conditional, Marginal, ModelGraph, Referee, Values
 from pymc_cc._numerics import SECOND, Array, Generator
@@ -24,6 +25,8 @@ from pymc_cc._numerics import SECOND, Array, Generator
 _FOR_AN_INTEGRAL = Purpose(is_for_integral=True)
 _N_REFEREED = 3  # targets
 _PRIOR_WORK = 10 * SECOND  # to fit a prior, and again to draw from that fit
+_N_FOR_STRATA, _MAX_REFITS = 400, 4  # draws that show whether strata suit a fit
+_GOOD_SHARE = 0.3  # relative ESS above which a bridge would gain nothing
 
 
 class FittedParts:
@@ -32,6 +35,8 @@ class FittedParts:
     Attributes
     ----------
     posteriors : list of Conditional
+    noisy_counts : list of str
+        The counts for which no strata were found that suit the posterior.
     """
 
     def __init__(
@@ -40,6 +45,7 @@ class FittedParts:
         self.graph, self.fixed, self.term_names = graph, fixed, term_names
         self.posteriors = posteriors_of(graph, fixed, term_names, rng)
         self._fittings: list[Fitting] = []
+        self.noisy_counts: list[str] = []
 
     @property
     def fits(self) -> list[Fit]:
@@ -71,23 +77,19 @@ class FittedParts:
                 posterior.is_black_box or best.fit.is_annealed
             )
             own_draws = OwnDraws(posterior, best) if can_run else None
-        return Integral(self.posteriors, self.fits, work, own_draws)
+        # Beside random sums a bridge costs a second evaluation of each draw.
+        can_bridge = not is_stratified(posterior) or self.fits[0].quality.share < _GOOD_SHARE
+        return Integral(self.posteriors, self.fits, work, own_draws, can_bridge)
 
-    def _are_ranges_short(self, rng: Generator) -> bool:
-        """Widen any sum over counts that the fit shows to be cut off where there is mass."""
-        are_short = False
+    def _strata_for_fits(self, rng: Generator) -> dict[int, Marginal]:
+        """Return better strata, by position, for the sums over counts that a fit finds noisy."""
+        better = {}
         for i, (posterior, fit) in enumerate(zip(self.posteriors, self.fits)):
-            if isinstance(posterior, Marginal) and posterior.is_cut and fit.quality.share:
-                draws = fit.candidates(posterior, rng, 2 * N_DRAWS)
-                wider, was_cut = with_better_ranges(posterior, *draws)
-                if was_cut and wider is None:
-                    raise CannotSum(
-                        f"The counts {posterior.target.index.names} are spread too widely to be "
-                        "summed. Sum them out of the model."
-                    )
-                if was_cut and wider is not None:
-                    self.posteriors[i], are_short = wider, True
-        return are_short
+            if is_stratified(posterior) and fit.quality.log_mean > -math.inf:
+                draws = proposals(fit, posterior, rng, _N_FOR_STRATA)
+                if (marginal := restratified(posterior, *draws, rng)) is not None:
+                    better[i] = marginal
+        return better
 
     def _pass_the_referee(self, rng: Generator) -> bool:
         by_target: dict[int, list[tuple[Conditional, Fit]]] = {}
@@ -109,7 +111,8 @@ class FittedParts:
         draws_for: Callable[[Conditional], Array | None] = lambda _: None,
         purpose: Purpose = _FOR_AN_INTEGRAL,
     ) -> None:
-        """Fit each, and again whenever the referee drops a shortcut or a range proves short."""
+        """Fit each, and again whenever the referee drops a shortcut or strata prove noisy."""
+        n_refits = 0
         while True:
             self._fittings = []
             for posterior in self.posteriors:
@@ -117,8 +120,13 @@ class FittedParts:
                 self._fittings[-1].run(work / len(self.posteriors))
             if not self._pass_the_referee(rng):
                 self.posteriors = posteriors_of(self.graph, self.fixed, self.term_names, rng)
-            elif not self._are_ranges_short(rng):
+            elif not (better := self._strata_for_fits(rng)):
                 return
+            elif (n_refits := n_refits + 1) > _MAX_REFITS:
+                self.noisy_counts = next(iter(better.values())).target.index.names
+                return
+            else:
+                self.posteriors = [better.get(i, x) for i, x in enumerate(self.posteriors)]
             work /= 2
 
 
@@ -138,4 +146,5 @@ def integrate(
     integral = parts.integral(_PRIOR_WORK)
     integral.extend(goal, rng)
     is_sound = integral.is_reliable or integral.quality.log_mean == -math.inf
+    is_sound &= not parts.noisy_counts
     return integral.estimate if is_sound else Estimate(integral.estimate.log, math.inf)

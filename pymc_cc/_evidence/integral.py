@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_cc._display import logger
 from pymc_cc._evidence.own_draws import OwnDraws
-from pymc_cc._fitting import Fit
+from pymc_cc._fitting import Fit, candidates, is_stratified
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import (
     SECOND,
@@ -77,12 +78,16 @@ class Integral:
         fits: Sequence[Fit],
         work: float = USUAL_WORK,
         own_draws: OwnDraws | None = None,
+        can_bridge: bool = True,
     ):
         self.posteriors, self.fits, self._work = posteriors, fits, work
-        self._own_draws = own_draws
+        self.can_bridge = can_bridge and len(posteriors) == 1
+        self._own_draws = own_draws if self.can_bridge else None
         self._is_black_box = any(posterior.is_black_box for posterior in posteriors)
         self.cost = sum(fit.cost(posterior) for fit, posterior in zip(fits, posteriors))
         self.log_weights = np.zeros(0)
+        self.fixed_log_weights = self.log_weights
+        """Those that a bridge uses. For counts they come from the midpoint rule of the strata."""
         self.posterior_log_weights: Array | None = None
         """Those of posterior draws, by chain. With them, the estimate is a bridge."""
         self.n_wanted = 0
@@ -104,9 +109,13 @@ class Integral:
         while (size := min(batch, n - len(self.log_weights))) > 0:
             pairs = zip(self.fits, self.posteriors)
             with Budget() as counted:
-                parts = [fit.candidates(posterior, rng, size)[1] for fit, posterior in pairs]
+                parts = [candidates(fit, posterior, rng, size) for fit, posterior in pairs]
+                fixed = new = log_sum_exp(np.array([x.log_weights for x in parts]), 0)
+                if self.can_bridge and (log_proposal := parts[0].log_proposal) is not None:
+                    fixed = self.posteriors[0].log_weights(parts[0].x, log_proposal)
             self.cost = max(counted.spent / size, 1.0) if size >= _SMALLEST_BATCH else self.cost
-            self.log_weights = np.append(self.log_weights, log_sum_exp(np.array(parts), 0))
+            self.fixed_log_weights = np.append(self.fixed_log_weights, fixed)
+            self.log_weights = np.append(self.log_weights, new)
             report()
 
     def start(self, goal: Goal, rng: Generator) -> None:
@@ -117,11 +126,22 @@ class Integral:
     def quality(self) -> WeightQuality:
         return WeightQuality.of(self.log_weights)
 
+    def bridged_to(self, of_posterior: Array) -> Bridge:
+        """Bridge to the weights of posterior draws, and add what a midpoint rule leaves out."""
+        whole, fixed = self.log_weights, self.fixed_log_weights
+        found = bridge(fixed, of_posterior)
+        if not is_stratified(self.posteriors[0]):
+            return found
+        return found._replace(
+            log_mean=found.log_mean + float(log_sum_exp(whole) - log_sum_exp(fixed)),
+            log_mcse=math.hypot(found.log_mcse, np.linalg.norm(softmax(whole) - softmax(fixed))),
+        )
+
     def _solved_bridge(self, of_posterior: Array) -> Bridge:
         """Solve again only for new weights. Their arrays are replaced, never changed."""
         last = self._bridged
         if last is None or last[0] is not self.log_weights or last[1] is not of_posterior:
-            last = self.log_weights, of_posterior, bridge(self.log_weights, of_posterior)
+            last = self.log_weights, of_posterior, self.bridged_to(of_posterior)
         self._bridged = last
         return last[2]
 

@@ -12,7 +12,7 @@ from scipy.special import softmax
 from pymc_cc._display import FitProgress
 from pymc_cc._evidence.estimator import EvidenceEstimator
 from pymc_cc._evidence.integral import Estimate, Goal
-from pymc_cc._fitting import Fit
+from pymc_cc._fitting import Fit, candidates
 from pymc_cc._graph import generator_rows
 from pymc_cc._model import (
     Conditional,
@@ -58,7 +58,7 @@ class _Sample:
 
     def __init__(self, posterior: Conditional, fit: Fit, n_draws: int, rng: Generator):
         self.posterior, self.fit, self.target = posterior, fit, posterior.target
-        self.x, self.log_weights = fit.candidates(posterior, rng, n_draws)
+        self.x, self.log_weights, *_ = candidates(fit, posterior, rng, n_draws)
         self._old_terms: dict[str, Array] = {}
 
     def _used(self, name: str) -> Array:

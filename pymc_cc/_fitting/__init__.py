@@ -4,6 +4,7 @@ A fit decides only how even the weights are. It cannot change what they estimate
 """
 
 from pymc_cc._fitting.attempts import MAX_COST, Purpose, Trial
+from pymc_cc._fitting.counts import marginal_for, restratified, strata_of_prior
 from pymc_cc._fitting.derivatives import (
     axis_differences,
     axis_offsets,
@@ -19,9 +20,16 @@ from pymc_cc._fitting.mode_search import find_modes
 from pymc_cc._fitting.nested.start import TooCostly
 from pymc_cc._fitting.pilot import MAX_PILOT_DIM, Chains, affordable_chains
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
-from pymc_cc._fitting.ranges import N_DRAWS, marginal_for, with_better_ranges
 from pymc_cc._fitting.saved import QUANTILE_LEVELS, SavedFit, SavedFits
 from pymc_cc._fitting.specification import Specification, read_specification
+from pymc_cc._fitting.summed_weights import (
+    Candidates,
+    candidates,
+    is_stratified,
+    proposals,
+    summed_candidates,
+    summed_log_weight,
+)
 from pymc_cc._fitting.undefined import check_defined
 from pymc_cc._fitting.user_priors import UserPseudoPrior, user_pseudo_prior
 
@@ -29,8 +37,8 @@ __all__ = [
     "FIT_WORK",
     "MAX_COST",
     "MAX_PILOT_DIM",
-    "N_DRAWS",
     "QUANTILE_LEVELS",
+    "Candidates",
     "Chains",
     "Fit",
     "Fitting",
@@ -46,6 +54,7 @@ __all__ = [
     "affordable_chains",
     "axis_differences",
     "axis_offsets",
+    "candidates",
     "central_differences",
     "check_defined",
     "factor_at",
@@ -55,12 +64,17 @@ __all__ = [
     "gradient",
     "gradient_and_hessian",
     "hessian_cost",
+    "is_stratified",
     "local_factor",
     "marginal_for",
     "maximise",
+    "proposals",
     "read_specification",
     "remeasure",
+    "restratified",
+    "strata_of_prior",
+    "summed_candidates",
+    "summed_log_weight",
     "typical_states",
     "user_pseudo_prior",
-    "with_better_ranges",
 ]

@@ -39,7 +39,7 @@ from pymc_cc._model.posterior.cut_prior import (
     prior_neighbours,
 )
 from pymc_cc._model.posterior.gammas import GammaGraph, as_simplex
-from pymc_cc._model.posterior.index import UNBOUNDED, Index, ever_farther
+from pymc_cc._model.posterior.index import FEW_COUNTS, UNBOUNDED, Index, ever_farther
 from pymc_cc._model.posterior.space import Space
 from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.pymc_internals import OwnStep, default_transform
@@ -62,7 +62,7 @@ from pymc_cc._model.structure.group_sums import LabelledTerm, TermsByGroup
 from pymc_cc._model.structure.grouped_target import GroupedTarget
 from pymc_cc._model.structure.groups import Addends, group_labels, index_labels, label_terms
 from pymc_cc._model.structure.indicator_prior import PriorTables
-from pymc_cc._model.structure.marginal import Given, Marginal
+from pymc_cc._model.structure.marginal import Given, Marginal, Summed
 from pymc_cc._model.structure.one_vector import added_by_group, vector_of, with_inputs
 from pymc_cc._model.structure.ownership import (
     choose_block,
@@ -72,12 +72,17 @@ from pymc_cc._model.structure.ownership import (
 )
 from pymc_cc._model.structure.regression import NotRegression, Regression
 from pymc_cc._model.structure.small_groups import HUB, DensityByGroup, find_small_groups
+from pymc_cc._model.structure.strata import FAR, LIKELY, NEAR, Strata
 from pymc_cc._model.trace_size import check_trace_fits
 from pymc_cc._model.units import Units, units_of_variable
 
 __all__ = [
     "AUTOMATIC_PRIORS",
+    "FAR",
+    "FEW_COUNTS",
     "HUB",
+    "LIKELY",
+    "NEAR",
     "REMEDY",
     "UNBOUNDED",
     "Addends",
@@ -105,6 +110,8 @@ __all__ = [
     "Rival",
     "Rows",
     "Space",
+    "Strata",
+    "Summed",
     "Target",
     "Term",
     "TermsByGroup",

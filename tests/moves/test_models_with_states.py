@@ -4,12 +4,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from coarse_strata import use_coarse_strata
 from harness import Biased, assert_mean, assert_posterior, run, values
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._model import Marginal
-from pymc_cc._moves.summed_out import beyond_ranges, models, models_move
+from pymc_cc._moves.summed_out import models_move
+from pymc_cc._moves.summed_out.shared import Place
 
 GRID = np.linspace(-6, 6, 601)
 MASS = special.softmax(-(GRID**2) / 2)
@@ -95,21 +96,17 @@ def test_the_weights_give_the_bayes_factor_and_the_states_are_drawn_back(spellin
 
 def test_states_drawn_under_the_wrong_parameters_fail(monkeypatch):
     right = models_move.ModelsMove._with_states_drawn
-    monkeypatch.setattr(
-        models_move.ModelsMove, "_with_states_drawn", lambda x, m, z, rng: right(x, m, 0 * z, rng)
-    )
+
+    def at_zero(move, position, place, rng):
+        return right(move, position, Place(0 * place.z), rng)
+
+    monkeypatch.setattr(models_move.ModelsMove, "_with_states_drawn", at_zero)
     with pytest.raises(Biased):
         check(counts)
 
 
-@pytest.mark.long
-def test_ranges_that_are_too_short_do_not_bias_the_chain(monkeypatch):
-    monkeypatch.setattr(beyond_ranges, "_CHANCE", 1.0)
-    monkeypatch.setattr(
-        models.ModelsWithLatentStates,
-        "summed",
-        lambda self, target, forest: Marginal(target, forest, target.index.lower, 7),
-    )
-    result, *_ = check(counts, draws=5000, min_ess=100)
-    with pytest.warns(cc.UnreliableEstimateWarning):
-        cc.bayes_factor(result, "m", 1, 0, prior_odds=3 / 7)
+def test_coarse_strata_bias_neither_the_chain_nor_the_bayes_factor(monkeypatch):
+    use_coarse_strata(monkeypatch, 3)
+    result, evidence, _ = check(counts, min_ess=300)
+    factor = cc.bayes_factor(result, "m", 1, 0, prior_odds=3 / 7)
+    assert abs(factor.log - np.log(evidence[1] / evidence[0])) < 4.5 * factor.log_mcse < 0.1

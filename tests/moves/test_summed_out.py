@@ -7,14 +7,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from coarse_strata import use_coarse_strata
 from harness import Biased, assert_mean, run, sample, values
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._fitting import ranges
-from pymc_cc._model import Index, ModelGraph, Target, find_forest
+from pymc_cc._fitting import marginal_for
+from pymc_cc._model import Index, ModelGraph, Strata, Target, find_forest
 from pymc_cc._model.structure import marginal
-from pymc_cc._moves.summed_out import beyond_ranges, shared
+from pymc_cc._moves.summed_out import shared
 
 
 def marginal_of(model, names=("m",)):
@@ -22,7 +23,7 @@ def marginal_of(model, names=("m",)):
     index = Index(graph, [graph.parameters[name] for name in names])
     target = Target(graph, index, [x for x in graph.parameters if x not in names])
     forest = find_forest(graph, index)
-    return forest and ranges.marginal_for(target, forest, np.random.default_rng(0))
+    return forest and marginal_for(target, forest, np.random.default_rng(0))[0]
 
 
 Y = np.array([0.1, 1.4, 1.1, -0.3, 0.8, 2.0])
@@ -338,23 +339,24 @@ def assert_abundance(min_ess, draws=3000):
     assert_mean(values(result, "m").sum(-1), 4.2 * mean_rate - 2, min_ess)
 
 
-def cut_ranges_short(monkeypatch, width):
-    def short(target, forest, rng):
-        return marginal.Marginal(target, forest, target.index.lower, width)
-
-    monkeypatch.setattr("pymc_cc._moves.summed_out.kind.marginal_for", short)
-    monkeypatch.setattr(beyond_ranges, "_CHANCE", 1.0)
-
-
 def test_unbounded_counts_on_a_ridge():
     assert_abundance(800)
 
 
+def test_strata_that_are_too_coarse_cost_only_speed(monkeypatch):
+    """Single values end at 11, and half of the posterior lies beyond."""
+    use_coarse_strata(monkeypatch, 12)
+    assert_abundance(100)
+
+
 @pytest.mark.long
-def test_ranges_that_are_too_short_cost_only_speed(monkeypatch):
-    """They end at 15, and a third of the posterior lies beyond."""
-    cut_ranges_short(monkeypatch, 16)
-    assert_abundance(15, 12_000)
+def test_random_values_that_leave_out_the_chains_own_fail(monkeypatch):
+    use_coarse_strata(monkeypatch, 0)
+    honest = Strata.draw
+    monkeypatch.setattr(Strata, "draw", lambda self, n, rng, m: honest(self, n, rng))
+    monkeypatch.setattr("pymc_cc._moves.summed_out.move.RENEWAL", 1.0)
+    with pytest.raises(Biased):
+        assert_abundance(50)
 
 
 def assert_thinned_counts(draws, min_ess):
@@ -379,9 +381,9 @@ def test_counts_that_bound_each_other():
 
 
 @pytest.mark.long
-def test_tied_ranges_that_are_too_short_cost_only_speed(monkeypatch):
-    cut_ranges_short(monkeypatch, 7)
-    assert_thinned_counts(6000, 100)
+def test_tied_strata_that_are_too_coarse_cost_only_speed(monkeypatch):
+    use_coarse_strata(monkeypatch, 3)
+    assert_thinned_counts(2000, 100)
 
 
 @pytest.mark.long

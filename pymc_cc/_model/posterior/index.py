@@ -19,6 +19,8 @@ from pymc_cc._model.reading.variables import Parameter, Values, slices_of
 from pymc_cc._numerics import Array, Shared
 
 UNBOUNDED = 2**53
+FEW_COUNTS = 32
+"""An element with no more values than this is always summed in full."""
 _MAX_TABULATED = 2**20  # values times elements; a megabyte
 
 
@@ -39,6 +41,8 @@ class Index(Shared):
         Sets of elements whose sum is fixed, as in a multinomial, once each is given its sign.
     signs : ndarray
         Minus one for an element that is the total of some others, and else one.
+    may_have_far_parts : ndarray
+        Marks the elements that have many values, and a prior that is a mixture or the user's own.
     has_tied_supports : bool
         Whether a total or another variable rules out some values within the bounds.
     """
@@ -66,6 +70,9 @@ class Index(Shared):
             has_fixed_total(p.rv) or has_moving_bounds(p.rv) for p in parameters
         )
         self.counts = self.upper - self.lower + 1
+        is_plain = [is_elementwise(p.rv) or has_fixed_total(p.rv) for p in parameters]
+        is_other = np.repeat(np.logical_not(is_plain), np.array([p.size for p in parameters], int))
+        self.may_have_far_parts = is_other & (self.counts > FEW_COUNTS)
         self._allowed = self._tabulate(graph)
 
     def _parts_and_totals(self, parameter: Parameter) -> Array:

@@ -1,5 +1,6 @@
 """Evaluate terms under a few settings of the index, and add them up by element of the index."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +33,13 @@ class TermTable(Shared):
         self._columns = TermsByGroup(self.graph, terms, self.n_groups)
         self._size = max((len(term.groups) for term in terms), default=0)
 
+    def with_settings(self, settings: Array) -> "TermTable":
+        """Return a table of the same terms, which shares this one's functions."""
+        other = copy.copy(self)
+        other.settings = settings
+        other.__dict__.pop("_by_setting", None)
+        return other
+
     @cached_property
     def _by_setting(self) -> list[TermsByGroup]:
         """Sums in which all that depends on the index alone is computed once."""
@@ -58,6 +66,22 @@ class TermTable(Shared):
         """Return a column for each element, under any rows of ``m`` and ``z``."""
         return self._columns(target.values(m, z), max(len(m), len(z)))
 
+    def by_row(self, target: Target, settings: Array, z: Array) -> Array:
+        """Return the table when each row of ``z`` has settings of its own, on their second axis."""
+        table = np.empty((len(settings), len(z), self.n_groups))
+        is_alike = np.zeros(len(settings), bool)
+        if len(z) > 1 and len(z) * self._size >= _WORTH_A_CALL:
+            # What depends on the index alone is then computed once for all the rows.
+            is_alike = (settings == settings[:, :1]).all((1, 2))
+        for i in np.flatnonzero(is_alike):
+            table[i] = self.at(target, settings[i, :1], z)
+        if len(others := settings[~is_alike]):
+            m = np.broadcast_to(others, (len(others), len(z), self.index.size))
+            rows = z if len(z) == 1 else np.tile(z, (len(others), 1))
+            found = self.at(target, m.reshape(-1, self.index.size), rows)
+            table[~is_alike] = found.reshape(len(others), len(z), -1)
+        return table
+
     def _every_pairing(self, z: Array) -> tuple[Array, Array]:
         if len(z) == 1 or len(self.settings) == 1:
             return self.settings, z
@@ -65,8 +89,10 @@ class TermTable(Shared):
 
     def __call__(self, target: Target, z: Array) -> Array:
         shape = (len(self.settings), len(z), self.n_groups)
-        if len(z) * self._size < _WORTH_A_CALL or len(self.settings) > _MOST_FUNCTIONS:
+        if len(z) * self._size < _WORTH_A_CALL:
             return self.at(target, *self._every_pairing(z)).reshape(shape)
+        if len(self.settings) > _MOST_FUNCTIONS:
+            return self.by_row(target, self.settings[:, None], z)
         table, values = np.zeros(shape), target.values(self.settings[:1], z)
         with np.errstate(invalid="ignore"):
             for part, columns in zip(table, self._by_setting):

@@ -10,6 +10,7 @@ from pymc_cc._moves.dependent.colours import find_colours
 from pymc_cc._moves.dependent.counts import CountMove
 from pymc_cc._moves.dependent.dragging import Dragging
 from pymc_cc._moves.dependent.factors import find_factors
+from pymc_cc._moves.dependent.far_values import FarValues
 from pymc_cc._moves.dependent.modes import IndexModes
 from pymc_cc._moves.dependent.owners import Owners
 from pymc_cc._moves.dependent.parameters import ParameterMove
@@ -66,6 +67,8 @@ class DependentMove(Move):
         self._counts: CountMove | None = None
         if self._is_fitted:
             self._counts = CountMove.of(target, ~self._pseudo_priors.has_fit)
+        has_far_parts = self._is_fitted and index.may_have_far_parts.any() and not self._neighbours
+        self._far_values = FarValues(target, rng) if has_far_parts else None
         self._explores = self.source is not Source.HELD and index.size > 1 and not self._neighbours
         self._swaps = Swaps(target, self._owners)
         self._swap_chance = self._explores * (
@@ -121,6 +124,8 @@ class DependentMove(Move):
             self._dragging.run(state, rng)
         else:
             self._sweep.run(state, source, rng)
+        if self._far_values is not None:
+            self._far_values.run(state, rng)
         if rng.random() < self._swap_chance:
             self._swaps.run(state, rng)
         if self._modes and len(self._modes.table.m) > 1 and rng.random() < _JUMP_CHANCE:
@@ -147,6 +152,8 @@ class DependentMove(Move):
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
         self._pseudo_priors.learn(iteration)
         self._learn_continuous_moves(state, iteration in _REFITS)
+        if self._far_values is not None and iteration in _REFITS:
+            self._far_values.fit(state, rng)
         self._sweep.learn()
         self._swaps.learn()
         if self._explores and self.target.context and iteration == REFIT_ITERATIONS[1]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cc._display import PseudoPriorWarning, warn
-from pymc_cc._fitting import hessian_cost, maximise
+from pymc_cc._fitting import hessian_cost, maximise, strata_of_prior
 from pymc_cc._model import UNBOUNDED, Conditional, Target
 from pymc_cc._moves.subsets.proposals import HistogramProposal
 from pymc_cc._moves.subsets.table import InterpolatedTable, TableProposer
@@ -147,6 +147,9 @@ class _Builder:
         self.add(np.rint(np.linspace(lower, end, n)))
         if end - lower > 4 * n:
             self.add(lower + np.geomspace(1, end - lower, n // 4))
+        if index.may_have_far_parts[0]:
+            self.add(strata_of_prior(self.target, self.rng).first[:, 0])
+            end = max(end, *self.anchors)
         while upper == UNBOUNDED and end < _FARTHEST:
             values, evidence = self.profile()
             if (

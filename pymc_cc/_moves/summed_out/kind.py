@@ -46,10 +46,13 @@ class SummedOut(Kind):
 
     def suits(self) -> bool:
         # Any two elements form a chain, but their sum would be a mixture of whole models.
-        if self.index.size <= 2 or self.request.source is not Source.FITTED:
+        has_far_parts = self.index.size > 1 and self.index.may_have_far_parts.any()
+        if (self.index.size <= 2 and not has_far_parts) or self.request.source is not Source.FITTED:
             return False
         if (forest := self._forest) is None:
             return False
+        if has_far_parts:
+            return True  # no local move would cross from one part to another
         # Elements with continuous variables of their own do better to jump with them.
         if forest.pair_terms:
             return self.index.size > _LONG_CHAIN or not self._has_variables_by_element()
@@ -75,18 +78,15 @@ class SummedOut(Kind):
         alone = all(read <= owned or read.isdisjoint(owned) for read in graph.reads.values())
         return names if alone else []
 
-    def checked(self, marginal: Marginal) -> Marginal:
-        """Return the marginal, if it agrees with the model's own density."""
+    def summed(self, target: Target, forest: Forest, most_summed: int = 0) -> Marginal:
+        """Sum a target's index out, and check the sum against the model's own density."""
+        marginal, suits = marginal_for(target, forest, self.request.rng, most_summed=most_summed)
+        if marginal is None or not suits:
+            raise Unsuitable("Its elements have too many likely values to sum over.")
         if not marginal.adds_up(self.request.rng):
             logger.info("The sum over '%s' disagrees with the model.", self.index.label)
             raise Unsuitable("The sum over it disagrees with the model's own density.")
         return marginal
-
-    def summed(self, target: Target, forest: Forest) -> Marginal:
-        """Sum a target's index out over its likely values."""
-        if (marginal := marginal_for(target, forest, self.request.rng)) is None:
-            raise Unsuitable("Its elements have too many likely values to sum over.")
-        return self.checked(marginal)
 
     def _fit(self, marginal: Marginal) -> Fit | None:
         """Try a plain mixture, and go further only where the model has a structure to exploit."""

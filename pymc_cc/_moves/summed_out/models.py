@@ -26,7 +26,7 @@ from pymc_cc._numerics import SECOND, Array, Budget
 
 _FIT_WORK, _WORK = 8 * SECOND, 25 * SECOND  # for one fit, and for all before the next kind is tried
 _MAX_PARAMETERS = 100  # with more, a fit seldom succeeds, and the attempt is wasted
-_MAX_TABLE = 2000  # values times elements that are summed in full, since ranges could miss a mode
+_MAX_TABLE = 2000  # values times elements that are summed in full
 
 
 class ModelsWithLatentStates(SummedOut):
@@ -91,9 +91,7 @@ class ModelsWithLatentStates(SummedOut):
             unused, used = unused - needed, [*used, *needed]
         fixed |= {name: x for name, x in graph.initial_values().items() if name in unused}
         target = Target(graph, states, used, fixed, whole.terms.keys() - unused)
-        if (width := int(states.counts.max())) * states.size <= _MAX_TABLE:
-            return self.checked(Marginal(target, forest, states.lower, width))
-        return self.summed(target, forest)
+        return self.summed(target, forest, _MAX_TABLE)
 
     def _good_fit(self, marginal: Marginal, label: str) -> Fit:
         self.request.progress.activity = f"Fitting the pseudo-prior for {label}, states summed out"

@@ -4,35 +4,17 @@ import math
 
 import numpy as np
 
-from pymc_cc._fitting import Fit, PseudoPrior
+from pymc_cc._fitting import Fit
 from pymc_cc._model import Conditional, Marginal, Target
 from pymc_cc._moves.chances import ChanceRecord
-from pymc_cc._moves.kernel import Geometry, Move, State
-from pymc_cc._moves.proposers import ByValueProposer, PriorProposer
-from pymc_cc._moves.refresh import RandomWalkRefresh
-from pymc_cc._moves.small_index.move import AllValuesMove, choose_candidates, spread_of
-from pymc_cc._moves.summed_out.beyond_ranges import move_elements
+from pymc_cc._moves.kernel import Geometry, Move, State, pick
+from pymc_cc._moves.proposers import PriorProposer
+from pymc_cc._moves.small_index.move import choose_candidates, spread_of
+from pymc_cc._moves.summed_out.shared import RENEWAL, Jumps, Place
 from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import weight_statistics
 
-
-class _SummedFit(PseudoPrior):
-    """A fit that weighs by the marginal density, whichever posterior it is asked about."""
-
-    def __init__(self, fit: Fit, marginal: Marginal):
-        self.fit, self.marginal = fit, marginal
-
-    def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:
-        return self.fit.draw(rng, n)
-
-    def log_density(self, x: Array) -> Array:
-        return self.fit.log_density(x)
-
-    def candidates(self, posterior: Conditional, rng: Generator, n: int) -> tuple[Array, Array]:
-        return self.fit.candidates(self.marginal, rng, n)
-
-    def log_weights(self, posterior: Conditional, x: Array, rng: Generator) -> Array:
-        return self.fit.log_weights(self.marginal, x, rng)
+_N_FOR_A_START = 32  # candidates
 
 
 class ModelsMove(Move):
@@ -46,23 +28,24 @@ class ModelsMove(Move):
         fits: list[Fit],
         n_candidates: int | None,
     ):
-        self.target, self._marginals, self._fits = target, marginals, fits
+        self.target, self._posteriors = target, posteriors
+        self._jumps = list(map(Jumps, marginals, fits))
+        self._positions = {x.m.tobytes(): i for i, x in enumerate(posteriors)}
         self.proposer = PriorProposer(target, target.drawable)
         self.n_candidates = n_candidates or choose_candidates(fits, marginals)
-        proposer = ByValueProposer(posteriors, list(map(_SummedFit, fits, marginals)))
-        self._among_models = AllValuesMove(posteriors, proposer, self.n_candidates)
         index, models = target.index, posteriors[0].target.index
         self._is_model = np.repeat(
             [p.name in models.names for p in index.parameters], [p.size for p in index.parameters]
         )
-        self._model_state = State(models.initial, target.space.initial)
-        self._walk, self._is_cut = RandomWalkRefresh(target), any(x.is_cut for x in marginals)
+        self._is_exact = all(x.strata.is_exact for x in marginals)
+        self._place: Place | None = None
+        self._z = target.space.initial
 
         places = [models.slices.get(name, slice(0)) for name in index.names]
         settings = [[x.m[0, place].tolist() for place in places] for x in posteriors]
         self.statistics, self.weighed = weight_statistics(settings, exact=True), models.names
         self._record = ChanceRecord(index)
-        if not self._is_cut:
+        if self._is_exact:
             self.statistics += self._record.names
             self.statistic_lengths = self._record.lengths
         self.description = (
@@ -70,26 +53,31 @@ class ModelsMove(Move):
             f"for each, with '{marginals[0].target.index.label}' summed out and drawn back"
         )
 
-    def _model_of(self, m: Array) -> tuple[Conditional, Marginal]:
-        position = self._among_models.position_of(m[self._is_model])
-        return self._among_models.posteriors[position], self._marginals[position]
+    def _position_of(self, m: Array) -> int:
+        return self._positions[m[self._is_model].tobytes()]
 
-    def _with_states_drawn(self, setting: Array, z: Array, rng: Generator) -> tuple[Array, Array]:
-        """Return a whole value of the index, and the chances of its states."""
-        m = self.target.index.initial.copy()
-        m[self._is_model] = setting
-        posterior, marginal = self._model_of(m)
-        given = marginal.summed(z[None, posterior.free]).given(0)
-        m[~self._is_model] = marginal.start + given.draw(rng)
+    def _place_of(self, state: State, rng: Generator) -> Place:
+        is_known = state.z is self._z and (self._is_exact or rng.random() >= RENEWAL)
+        if is_known and self._place is not None:
+            return self._place
+        free = self._posteriors[self._position_of(state.m)].free
+        return Place(state.z[free], m=state.m[~self._is_model])
+
+    def _with_states_drawn(
+        self, position: int, place: Place, rng: Generator
+    ) -> tuple[Array, Array]:
+        """Return a whole value of the index, and the probabilities of its states."""
+        states, given = place.draw_index(self._jumps[position].marginal, rng)
+        m = np.empty(len(self._is_model), np.int64)
+        m[self._is_model], m[~self._is_model] = self._posteriors[position].m[0], states
         return m, given.chances
 
-    def _is_within_ranges(self, state: State, rng: Generator) -> bool:
-        """Let the states leave the ranges, or come back, and say where they are."""
-        (posterior, marginal), m = self._model_of(state.m), state.m.copy()
-        states = move_elements(marginal, m[~self._is_model], state.z[posterior.free], rng)
-        m[~self._is_model] = states
-        state.move_to(m, state.z)
-        return marginal.holds(states)
+    def _completed(self, position: int, x: Array, rng: Generator) -> Array:
+        """Draw the coordinates that a model does not use from their prior."""
+        posterior = self._posteriors[position]
+        z = posterior.embed(x[None]).copy()
+        posterior.target.draw_prior(posterior.m, z, posterior.drawn, rng)
+        return z[0]
 
     def _recorded_chances(self, m: Array, of_states: Array) -> tuple[Array, ...]:
         index = self.target.index
@@ -98,37 +86,48 @@ class ModelsMove(Move):
         return self._record.statistics(chances)
 
     def advance(self, state: State, rng: Generator) -> tuple:
-        among_models, setting = self._among_models, state.m[self._is_model]
-        if self._is_cut and not self._is_within_ranges(state, rng):
-            # An infinite weight keeps the model, while its rivals' weights are still recorded.
-            kept = State(setting, state.z)
-            kept.move_to(setting, state.z, among_models.proposer, math.inf)
-            self._walk(state, self, rng, False)
-            return among_models.advance(kept, rng)
+        n, position, own = self.n_candidates, self._position_of(state.m), self._place_of(state, rng)
+        places = [list(jumps.candidates(n, rng)) for jumps in self._jumps]
+        log_weights = np.array([[x.log_weight for x in row] for row in places], float)
+        means = np.logaddexp.reduce(log_weights, 1) - math.log(n)
+        # The state takes the place of its own model's first candidate.
+        own_weight = self._jumps[position].log_weight(own, rng)
+        log_weights[position, 0] = -math.inf if math.isnan(own_weight) else own_weight
+        held = np.logaddexp.reduce(log_weights[position]).item() - math.log(n)
 
-        own = self._model_state
-        if own.z is not state.z or not np.array_equal(own.m, setting):
-            own.move_to(setting, state.z)
-        weights = among_models.advance(own, rng)
-        m, chances = self._with_states_drawn(own.m, own.z, rng)
-        state.move_to(m, own.z)
-        return weights + (self._recorded_chances(m, chances) if self.statistic_lengths else ())
+        chosen, replica = divmod(pick(log_weights.ravel(), rng), n)
+        if (chosen, replica) == (position, 0) or log_weights[chosen, replica] == -math.inf:
+            chosen, self._place, self._z = position, own, state.z
+        else:
+            self._place = places[chosen][replica]
+            self._z = self._completed(chosen, self._place.z, rng)
+        m, chances = self._with_states_drawn(chosen, self._place, rng)
+        state.move_to(m, self._z)
+        recorded = self._recorded_chances(m, chances) if self.statistic_lengths else ()
+        return (*means.tolist(), held, position, n, *recorded)
 
     def warm_start(self, state: State, rng: Generator) -> None:
-        own = State(state.m[self._is_model], state.z)
-        if (z := self._among_models.typical_candidate(own, rng)) is not None:
-            state.move_to(self._with_states_drawn(own.m, z, rng)[0], z)
+        position = self._position_of(state.m)
+        places = list(self._jumps[position].candidates(_N_FOR_A_START, rng))
+        if (log_weights := np.array([x.log_weight for x in places], float)).max() > -math.inf:
+            place = places[pick(log_weights, rng)]
+            m, _ = self._with_states_drawn(position, place, rng)
+            state.move_to(m, self._completed(position, place.z, rng))
 
     def possible_starts(self, state: State) -> Array:
-        rng, settings = np.random.default_rng(0), self._among_models.values
-        return np.array([self._with_states_drawn(x, state.z, rng)[0] for x in settings])
+        rng, places = np.random.default_rng(0), [Place(state.z[x.free]) for x in self._posteriors]
+        return np.array([self._with_states_drawn(i, x, rng)[0] for i, x in enumerate(places)])
 
     def geometry(self, m: Array) -> Geometry:
-        position = self._among_models.position_of(m[self._is_model])
-        free = self._among_models.posteriors[position].free
-        return Geometry(position, free, spread_of(self._fits[position]))
+        position = self._position_of(m)
+        return Geometry(
+            position, self._posteriors[position].free, spread_of(self._jumps[position].fit)
+        )
 
     def redraw_unused(self, state: State, rng: Generator) -> None:
-        own = State(state.m[self._is_model], state.z)
-        self._among_models.redraw_unused(own, rng)
-        state.move_to(state.m, own.z)
+        position = self._position_of(state.m)
+        if (posterior := self._posteriors[position]).drawn.any():
+            is_known = state.z is self._z
+            state.move_to(state.m, self._completed(position, state.z[posterior.free], rng))
+            if is_known:
+                self._z = state.z

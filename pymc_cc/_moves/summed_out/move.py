@@ -12,9 +12,8 @@ from pymc_cc._model import Marginal, Target
 from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State
 from pymc_cc._moves.proposers import PriorProposer
-from pymc_cc._moves.refresh import RandomWalkRefresh, Refresh
-from pymc_cc._moves.summed_out.beyond_ranges import move_elements
-from pymc_cc._moves.summed_out.shared import GradientMoves, Jumps, Place
+from pymc_cc._moves.refresh import Refresh
+from pymc_cc._moves.summed_out.shared import RENEWAL, GradientMoves, Jumps, Place
 from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import DIVERGENT
 
@@ -58,8 +57,7 @@ def _first_shape(marginal: Marginal, fit: Fit | None) -> Geometry:
 class SummedOutMove(Move):
     """Both stages together are one update of ``z`` and the index, so neither holds the other back.
 
-    Where the sums are cut off, it is an update of the posterior within their ranges. Ordinary moves
-    lead in and out of those.
+    Counts are drawn from among one value of each stratum, so they reach their whole support.
     """
 
     def __init__(
@@ -71,16 +69,16 @@ class SummedOutMove(Move):
     ):
         self.marginal, self.target = marginal, marginal.target
         self.proposer = PriorProposer(self.target, self.target.drawable)
-        self._walk, self._is_cut = RandomWalkRefresh(self.target), marginal.is_cut
+        self._is_exact = marginal.strata.is_exact
         self._jumps = Jumps(marginal, fit) if fit else None
         self._gradient_moves = GradientMoves(_first_shape(marginal, fit), compiled)
         self._nuts_chance = chance_of_nuts(marginal, fit)
         self.n_candidates = n_candidates or self._enough_candidates(fit)
-        self._place = Place(marginal.base)
+        self._place: Place | None = None
         self._is_tuning = False
 
         self._record = ChanceRecord(self.target.index)
-        if not self._is_cut:
+        if self._is_exact:
             self.statistics, self.statistic_lengths = self._record.names, self._record.lengths
         if self._nuts_chance == 1:
             self.statistics += (DIVERGENT,)
@@ -102,43 +100,40 @@ class SummedOutMove(Move):
         self._gradient_moves.nuts.follow(nuts_options)
 
     def context_changed(self) -> None:
-        self._place = Place(self._place.z)
+        self._place = None
         if self._jumps is not None:
             self._jumps.forget()
 
-    def _place_of(self, state: State) -> Place:
-        return self._place if self._place.z is state.z else Place(state.z)
-
-    def _draw_index(self, place: Place, rng: Generator) -> Array:
-        return self.marginal.start + place.summed(self.marginal)[1].draw(rng)
+    def _place_of(self, state: State, rng: Generator) -> Place:
+        if (place := self._place) is None or place.z is not state.z:
+            return Place(state.z, m=state.m)
+        renews = not self._is_exact and (not self.marginal.dim or rng.random() < RENEWAL)
+        return Place(state.z, m=state.m) if renews else place
 
     def advance(self, state: State, rng: Generator) -> tuple:
         marginal, gradient_moves = self.marginal, self._gradient_moves
-        if self._is_cut:
-            state.move_to(move_elements(marginal, state.m, state.z, rng), state.z)
-            if not marginal.holds(state.m):
-                self._walk(state, self, rng, False)
-                return (False,) * len(self.statistics)
-        place = self._place_of(state)
+        place = self._place_of(state, rng)
         if self._jumps is not None:
             place = self._jumps(place, self.n_candidates, rng)
         if self._nuts_chance and rng.random() < self._nuts_chance:
             place = gradient_moves(marginal, place, rng, self._is_tuning)
-        self._place = place
-        state.move_to(self._draw_index(place, rng), place.z)
+        self._place, (m, given) = place, place.draw_index(marginal, rng)
+        state.move_to(m, place.z)
 
-        recorded: tuple = ()
-        if self.statistic_lengths:
-            recorded = self._record.statistics(place.summed(marginal)[1].chances)
+        recorded = self._record.statistics(given.chances) if self.statistic_lengths else ()
         return (*recorded, gradient_moves.diverged) if self._nuts_chance == 1 else recorded
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
         self._is_tuning = True
-        if self.target.context and self._jumps is not None and iteration in REFIT_ITERATIONS:
-            if self._is_cut and (ranged := marginal_for(self.target, self.marginal.forest, rng)):
-                self.marginal = ranged
+        if not (self.target.context and iteration in REFIT_ITERATIONS):
+            return
+        if not self._is_exact:
+            marginal, suits = marginal_for(self.target, self.marginal.forest, rng)
+            if marginal is not None and suits:
+                self.marginal, self._place = marginal, None
+        if self._jumps is not None:
             fit = fit_mixture(self.marginal, rng, thorough=iteration > REFIT_ITERATIONS[0])
-            self._jumps, self._place = Jumps(self.marginal, fit), Place(state.z)
+            self._jumps, self._place = Jumps(self.marginal, fit), None
 
     def finish_tuning(self) -> None:
         self._is_tuning = False
@@ -148,14 +143,14 @@ class SummedOutMove(Move):
             place = self._jumps(Place(state.z, -math.inf), 8, rng)
         else:
             place = Place(state.z + rng.uniform(-1, 1, len(state.z)))  # as PyMC starts its NUTS
-        if place.summed(self.marginal)[0] > -math.inf:
-            state.move_to(self._draw_index(place, rng), place.z)
+        if place.log_density(self.marginal, rng) > -math.inf:
+            state.move_to(place.draw_index(self.marginal, rng)[0], place.z)
 
     def possible_starts(self, state: State) -> Array:
-        place = self._place_of(state)
-        if place.summed(self.marginal)[0] == -math.inf:
+        place, rng = Place(state.z), np.random.default_rng(0)
+        if place.log_density(self.marginal, rng) == -math.inf:
             return state.m[None]
-        return self._draw_index(place, np.random.default_rng(0))[None]
+        return place.draw_index(self.marginal, rng)[0][None]
 
     def geometry(self, m: Array) -> Geometry:
         return self._gradient_moves.shape

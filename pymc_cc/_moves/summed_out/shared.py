@@ -1,18 +1,21 @@
 """Moves of the shared variables on their marginal density."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from pymc_cc._fitting import Fit
+from pymc_cc._fitting import Fit, summed_candidates, summed_log_weight
 from pymc_cc._graph import VectorFunction
-from pymc_cc._model import Given, Marginal
+from pymc_cc._model import Given, Marginal, Summed
 from pymc_cc._moves.kernel import Geometry
 from pymc_cc._moves.nuts import Nuts, Trajectory, density_of
 from pymc_cc._moves.refresh import accept
 from pymc_cc._numerics import Array, Generator
 
+RENEWAL = 0.1
+"""How often a state's random sums are drawn afresh, so that a lucky one cannot hold the chain."""
 _MAX_WASTED_WORK = 2**26  # operations on candidates that the chain may end without using
 _RESCALINGS = (12, 30, 70, 160, 360, 750)  # trajectories; each well before a usual end of tuning
 _LARGEST_RESCALING = 10.0  # a few trajectories that hardly moved must not collapse a scale
@@ -20,23 +23,40 @@ _LARGEST_RESCALING = 10.0  # a few trajectories that hardly moved must not colla
 
 @dataclass
 class Place:
-    """A value of ``z``, with whatever has been worked out for it."""
+    """A value of ``z``, with whatever has been worked out for it.
+
+    Where the sums over counts are random, they are part of the chain's state: the same ones weigh
+    the place and give its index.
+    """
 
     z: Array
     log_weight: float | None = None
-    log_density: float | None = None
+    m: Array | None = None
+    """The chain's own index, if the place is its state and not a proposal."""
+    summed: Summed | None = None
+    row: int = 0
     given: Given | None = None
 
-    def summed(self, marginal: Marginal) -> tuple[float, Given]:
-        """Return the marginal density here, and the distribution of the index."""
-        if self.log_density is None or self.given is None:
-            summed = marginal.summed(self.z[None])
-            self.log_density, self.given = summed.log_density.item(), summed.given(0)
-        return self.log_density, self.given
+    def _sums(self, marginal: Marginal, rng: Generator) -> Summed:
+        if self.summed is None:
+            m = None if self.m is None else self.m[None]
+            self.summed, self.row = marginal.estimated(self.z[None], rng, m), 0
+        return self.summed
+
+    def log_density(self, marginal: Marginal, rng: Generator) -> float:
+        """Return the marginal density here."""
+        return self._sums(marginal, rng).log_density.item(self.row)
+
+    def draw_index(self, marginal: Marginal, rng: Generator) -> tuple[Array, Given]:
+        """Draw the index, and also return the distribution over its strata."""
+        summed = self._sums(marginal, rng)
+        self.given = self.given or summed.given(self.row)
+        strata = self.given.draw(rng)
+        return summed.values_at(self.row)[strata, np.arange(len(strata))], self.given
 
 
 class Jumps:
-    """Independence Metropolis-Hastings with a fitted pseudo-prior, weighed in batches."""
+    """Candidates from a fitted pseudo-prior, weighed in batches."""
 
     def __init__(self, marginal: Marginal, fit: Fit):
         self.marginal, self.fit = marginal, fit
@@ -50,34 +70,30 @@ class Jumps:
         marginal, fit = self.marginal, self.fit
         affordable = int(_MAX_WASTED_WORK // fit.cost(marginal)) + 1
         self._n_prepared = min(max(2 * self._n_prepared, fewest), affordable, marginal.rows_at_once)
-        self._n_used, self._summed = 0, None
-        if fit.is_plain:
-            # The sums that weigh a candidate also serve to draw the index back.
-            self._z, log_pseudo_prior = fit.draw(rng, self._n_prepared)
-            self._summed = marginal.summed(self._z)
-            log_weights = self._summed.log_density - log_pseudo_prior
-        else:
-            self._z, log_weights = fit.candidates(marginal, rng, self._n_prepared)
-        self._log_weights = log_weights.tolist()
+        self._z, log_weights, self._summed = summed_candidates(fit, marginal, rng, self._n_prepared)
+        self._n_used, self._log_weights = 0, log_weights.tolist()
 
-    def _weigh(self, place: Place, rng: Generator) -> float:
-        if self.fit.is_plain:
-            return place.summed(self.marginal)[0] - self.fit.log_density(place.z[None]).item()
-        return self.fit.log_weights(self.marginal, place.z[None], rng).item()
+    def candidates(self, n: int, rng: Generator) -> Iterator[Place]:
+        """Yield fresh candidates."""
+        for _ in range(n):
+            if self._n_used == self._n_prepared:
+                self._prepare(n, rng)
+            row, self._n_used = self._n_used, self._n_used + 1
+            yield Place(self._z[row], self._log_weights[row], None, self._summed, row)
+
+    def log_weight(self, place: Place, rng: Generator) -> float:
+        """Weigh a place, unless that has been done."""
+        if place.log_weight is None:
+            log_density = place.log_density(self.marginal, rng)
+            place.log_weight = summed_log_weight(self.fit, self.marginal, place.z, log_density, rng)
+        return place.log_weight
 
     def __call__(self, place: Place, n_candidates: int, rng: Generator) -> Place:
-        """Offer candidates one after another."""
-        if (log_weight := place.log_weight) is None:
-            log_weight = place.log_weight = self._weigh(place, rng)
-        for _ in range(n_candidates):
-            if self._n_used == self._n_prepared:
-                self._prepare(n_candidates, rng)
-            row, self._n_used = self._n_used, self._n_used + 1
-            if accept(self._log_weights[row] - log_weight, rng):
-                log_weight = self._log_weights[row]
-                place = Place(self._z[row].copy(), log_weight)
-                if (summed := self._summed) is not None:
-                    place.log_density, place.given = summed.log_density.item(row), summed.given(row)
+        """Offer candidates one after another, by the Metropolis-Hastings rule."""
+        log_weight = self.log_weight(place, rng)
+        for candidate in self.candidates(n_candidates, rng):
+            if accept((offered := self.log_weight(candidate, rng)) - log_weight, rng):
+                place, log_weight = candidate, offered
         return place
 
 
@@ -114,10 +130,10 @@ class GradientMoves:
             self._learn(path)
         if path.end is path.start:
             return place
-        # Delayed acceptance: an error in the compiled density could cost only speed.
+        # Delayed acceptance: an error in the compiled density or a midpoint rule costs only speed.
         end = Place(path.end.x)
-        error_at_end = end.summed(marginal)[0] - path.end.log_density
-        error_at_start = place.summed(marginal)[0] - path.start.log_density
+        error_at_end = end.log_density(marginal, rng) - path.end.log_density
+        error_at_start = place.log_density(marginal, rng) - path.start.log_density
         return end if accept(error_at_end - error_at_start, rng) else place
 
     def _learn(self, path: Trajectory) -> None:
