@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_cc._evidence.integral import Integral
 from pymc_cc._fitting import candidates
-from pymc_cc._model import Conditional, Marginal, Values
+from pymc_cc._model import Conditional, Marginal, StackedGraph, Values
 from pymc_cc._numerics import SECOND, Array, Generator, log_sum_exp, pick_columns
 
 _N_DISCARDED = 50  # the first draw is already picked by weight, so a short burn-in does
@@ -61,4 +61,4 @@ def posterior_chain(integral: Integral, n_draws: int, rng: Generator) -> Values:
         values = _completed(integral.posteriors[part], np.array([x[row] for row in rows]), rng)
         for name, column in chain.items():
             column[rows] = values[name]
-    return chain
+    return graph.unstacked(chain) if isinstance(graph, StackedGraph) else chain

@@ -20,6 +20,7 @@ from pymc_cc._model import (
     Marginal,
     ModelGraph,
     Reading,
+    StackedGraph,
     Target,
     Values,
     check_priors_proper,
@@ -27,6 +28,7 @@ from pymc_cc._model import (
     cut_parts,
     impossible_error,
     read_draws,
+    with_loops_stacked,
 )
 from pymc_cc._numerics import Array, Budget, Generator
 
@@ -65,8 +67,9 @@ class EvidenceEstimator:
     ):
         self.graph, self.label, self.readings, self.fixed = graph, label, readings, fixed or {}
         self.caveats = checked_caveats(graph.model, label)
+        self._stacked = stacked = with_loops_stacked(graph, self.fixed)
         try:
-            self._parts = FittedParts(graph, self.fixed, graph.terms, np.random.default_rng(0))
+            self._parts = FittedParts(stacked, self.fixed, stacked.terms, np.random.default_rng(0))
         except CannotSum as error:
             raise ValueError(f"The evidence of {label} is beyond our limits. {error}") from None
         self._check_priors_proper()
@@ -87,14 +90,22 @@ class EvidenceEstimator:
         listed = [name for name in target.fixed if name not in self.fixed]
         if not isinstance(self._parts.posteriors[0], Marginal):
             listed = target.index.names
-        index = Index(self.graph, [self.graph.parameters[name] for name in listed])
-        check_priors_proper(self.graph, index, index.settings())
+        index = Index(target.graph, [target.graph.parameters[name] for name in listed])
+        check_priors_proper(target.graph, index, index.settings())
+
+    def _whole(self, graph: ModelGraph) -> Target:
+        free = [p for name, p in graph.parameters.items() if name not in self.fixed]
+        index = Index(graph, [p for p in free if p.discrete])
+        return Target(graph, index, [p.name for p in free if not p.discrete], self.fixed)
 
     def _read(self, groups: Mapping[str, xr.Dataset]) -> Draws:
-        free = [p for name, p in self.graph.parameters.items() if name not in self.fixed]
-        index = Index(self.graph, [p for p in free if p.discrete])
-        whole = Target(self.graph, index, [p.name for p in free if not p.discrete], self.fixed)
-        return read_draws(whole, groups, self.label)
+        draws = read_draws(self._whole(self.graph), groups, self.label)
+        if not isinstance(self._stacked, StackedGraph):
+            return draws
+        old, new = draws.target, self._whole(self._stacked)
+        m = draws.m[..., self._stacked.columns(new.index.names, old.index.slices)]
+        z = draws.z[..., self._stacked.columns(new.space.names, old.space.slices)]
+        return Draws(new, m, z, draws.n_divergent)
 
     def _first_halves(self, posterior: Conditional) -> Array | None:
         """Return the draws that place the fit. The other half is kept for the bridge."""
@@ -143,7 +154,7 @@ class EvidenceEstimator:
     def _begin_draws(self, goal: Goal, rng: Generator, spent: float) -> None:
         posteriors, fits = self._parts.posteriors, self._parts.fits
         if all(fit.quality.log_mean == -math.inf for fit in fits):
-            raise impossible_error(self.graph, posteriors[0].target.index)
+            raise impossible_error(self._stacked, posteriors[0].target.index)
         work = max(USUAL_WORK - spent, _LEAST_FOR_DRAWS * USUAL_WORK)
         self.integral = self._parts.integral(work)
         self.integral.start(goal, rng)

@@ -168,8 +168,11 @@ class Reweighter:
     def _reweighted(self, dists: Mapping[str, Variable]) -> Estimate | None:
         if not all(self._keeps_the_mass(name, dist) for name, dist in dists.items()):
             return None
-        samples = self._samples = self._samples or self._draw()
         priors = {name: _NewPrior(self.estimator, name, dist) for name, dist in dists.items()}
+        named = set(priors).union(*(prior.parents for prior in priors.values()))
+        if not named <= self.estimator.integral.posteriors[0].target.graph.parameters.keys():
+            return None  # some were fitted as rows of one variable
+        samples = self._samples = self._samples or self._draw()
         if not all(x.can_reweigh(name, prior) for x in samples for name, prior in priors.items()):
             return None
         old = WeightQuality.of(log_sum_exp(np.array([x.log_weights for x in samples]), 0))

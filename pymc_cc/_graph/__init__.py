@@ -27,12 +27,14 @@ from pymc_cc._graph.rewriting import (
 from pymc_cc._graph.rows import as_row, generator_rows
 from pymc_cc._graph.shapes import changing_shapes
 from pymc_cc._graph.simplifying import simplify
+from pymc_cc._graph.stacking import LONG_LOOP, Stacker, grouped, roles
 from pymc_cc._graph.trimming import trimmed
 from pymc_cc._graph.unrolling import unrolled
 from pymc_cc._graph.upstream import own_graph
 from pymc_cc._graph.vector_function import VectorFunction
 
 __all__ = [
+    "LONG_LOOP",
     "NO_LABEL",
     "PUT_OPS",
     "SOFTMAX_OPS",
@@ -41,6 +43,7 @@ __all__ = [
     "BatchFunction",
     "Dependence",
     "ReferenceFunction",
+    "Stacker",
     "VectorFunction",
     "addends",
     "as_check",
@@ -53,6 +56,7 @@ __all__ = [
     "flatten_graph",
     "generator_rows",
     "gradients",
+    "grouped",
     "has_dims",
     "inline",
     "inner_graph",
@@ -63,6 +67,7 @@ __all__ = [
     "rebuild",
     "reference_values",
     "restart_work_counts",
+    "roles",
     "simplify",
     "specialised",
     "trimmed",

@@ -41,6 +41,7 @@ from pymc_cc._model.posterior.cut_prior import (
 from pymc_cc._model.posterior.gammas import GammaGraph, as_simplex
 from pymc_cc._model.posterior.index import FEW_COUNTS, UNBOUNDED, Index, ever_farther
 from pymc_cc._model.posterior.space import Space
+from pymc_cc._model.posterior.stacked import StackedGraph, with_loops_stacked
 from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.pymc_internals import OwnStep, default_transform
 from pymc_cc._model.reading.functions import PointFunction
@@ -110,6 +111,7 @@ __all__ = [
     "Rival",
     "Rows",
     "Space",
+    "StackedGraph",
     "Strata",
     "Summed",
     "Target",
@@ -178,6 +180,7 @@ __all__ = [
     "variables_read",
     "vector_of",
     "with_inputs",
+    "with_loops_stacked",
     "with_shape",
     "without_terms",
 ]

@@ -1,6 +1,6 @@
 """A snapshot of a PyMC model: its free variables, its log-density terms and its data."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,9 +13,12 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_cc._graph import (
+    LONG_LOOP,
     Dependence,
     ReferenceFunction,
+    Stacker,
     evaluate_all,
+    grouped,
     is_op,
     rebuild,
     simplify,
@@ -32,6 +35,11 @@ from pymc_cc._numerics import Array
 _REMEMBERED_USAGES = 64  # set-up and the referee ask about the same few index values
 
 
+def joint_name(names: Sequence[str]) -> str:
+    """Name a run of variables that are read as one."""
+    return f"{names[0]}, ..., {names[-1]}"
+
+
 class ModelGraph(ModelVariables):
     """What the samplers need to know about a model, read once and without changing it.
 
@@ -40,7 +48,10 @@ class ModelGraph(ModelVariables):
     Attributes
     ----------
     terms : dict
-        The log density of each variable and potential, element by element.
+        The log density of each variable and potential, element by element. Observed variables that
+        a long loop made alike share one term, with a row for each.
+    unsimplified_terms : dict
+        The same before constants were folded, so that those which a loop made are still alike.
     pymc_terms : dict
         The same as PyMC writes them, with any missing constant added, for the referee.
     reads : dict
@@ -80,9 +91,25 @@ class ModelGraph(ModelVariables):
                 )
         self.terms = within_supports(self, self.terms)
         values = self.evaluate({})
-        terms = [with_local_checks(term, values) for term in self.terms.values()]
-        self.terms = dict(zip(self.terms, simplify(terms)))
+        self.terms = {name: with_local_checks(x, values) for name, x in self.terms.items()}
+        self._n_parts = len(self.terms)
+        self._stack_observed()
+        self.unsimplified_terms = self.terms
+        self.terms = dict(zip(self.terms, simplify(list(self.terms.values()))))
         self.reads = {name: self.names_in([term]) for name, term in self.terms.items()}
+
+    def _stack_observed(self) -> None:
+        """Give each run of observed variables whose terms are alike one term."""
+        names = [rv.name for rv in self._kept(self.model.observed_RVs)]
+        if len(names) < LONG_LOOP:
+            return
+        stacker = Stacker([self.terms[name] for name in names], self.evaluate({}))
+        names = [name for name in names if self.terms[name] not in stacker.changing]
+        for run in grouped(names, [stacker.form_of(self.terms[name]) for name in names]):
+            if len(run) > 1:
+                name = joint_name(run)
+                self.terms[name] = stacker.stacked([self.terms.pop(x) for x in run])
+                self.pymc_terms[name] = pt.stack([self.pymc_terms.pop(x) for x in run])
 
     def _parts(self, model: Any) -> list[Variable]:
         return self._kept([*model.free_RVs, *model.observed_RVs, *model.potentials])
@@ -129,7 +156,7 @@ class ModelGraph(ModelVariables):
     @property
     def has_grown(self) -> bool:
         """Whether the model has gained a variable or a potential since it was read."""
-        return len(self._parts(self.source)) != len(self.terms)
+        return len(self._parts(self.source)) != self._n_parts
 
     def natural_shape(self, name: str) -> tuple[int, ...]:
         """Return a variable's shape on its own scale, which a transform may have changed."""
