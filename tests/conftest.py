@@ -13,3 +13,20 @@ import pytest
 def pymc_log(caplog):
     caplog.set_level(logging.INFO, logger="pymc")
     return caplog
+
+
+@pytest.fixture(autouse=True)
+def dropped_errors(monkeypatch):
+    """A user gets an estimate even if a fitter fails. Here that is a fault, unless it is taken."""
+    from pymc_cc._display import logger
+
+    errors, log = [], logger.info
+
+    def info(message, *arguments):
+        errors.extend(arguments[-1:] if "failed and was dropped" in message else [])
+        log(message, *arguments)
+
+    monkeypatch.setattr(logger, "info", info)
+    yield errors
+    if errors:
+        raise errors[0]

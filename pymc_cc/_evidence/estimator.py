@@ -216,8 +216,7 @@ class EvidenceEstimator:
         """Name the estimator."""
         if self.integral.posterior_log_weights is not None:
             return "bridge sampling"
-        is_annealed = any(fit.is_annealed for fit in self.integral.fits)
-        return "annealed importance weights" if is_annealed else "importance weights"
+        return "importance weights"
 
     def problems(self, goal: Goal) -> list[str]:
         """Say why the estimate cannot be trusted, or falls short of the goal."""

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable, Collection
 
-import numpy as np
-
 from pymc_cc._evidence.discrete import CannotSum, posteriors_of
 from pymc_cc._evidence.integral import Estimate, Goal, Integral
 from pymc_cc._evidence.own_draws import OwnDraws
@@ -62,20 +60,14 @@ class FittedParts:
     @property
     def precedent(self) -> Purpose:
         """What the fit of a similar posterior can take over."""
-        (fit, *others), attempts = self.fits, self._fittings[0].attempts
-        if others or fit.family != "nested Laplace" or fit.n_modes > 1 or fit.nested is None:
-            return _FOR_AN_INTEGRAL
-        hubs = attempts.posterior.names_at(np.flatnonzero(fit.nested.hubs))
-        return _FOR_AN_INTEGRAL._replace(likely_hubs=tuple(hubs))
+        return _FOR_AN_INTEGRAL
 
     def integral(self, work: float) -> Integral:
         """Return the integral of the fits so far, which may spend some work on its draws."""
         attempts, own_draws = self._fittings[0].attempts, None
         posterior, best = attempts.posterior, attempts.best
         if len(self.posteriors) == 1 and best is not None and best.share and not best.fit.doubt:
-            can_run = posterior.dim <= MAX_PILOT_DIM and not (
-                posterior.is_black_box or best.fit.is_annealed
-            )
+            can_run = posterior.dim <= MAX_PILOT_DIM and not (posterior.is_black_box)
             own_draws = OwnDraws(posterior, best) if can_run else None
         # Beside random sums a bridge costs a second evaluation of each draw.
         can_bridge = not is_stratified(posterior) or self.fits[0].quality.share < _GOOD_SHARE

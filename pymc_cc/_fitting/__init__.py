@@ -17,9 +17,8 @@ from pymc_cc._fitting.fit import Fit, typical_states
 from pymc_cc._fitting.fitter import FIT_WORK, Fitting, fit_mixture, fit_pseudo_prior, remeasure
 from pymc_cc._fitting.laplace import Modes, factor_at, local_factor, maximise
 from pymc_cc._fitting.mode_search import find_modes
-from pymc_cc._fitting.nested.start import TooCostly
 from pymc_cc._fitting.pilot import MAX_PILOT_DIM, Chains, affordable_chains
-from pymc_cc._fitting.pseudo_prior import PseudoPrior
+from pymc_cc._fitting.pseudo_prior import PseudoPrior, TooCostly
 from pymc_cc._fitting.saved import QUANTILE_LEVELS, SavedFit, SavedFits
 from pymc_cc._fitting.specification import Specification, read_specification
 from pymc_cc._fitting.summed_weights import (

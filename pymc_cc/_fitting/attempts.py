@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.mode_search import ModeSearch, draw_starts
-from pymc_cc._model import Conditional
+from pymc_cc._model import HUB, Conditional
 from pymc_cc._numerics import SECOND, Array, Generator, WeightQuality, truncated_weights
 
 MAX_COST = 1e9
@@ -18,8 +18,17 @@ _WORK_PER_SAMPLE = 1.5e8  # operations on one element
 _MUCH_MORE = 1.0  # log mass, for which even a fit with a known gap is preferred
 _AMPLE_DRAWS, _AMPLE_WORK = 1000, 0.4 * SECOND  # effective ones, for an integral
 _FEWEST_AMPLE, _AMPLE_TAIL = 0.1, 0.55  # an effective share; a Pareto shape
+_FEW_BESIDE_GROUPS = 30  # hyperparameters
 _FEWEST_DRAWS = 100  # to measure a share at all
 _CALLS_PER_COORDINATE = 120  # of a black box, in one sample
+
+
+def centred_vectors(posterior: Conditional) -> Array:
+    """Mark the vectors whose prior has a free scale. The two make a funnel, with no mode."""
+    space, graph = posterior.space, posterior.target.graph
+    scales = {*space.names_of(posterior.free & space.transformed)}
+    names = [p.name for p in space.parameters if p.size > 2 and graph.parents(p.name) & scales]
+    return space.mask_of(names)[posterior.free]
 
 
 class Purpose(NamedTuple):
@@ -30,8 +39,6 @@ class Purpose(NamedTuple):
     max_cost: float = MAX_COST
     is_for_integral: bool = False
     """Many uneven weights serve an integral as well as a few even ones. A chain needs the even."""
-    likely_hubs: tuple[str, ...] | None = None
-    """The variables that were the hubs of a good nested fit to a similar posterior."""
 
 
 @dataclass
@@ -47,9 +54,9 @@ class Trial:
         return self.fit.quality.share
 
     @property
-    def hubs(self) -> Array:
+    def hyper(self) -> Array:
         """The part of the draws that the mixture made."""
-        return self.x if self.fit.nested is None else self.x[:, self.fit.nested.hubs]
+        return self.x if self.fit.nested is None else self.x[:, self.fit.nested.is_hyper]
 
     def weights(self) -> Array:
         """Return weights that sum to one and are even enough to fit with."""
@@ -84,12 +91,6 @@ class Findings:
     """Or has used the user's in their place."""
     doubt: str | None = None
     """What any fit must be suspected of."""
-    nested: Fit | None = None
-    """A nested Laplace approximation, if one was made."""
-    effects_variance: float = np.inf
-    """That of its log weights, given the hubs."""
-    hub_share: float = 0.0
-    """Its effective share, if the effects were integrated out."""
     cut_short: list[str] = field(default_factory=list)
     """The fitters that ran out of work."""
 
@@ -128,6 +129,19 @@ class Attempts:
     @property
     def share(self) -> float:
         return 0.0 if self.best is None or self.best.fit.doubt else self.best.share
+
+    @property
+    def has_funnel_beside_groups(self) -> bool:
+        """Whether the coordinates that are in no small group make a funnel themselves."""
+        return self.owner is not None and bool(
+            centred_vectors(self.posterior)[self.owner == HUB].any()
+        )
+
+    @property
+    def has_few_beside_groups(self) -> bool:
+        """Whether small groups hold all but a few coordinates, which make no funnel."""
+        is_few = self.owner is not None and int(np.sum(self.owner == HUB)) <= _FEW_BESIDE_GROUPS
+        return is_few and not self.has_funnel_beside_groups
 
     @property
     def is_ample(self) -> bool:

@@ -1,7 +1,9 @@
-"""Fit a covariance's Cholesky factor in log deviations and stretched correlations.
+"""Fit a covariance's Cholesky factor in log deviations and the partial correlations of a C-vine.
 
 PyMC leaves the entries below the diagonal on the scale of the deviations, so they form a funnel as
-a deviation shrinks. These coordinates are those of the pseudo-prior alone; the model is untouched.
+a deviation shrinks. The partial correlations are independent under an LKJ prior (Lewandowski,
+Kurowicka and Joe 2009), and are taken in Fisher's z. These coordinates are those of the
+pseudo-prior alone; the model is untouched.
 """
 
 import math
@@ -13,6 +15,8 @@ import pytensor.tensor as pt
 from pymc_cc._graph import rebuild
 from pymc_cc._model import Conditional, Marginal
 from pymc_cc._numerics import Array, Generator, Shared
+
+CHART_TERM = "Cholesky factors"
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,11 @@ class Chart(Shared):
         """Return rows of ``x``, and the log Jacobian of the map."""
         x, log_jacobian = y.copy(), np.zeros(len(y))
         for first, last in self.rows:
-            ratios = np.sinh(y[:, first:last])
-            x[:, last] = y[:, last] - np.log1p((ratios**2).sum(1)) / 2
-            x[:, first:last] = ratios * np.exp(x[:, [last]])
-            log_jacobian += np.log1p(ratios**2).sum(1) / 2 + (last - first) * x[:, last]
+            log_cosh = np.log(np.cosh(y[:, first:last]))
+            log_rest = y[:, [last]] - log_cosh.cumsum(1)  # the length right of each entry
+            x[:, first:last] = np.sinh(y[:, first:last]) * np.exp(log_rest)
+            x[:, last] = log_rest[:, -1]
+            log_jacobian += (log_rest + log_cosh).sum(1)
         return x, log_jacobian
 
     @np.errstate(all="ignore")
@@ -51,9 +56,11 @@ class Chart(Shared):
         """Undo `to_model`, along the last axis."""
         y = x.copy()
         for first, last in self.rows:
-            ratios = x[..., first:last] * np.exp(-x[..., [last]])
-            y[..., first:last] = np.arcsinh(ratios)
-            y[..., last] += np.log1p((ratios**2).sum(-1)) / 2
+            rest = np.exp(x[..., last])
+            for column in reversed(range(first, last)):
+                y[..., column] = np.arcsinh(x[..., column] / rest)
+                rest = np.hypot(rest, x[..., column])
+            y[..., last] = np.log(rest)
         return y
 
     def applied_to(self, posterior: Conditional) -> Conditional:
@@ -64,14 +71,14 @@ class Chart(Shared):
             y = graph.parameters[name].value
             row, column = np.tril_indices(math.isqrt(2 * graph.parameters[name].size))
             is_below = row > column
-            ratios = pt.sinh(y * is_below)
-            squares = ratios**2 @ np.eye(row.max() + 1)[row]
-            log_diagonal = (y[np.flatnonzero(~is_below)] - pt.log1p(squares) / 2)[row]
-            x = pt.switch(is_below, ratios * pt.exp(log_diagonal), log_diagonal)
+            up_to = (row[:, None] == row) & (column[:, None] <= column)
+            log_cosh = pt.log(pt.cosh(y * is_below))
+            log_rest = y[np.flatnonzero(~is_below)[row]] - log_cosh @ up_to.astype(float)
+            x = pt.switch(is_below, pt.sinh(y * is_below) * pt.exp(log_rest), log_rest)
             natural[y] = y.type.filter_variable(x.astype(y.dtype))
-            log_jacobians.append((pt.log1p(ratios**2) / 2 + is_below * log_diagonal).sum())
+            log_jacobians.append((is_below * (log_rest + log_cosh)).sum())
         terms = dict(zip(terms, rebuild(list(terms.values()), natural)))
-        terms["Cholesky factors"] = pt.add(0.0, *log_jacobians)
+        terms[CHART_TERM] = pt.add(0.0, *log_jacobians)
         base = posterior.base.copy()
         base[posterior.free] = self.from_model(base[posterior.free])
         return posterior.with_terms(terms, posterior.free, base)

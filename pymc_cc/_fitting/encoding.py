@@ -9,20 +9,19 @@ from pymc_cc._fitting.chart import Chart
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.groups.approximation import Groups
 from pymc_cc._fitting.mode_search import MAX_MODES, TOO_MANY_MODES
-from pymc_cc._fitting.nested.annealing import Schedule
 from pymc_cc._fitting.nested.approximation import Nested
-from pymc_cc._fitting.nested.effects import Layout, Summed
-from pymc_cc._fitting.nested.trend import Trend
+from pymc_cc._fitting.nested.effects import Partition, Summed
 from pymc_cc._fitting.symmetry.cells import Cell
 from pymc_cc._fitting.symmetry.relabelling import Lift, Relabelling, Symmetry
 from pymc_cc._fitting.symmetry.rotation import Rotation
-from pymc_cc._numerics import StudentMixture, Warp, WeightQuality
+from pymc_cc._fitting.trend import Trend
+from pymc_cc._numerics import Array, Margins, StudentMixture, Warp, WeightQuality
 
 _MIXTURE = ("weight", "location", "factor", "df")
 _TREND = ("centre", "spread", "degree", "coefficients")
 _WARP = ("centre", "scale", "skew", "tail")
 _CELL = ("centres", "deviations", "shares")
-_SCHEDULE = ("heats", "steps")
+_MARGINS = ("medians", "slopes")
 
 
 def _plain(record: Any, names: tuple[str, ...]) -> dict[str, Any] | None:
@@ -41,44 +40,46 @@ def _mixture(saved: dict[str, list]) -> StudentMixture:
     return StudentMixture(**arrays | {"factor": arrays["factor"].reshape(n_components, dim, dim)})
 
 
+def _trend(saved: dict[str, Any] | None) -> Trend | None:
+    return None if saved is None else Trend(**_arrays(saved))
+
+
+def _partition(is_hyper: list[bool], summed: list[list]) -> Partition:
+    sums = tuple(Summed(start, tuple(shape), axis) for start, shape, axis in summed)
+    return Partition(np.array(is_hyper, bool), sums)
+
+
 def _encode_nested(nested: Nested) -> dict[str, Any]:
-    layout = nested.layout
+    is_nonlinear = nested.partition.is_nonlinear
     return {
-        "layout": _plain(layout, ("hubs", "order", "n_banded", "bandwidth")),
-        "summed": [[x.start, list(x.shape), x.axis] for x in layout.summed],
-        "scale": nested.scale.tolist(),
-        "mode": _plain(nested.mode, _TREND),
+        "is_hyper": nested.is_hyper.tolist(),
+        "summed": [[x.start, list(x.shape), x.axis] for x in nested.partition.summed],
+        "is_nonlinear": None if is_nonlinear is None else is_nonlinear.tolist(),
+        "typical": nested.typical.tolist(),
         "skew": _plain(nested.skew, _TREND),
-        "n_siblings": nested.n_siblings,
-        "annealing": _plain(nested.annealing, _SCHEDULE),
-        "precision": None if nested.precision is None else nested.precision.tolist(),
+        "n_inner": nested.n_inner,
     }
 
 
-def _decode_nested(saved: dict[str, Any]) -> Nested:
-    layout = saved["layout"]
-    summed = tuple(Summed(start, tuple(shape), axis) for start, shape, axis in saved["summed"])
-    hubs, order = np.array(layout["hubs"], bool), np.array(layout["order"], int)
-    return Nested(
-        Layout(hubs, order, layout["n_banded"], layout["bandwidth"], summed),
-        np.array(saved["scale"], float),
-        Trend(**_arrays(saved["mode"])),
-        saved["skew"] and Trend(**_arrays(saved["skew"])),
-        saved["n_siblings"],
-        saved["annealing"] and Schedule(**_arrays(saved["annealing"])),
-        None if saved["precision"] is None else np.array(saved["precision"], float),
-    )
-
-
-def _migrate_nested(saved: dict[str, Any]) -> Nested:
-    """Read version 1: a diagonal or dense Hessian, one anchor, and a constant shift and stretch."""
-    hubs, anchor = np.array(saved["hubs"], bool), np.array(saved["anchor"], float)
-    n_hubs, residuals = int(hubs.sum()), _mixture(saved["residuals"])
-    layout = Layout(hubs, np.arange(len(anchor)), len(anchor) if saved["diagonal"] else 0)
-    log_stretch = np.log(np.diag(residuals.factor[0]))
-    skew = np.concatenate([residuals.location[0], log_stretch, np.zeros(len(anchor))])
-    scale = np.array(saved["scale"], float)
-    return Nested(layout, scale, Trend.constant(anchor, n_hubs), Trend.constant(skew, n_hubs))
+def _decode_nested(saved: dict[str, Any], version: int, centre: Array) -> Nested:
+    """Earlier versions kept the effects' mode, which gives a typical point at the ``centre``."""
+    if version >= 4:
+        partition = _partition(saved["is_hyper"], saved["summed"])
+        if saved["is_nonlinear"] is not None:
+            partition = replace(partition, is_nonlinear=np.array(saved["is_nonlinear"], bool))
+        return Nested(
+            partition, np.array(saved["typical"]), _trend(saved["skew"]), saved["n_inner"]
+        )
+    if version == 1:
+        partition, mode = _partition(saved["hubs"], []), np.array(saved["anchor"], float)
+        return Nested(partition, partition.join(centre[None], mode[None, None])[0, 0])
+    partition = _partition(saved["layout"]["hubs"], saved["summed"])
+    position = np.argsort(saved["layout"]["order"])
+    mode = Trend(**_arrays(saved["mode"]))(centre[None])[:, None, position]
+    if skew := _trend(saved["skew"]):
+        columns = np.concatenate([position + part * len(position) for part in range(3)])
+        skew = replace(skew, coefficients=skew.coefficients[:, columns])
+    return Nested(partition, partition.join(centre[None], mode)[0, 0], skew, saved["n_siblings"])
 
 
 def _encode_groups(groups: Groups) -> dict[str, Any]:
@@ -87,12 +88,18 @@ def _encode_groups(groups: Groups) -> dict[str, Any]:
         "shapes": _plain(groups.shapes, _TREND),
         "n_points": groups.n_points,
         "always_settles": groups.always_settles,
+        "likelihood_shapes": _plain(groups.likelihood_shapes, _TREND),
     }
 
 
 def _decode_groups(saved: dict[str, Any]) -> Groups:
-    shapes = Trend(**_arrays(saved["shapes"]))
-    return Groups(np.array(saved["owner"], int), shapes, saved["n_points"], saved["always_settles"])
+    return Groups(
+        np.array(saved["owner"], int),
+        Trend(**_arrays(saved["shapes"])),
+        saved["n_points"],
+        saved["always_settles"],
+        _trend(saved.get("likelihood_shapes")),
+    )
 
 
 def _encode_cell(cell: Cell) -> dict[str, Any]:
@@ -117,6 +124,7 @@ def encode_fit(fit: Fit) -> dict[str, Any]:
     return {
         "mixture": _plain(fit.mixture, _MIXTURE),
         "warp": _plain(fit.mixture.warp, _WARP),
+        "margins": _plain(fit.mixture.margins, _MARGINS),
         # As text, because JSON has no NaN or infinity.
         "quality": {name: repr(float(x)) for name, x in asdict(fit.quality).items()},
         "n_modes": fit.n_modes,
@@ -126,26 +134,31 @@ def encode_fit(fit: Fit) -> dict[str, Any]:
         "nested": _encode_nested(fit.nested) if isinstance(fit.nested, Nested) else None,
         "groups": _encode_groups(fit.nested) if isinstance(fit.nested, Groups) else None,
         "cell": fit.cell and _encode_cell(fit.cell),
+        "is_migrated": fit.is_migrated,
     }
 
 
 def decode_fit(saved: dict[str, Any], version: int) -> Fit:
     """Read a fit of any version. Groups, rotations and cells came with the third."""
-    read_nested = _migrate_nested if version == 1 else _decode_nested
-    nested = saved["nested"] and read_nested(saved["nested"])
     warp = Warp(**_arrays(saved["warp"])) if saved.get("warp") else None
+    margins = None
+    if saved.get("margins") and saved["margins"]["medians"]:
+        margins = Margins(**_arrays(saved["margins"]))
+    mixture = replace(_mixture(saved["mixture"]), warp=warp, margins=margins)
+    nested = saved["nested"] and _decode_nested(saved["nested"], version, mixture.centre)
     rotations = [Rotation(np.array(saved["rotation"], int))] if saved.get("rotation") else []
     charts = [Chart(tuple(map(tuple, saved["chart"])))] if saved.get("chart") else []
     # Earlier versions left this doubt to be read from the count.
-    has_too_many = (
-        version < 3 and saved["n_modes"] >= MAX_MODES and not (nested and nested.annealing)
-    )
+    was_annealed = bool(nested and saved["nested"].get("annealing"))
+    has_too_many = version < 3 and saved["n_modes"] >= MAX_MODES and not was_annealed
+    has_changed = version < 4 and bool(nested or charts or saved.get("groups"))
     return Fit(
-        replace(_mixture(saved["mixture"]), warp=warp),
+        mixture,
         _decode_groups(saved["groups"]) if saved.get("groups") else nested,
         WeightQuality(**{name: float(x) for name, x in saved["quality"].items()}),
         saved["n_modes"],
         TOO_MANY_MODES if has_too_many else saved.get("doubt"),
         (*rotations, *charts),
         _decode_cell(saved["cell"]) if saved.get("cell") else None,
+        saved.get("is_migrated", has_changed),
     )

@@ -23,9 +23,16 @@ _N_TYPICAL = 3  # index values; the referee must stay cheap beside the fit
 _N_TO_CENTRE = 40  # draws of a component; any centre gives a valid cell
 
 
+def _moving(symmetry: Symmetry, marked: Array) -> Symmetry:
+    """Keep the relabellings that move some of the marked coordinates."""
+    lifted = symmetry.lift.up(marked[None] * 1.0)[0] != 0
+    kept = (x for x in symmetry.relabellings if (x.moved & lifted).any())
+    return replace(symmetry, relabellings=tuple(kept))
+
+
 @dataclass(frozen=True, eq=False)
 class Fit(PseudoPrior):
-    """A Student-t mixture over all coordinates, or over the hubs of the ``nested`` ones.
+    """A Student-t mixture over all coordinates, or over the hyperparameters of ``nested`` ones.
 
     Those make draws ``y``. Each that lies in the ``cell`` is relabelled at random, and the
     ``charts`` lead from there to the posterior's own coordinates ``x``.
@@ -40,22 +47,28 @@ class Fit(PseudoPrior):
     charts: tuple[Rotation | Chart, ...] = ()
     """The one that is nearest to the model comes first."""
     cell: Cell | None = None
+    is_migrated: bool = False
+    """Whether it was saved as a kind that no longer exists, and is the nearest that does."""
 
-    def _completed(self, hubs: Array, rng: Generator) -> tuple[Array, Array]:
-        log_density = self.mixture.log_density(hubs)
+    def _completed(self, hyper: Array, rng: Generator) -> tuple[Array, Array]:
+        log_density = self.mixture.log_density(hyper)
         if self.nested is None:
-            return hubs, log_density
-        y, given_hubs = self.nested.draw(hubs, rng)
-        return y, log_density + given_hubs
+            return hyper, log_density
+        y, given_hyper = self.nested.draw(hyper, rng)
+        return y, log_density + given_hyper
 
     def with_symmetry(self, symmetry: Symmetry) -> "Fit":
         """Unless the fit has a cell for it, give it one with a centre in each component."""
-        if not symmetry.relabellings or (self.cell and self.cell.symmetry is symmetry):
+        if isinstance(self.nested, Groups):
+            # Their own integrals count the images of groups, such as two with the same data.
+            symmetry = _moving(symmetry, self.nested.is_hyper)
+        has_cell = self.cell and self.cell.symmetry.relabellings == symmetry.relabellings
+        if has_cell or not symmetry.relabellings:
             return self
         rng, mixture = np.random.default_rng(0), self.mixture
         _, distinct = np.unique(mixture.location, axis=0, return_index=True)
-        hubs = [mixture.component(i).sample(rng, _N_TO_CENTRE) for i in distinct]
-        clouds = [self._completed(x, rng)[0] for x in hubs]
+        hyper = [mixture.component(i).sample(rng, _N_TO_CENTRE) for i in distinct]
+        clouds = [self._completed(x, rng)[0] for x in hyper]
         return replace(self, cell=Cell.around(symmetry, clouds, mixture.weight[distinct]))
 
     @property
@@ -96,7 +109,7 @@ class Fit(PseudoPrior):
         log_density = -self._to_model(y, None)[1]
         if self.nested is None:
             return log_density + self.mixture.log_density(y)
-        log_density += self.mixture.log_density(y[:, self.nested.hubs])
+        log_density += self.mixture.log_density(y[:, self.nested.is_hyper])
         return log_density + self.nested.log_density(y)
 
     def _image_over_original(
@@ -119,9 +132,9 @@ class Fit(PseudoPrior):
             x, log_volume = self._to_model(y, rng)
             log_weights += posterior.log_density(x) + log_volume
         else:
-            y, given_hubs = self.nested.candidates(y, rng)
+            y, given_hyper = self.nested.candidates(y, rng)
             x, log_volume = self._to_model(y, rng)
-            log_weights += given_hubs + self._image_over_original(posterior, x, y, log_volume)
+            log_weights += given_hyper + self._image_over_original(posterior, x, y, log_volume)
         log_weights = zero_where_undefined(log_weights)
         discard_rounding_errors(posterior, x, log_weights, self.quality.log_mean)
         return y, x, log_weights
@@ -135,7 +148,7 @@ class Fit(PseudoPrior):
             return super().log_weights(posterior, x, rng)
         y = self._from_model(x)
         log_weights = self.nested.log_weights(y, rng)
-        log_weights -= self.mixture.log_density(y[:, self.nested.hubs])
+        log_weights -= self.mixture.log_density(y[:, self.nested.is_hyper])
         return log_weights + self._image_over_original(posterior, x, y, self._to_model(y, None)[1])
 
     @property
@@ -154,14 +167,7 @@ class Fit(PseudoPrior):
             return self
         for chart in self.charts:
             posterior = posterior and chart.applied_to(posterior)
-        nested = self.nested.bound_to(posterior)
-        if posterior is not None and isinstance(nested, Nested):
-            nested.tabulate(self.mixture)
-        return replace(self, nested=nested)
-
-    @property
-    def is_annealed(self) -> bool:
-        return isinstance(self.nested, Nested) and self.nested.annealing is not None
+        return replace(self, nested=self.nested.bound_to(posterior))
 
     @property
     def family(self) -> str:

@@ -10,14 +10,15 @@ from pymc_cc._fitting.attempts import FAIR, MAX_COST, Attempts, Purpose
 from pymc_cc._fitting.chart import Chart
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.groups.approximation import Groups
-from pymc_cc._fitting.hierarchical import unit_gaussian
 from pymc_cc._fitting.mixtures import fit_to_modes, refine_mixture, search_further
-from pymc_cc._fitting.nested.hubs import possible_hubs
-from pymc_cc._fitting.nested.start import TooCostly
+from pymc_cc._fitting.nested.approximation import Nested
+from pymc_cc._fitting.nested.choice import NORMAL_PRIORS, small_variables
+from pymc_cc._fitting.nested.effects import Partition
 from pymc_cc._fitting.policy import FEW, FITTERS, Situation
+from pymc_cc._fitting.pseudo_prior import TooCostly
 from pymc_cc._fitting.symmetry.rotation import Rotation, find_rotation
 from pymc_cc._fitting.symmetry.search import rough_summit
-from pymc_cc._model import HUB, Conditional, Marginal, find_small_groups
+from pymc_cc._model import HUB, Conditional, Marginal, family, find_small_groups
 from pymc_cc._numerics import SECOND, Array, Budget, Generator, StudentMixture
 
 FIT_WORK, _MIXTURE_WORK = 35 * SECOND, 8 * SECOND
@@ -26,6 +27,7 @@ _FIRST_ESTIMATE = 2.0  # times the budget, for as long as there is no fit at all
 _ALWAYS_ALLOWED = 2 * SECOND  # however many posteriors share a budget
 _CALLS_PER_COORDINATE = 10_000  # of a black box, whose seconds cannot be known
 _MAX_LAST_RESORT = 200  # coordinates of a dense mixture
+_NOTHING = StudentMixture.single(np.zeros(0), np.eye(0), 3.0)
 
 
 class Fitting:
@@ -58,10 +60,11 @@ class Fitting:
 
     def _read_structure(self, attempts: Attempts) -> None:
         posterior, rng = attempts.posterior, attempts.rng
-        if posterior.dim <= FEW:
+        if posterior.is_black_box and posterior.dim <= FEW:
             return
         attempts.owner = find_small_groups(posterior)
-        if attempts.search.symmetries.is_hopeful and not posterior.is_black_box:
+        is_worth_a_search = posterior.dim > FEW and not posterior.is_black_box
+        if is_worth_a_search and attempts.search.symmetries.is_hopeful:
             start = attempts.starts[0] + rng.uniform(-0.5, 0.5, posterior.dim)
             attempts.search.learn_symmetry(rough_summit(posterior, start))
 
@@ -69,40 +72,44 @@ class Fitting:
         """Sum up what is known."""
         attempts = self.attempts
         posterior, findings, search = attempts.posterior, attempts.findings, attempts.search
-        names, family = posterior.space.names_of(posterior.free), ""
+        names, kind = posterior.space.names_of(posterior.free), ""
         if attempts.best is not None and attempts.best.share:
             nested = attempts.best.fit.nested
-            family = "groups" if isinstance(nested, Groups) else "nested" if nested else "mixture"
+            kind = "groups" if isinstance(nested, Groups) else "nested" if nested else "mixture"
+        graph = posterior.target.graph
         in_groups = (
-            np.zeros(posterior.dim, bool) if attempts.owner is None else attempts.owner != HUB
+            np.zeros(0, int) if attempts.owner is None else np.flatnonzero(attempts.owner != HUB)
         )
+        grouped = [graph.parameters[name] for name in posterior.names_at(in_groups)]
         is_skew = posterior.space.transformed[posterior.free] | isinstance(posterior, Marginal)
+        has_odd_priors = any(family(p.rv) not in NORMAL_PRIORS and not p.transform for p in grouped)
         return Situation(
             dim=posterior.dim,
-            cost=posterior.cost,
             share=attempts.share,
-            family=family,
-            n_effective=0.0 if attempts.best is None else attempts.best.fit.quality.n_effective,
-            has_precedent=attempts.purpose.likely_hubs is not None,
+            family=kind,
             has_run_chains=attempts.findings.has_run_chains,
             is_ample=attempts.is_ample,
             is_for_integral=attempts.purpose.is_for_integral,
             thorough=attempts.thorough,
             is_too_costly=self._too_costly is not None,
             has_context=bool(posterior.target.context),
-            has_density=bool(family or not len(search.ends) or search.ends.height.max() > -np.inf),
+            has_density=bool(kind or not len(search.ends) or search.ends.height.max() > -np.inf),
             has_gradient=not posterior.is_black_box,
-            has_hyperparameters=any(posterior.target.graph.parents(x) & {*names} for x in names),
-            has_few_hubs=possible_hubs(posterior).sum() <= max(FEW / 2, posterior.dim / 5),
+            has_hyperparameters=any(graph.parents(x) & {*names} for x in names),
+            n_bounded=int(posterior.space.transformed[posterior.free].sum()),
+            has_few_hubs=small_variables(posterior).sum() <= max(FEW / 2, posterior.dim / 5),
             has_labels=search.symmetry.has_labels,
-            has_groups=bool(in_groups.any()),
-            has_skew_groups=int(np.sum(in_groups & is_skew)) > FEW,
+            has_groups=bool(grouped),
+            has_centred_groups=any(graph.parents(p.name) & {*names} for p in grouped),
+            has_skew_groups=(
+                is_skew[in_groups].sum() > FEW and not attempts.has_funnel_beside_groups
+            )
+            or (has_odd_priors and attempts.has_few_beside_groups),
             has_climbed=len(search.ends) > 0,
             is_rugged=len(search.ends) > 0 and search.is_rugged,
             was_combed=findings.was_combed,
             may_be_curved=findings.may_be_curved,
             n_modes=findings.n_modes,
-            effects_variance=findings.effects_variance,
         )
 
     def _follow_symmetry(self, attempts: Attempts) -> None:
@@ -111,8 +118,8 @@ class Fitting:
             return
         before = attempts.search.symmetry
         attempts.search.learn_symmetry(best.x[best.log_weights.argmax()])
-        if best.fit.n_images != attempts.search.symmetry.size:
-            attempts.offer(best.fit, len(best.x))
+        if (fit := best.fit.with_symmetry(attempts.search.symmetry)).n_images != best.fit.n_images:
+            attempts.offer(fit, len(best.x))
         if attempts.best is best:
             # The fit covers the images already, and a cell would only waste its draws.
             attempts.search.keep_to(before)
@@ -133,9 +140,9 @@ class Fitting:
 
     def _go_down_the_table(self, work: float, used: Budget) -> None:
         tried, cut_short = set(), self.attempts.findings.cut_short
-        for name, applies, run, most_work in FITTERS:
+        for name, applies, run in FITTERS:
             situation = self.situation()
-            if name in tried or situation.is_settled or not applies(situation):
+            if name in tried or not applies(situation):
                 continue
             tried.add(name)
             allowance = max(_FITTERS_SHARE * (work - used.spent), _ALWAYS_ALLOWED)
@@ -144,8 +151,7 @@ class Fitting:
             elif used.spent > max(work, _ALWAYS_ALLOWED):
                 cut_short.append(name)
                 continue
-            limit = min(allowance, most_work(situation))
-            if not self._attempt(name, run, limit) and limit == allowance:
+            if not self._attempt(name, run, allowance):
                 cut_short.append(name)
             self._attempt("the search for symmetries", self._follow_symmetry, FIT_WORK)
 
@@ -160,20 +166,23 @@ class Fitting:
             if self._reads_structure:
                 self._attempt("the search for structure", self._read_structure, FIT_WORK)
             self._go_down_the_table(work, used)
-        if attempts.best is None:
-            self._last_resort()
-        assert attempts.best is not None
-        if attempts.best.share < FAIR and not attempts.best.fit.is_annealed:
+        best = attempts.best
+        if best is not None and best.share < FAIR and best.fit.nested is None:
             # The best of several trials flatters itself, so a doubtful one is measured afresh.
-            attempts.best = attempts.measure(attempts.best.fit, len(attempts.best.x))
+            attempts.best = best = attempts.measure(best.fit, len(best.x))
+        if best is None or (
+            not best.share and np.isfinite(posterior.log_density(attempts.starts)).any()
+        ):
+            self._last_resort()
 
     def _last_resort(self) -> None:
-        """Offer a unit distribution at the start, since nothing better was found."""
+        """Offer a distribution about the start, since nothing better was found."""
         if self._too_costly:
             raise self._too_costly
         attempts, start = self.attempts, self.attempts.starts[0]
         if len(start) > _MAX_LAST_RESORT:
-            attempts.offer(unit_gaussian(start, attempts.posterior))
+            nested = Nested(Partition(np.zeros(len(start), bool)), start)
+            attempts.offer(Fit(_NOTHING, nested.bound_to(attempts.posterior)))
         else:
             refine_mixture(attempts, StudentMixture.single(start, np.eye(len(start)), 3.0))
 
@@ -181,7 +190,7 @@ class Fitting:
         """Return the best fit so far."""
         attempts, findings = self.attempts, self.attempts.findings
         if not attempts.posterior.dim:
-            fit = Fit(StudentMixture.single(np.zeros(0), np.eye(0), 3.0))
+            fit = Fit(_NOTHING)
             height = float(attempts.posterior.log_density(np.zeros((1, 0)))[0])
             return replace(fit, quality=replace(fit.quality, log_mean=height))
         if attempts.best is None:

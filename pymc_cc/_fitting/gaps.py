@@ -10,10 +10,9 @@ import numpy as np
 
 from pymc_cc._fitting.attempts import Attempts
 from pymc_cc._fitting.fit import Fit
-from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.pilot import Chains, affordable_chains, work_of_a_move
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import SECOND, Array, StudentMixture, fit_student
+from pymc_cc._numerics import SECOND, Array, Generator, StudentMixture, fit_student
 
 _GAP = np.log(30.0)  # how far the posterior density must exceed the pseudo-prior's
 _MAX_PATCHES = 24  # each makes every later draw dearer
@@ -35,15 +34,17 @@ def _patch_around(centre: Array, points: Array, factor: Array) -> StudentMixture
     return StudentMixture.single((centre + local.location[0]) / 2, 1.2 * factor, 4.0)
 
 
-def _patched(fit: Fit, posterior: Conditional, points: Array) -> Fit | None:
+def _patched(fit: Fit, posterior: Conditional, points: Array, rng: Generator) -> Fit | None:
     """Add a component at each gap among the points, the worst first; None if there is no gap."""
     points, log_evidence = fit.folded(points), fit.quality.log_mean - math.log(fit.n_images)
-    if not isinstance(fit.nested, Nested):
+    if fit.nested is None:
         log_posterior = posterior.log_density(points) - log_evidence
     else:
-        points = points[:, fit.nested.layout.hubs]
-        log_posterior = fit.nested.hub_log_density(points) - log_evidence
+        points = points[:, fit.nested.is_hyper]
+        log_posterior = fit.nested.candidates(points, rng)[1] - log_evidence
     covered = fit.mixture.log_density(points)
+    points, log_jacobian = fit.mixture.unmapped(points)
+    log_posterior, covered = log_posterior - log_jacobian, covered - log_jacobian
     metric = np.diag(np.ptp(np.quantile(points, [0.1, 0.9], 0), axis=0) + 1e-12)
     patches: list[StudentMixture] = []
     while len(patches) < _MAX_PATCHES:
@@ -62,8 +63,7 @@ def fill_gaps(attempts: Attempts) -> None:
     """Send hot chains out from the fit's draws, and cover the places that only they reach."""
     posterior, rng, best = attempts.posterior, attempts.rng, attempts.best
     assert best is not None
-    is_small = 1 < best.fit.mixture.dim <= _MAX_DIM and posterior.dim <= _MAX_PARAMETERS
-    if not is_small or best.fit.is_annealed or best.fit.mixture.warp is not None:
+    if not (1 < best.fit.mixture.dim <= _MAX_DIM and posterior.dim <= _MAX_PARAMETERS):
         return
     n, temperature = affordable_chains(posterior, _N_CHAINS), 1 + 2 / np.sqrt(posterior.dim)
     work = sum(_WINDOWS) * work_of_a_move(posterior, best.x[:n])
@@ -76,7 +76,7 @@ def fill_gaps(attempts: Attempts) -> None:
         points = Chains(posterior, starts, scale, rng, temperature).adapt(_WINDOWS)
         points = rng.permutation(np.unique(points, axis=0))
         fit = _patched(
-            best.fit, posterior, points[: attempts.affordable_draws(best.fit, _N_POINTS)]
+            best.fit, posterior, points[: attempts.affordable_draws(best.fit, _N_POINTS)], rng
         )
         if fit is None or not (trial := attempts.measure(fit)).share:
             break

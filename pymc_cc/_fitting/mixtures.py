@@ -1,6 +1,5 @@
 """Fit a Student-t mixture over all coordinates: to modes, or to a pilot run."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +18,6 @@ from pymc_cc._numerics import (
     Array,
     Generator,
     StudentMixture,
-    fit_copula,
     fit_student,
     lightest_df,
     rounds,
@@ -46,7 +44,7 @@ def mixture_of(modes: Modes, background: StudentMixture | None = None) -> Studen
 
 def _pooled(trials: list[Trial]) -> tuple[Array, Array]:
     """Join the draws of all trials, each trial counting for its effective number."""
-    x = np.concatenate([trial.hubs for trial in trials])
+    x = np.concatenate([trial.hyper for trial in trials])
     weights = np.concatenate([x.weights() * x.fit.quality.n_effective for x in trials])
     kept = np.flatnonzero(weights)[-_MAX_POOLED:]
     return x[kept], weights[kept] / weights[kept].sum()
@@ -57,14 +55,10 @@ def _plain(core: StudentMixture) -> Fit:
 
 
 def refine_mixture(
-    attempts: Attempts,
-    core: StudentMixture,
-    complete: Callable[[StudentMixture], Fit] = _plain,
-    n_draws: int | None = None,
-    cell: Cell | None = None,
+    attempts: Attempts, core: StudentMixture, cell: Cell | None = None
 ) -> list[Trial]:
     """Refit to all the weighted draws so far while that helps. Each fit is offered."""
-    trials = [attempts.offer(replace(complete(core), cell=cell), n_draws)]
+    trials = [attempts.offer(replace(_plain(core), cell=cell))]
     for attempt in rounds(_MAX_REFITS if attempts.thorough else 2):
         best = max(trial.share for trial in trials)
         if best >= EXCELLENT or not trials[-1].share or (attempt and attempts.is_ample):
@@ -72,14 +66,12 @@ def refine_mixture(
         x, weights = _pooled(trials)
         has_room = core.factor.size <= max(_MAX_SPLIT_SIZE, 0.5 / (weights @ weights))
         splits = attempts.thorough and attempt % 2 == 1 and best < GOOD + 0.1 * (attempt == 1)
-        if core.warp is not None:
-            core = fit_copula(x, weights, core)
-        elif splits and has_room and len(core.weight) < _MAX_SPLIT_COMPONENTS:
+        if splits and has_room and len(core.weight) < _MAX_SPLIT_COMPONENTS:
             core = core.split(x, weights).refit(x, weights, 4)
         else:
             core = core.refit(x, weights, 4)
         # The draws lie in the first cell, so every refit must keep it.
-        trials.append(attempts.offer(replace(complete(core), cell=trials[0].fit.cell), n_draws))
+        trials.append(attempts.offer(replace(_plain(core), cell=trials[0].fit.cell)))
         patience = 3 if _HOPELESS < best < PASSABLE else 1
         earlier = max(trial.share for trial in trials[:-patience] or trials[:1])
         if attempt >= patience and max(best, trials[-1].share) < 1.05 * earlier:

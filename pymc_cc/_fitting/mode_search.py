@@ -16,7 +16,7 @@ from pymc_cc._numerics import SECOND, Array, Budget, Generator, WeightQuality, l
 
 MAX_MODES = 256  # beside their images; each makes every draw dearer
 TOO_MANY_MODES = f"the posterior has more than {MAX_MODES} modes, and some are left out"
-_NEGLIGIBLE = 14.0  # log mass below the best mode's
+NEGLIGIBLE = 14.0  # log mass below the best mode's
 _WORK_PER_ROUND = 1.5e7  # operations on one element: some hundredths of a second
 _N_SIFTINGS = 30  # rounds of prior draws: finds a sliver of a millionth
 _MAX_ROUNDS, _SOME_MASS = 12, 0.002  # a mixture has endless lighter modes, on single points
@@ -64,7 +64,7 @@ def distances(modes: Modes, points: Array) -> Array:
         return (np.linalg.solve(modes.factor, offsets) ** 2).sum(1).min(0, initial=np.inf)
 
 
-def _mirrored(posterior: Conditional, x: Array) -> Iterator[Array]:
+def mirrored(posterior: Conditional, x: Array) -> Iterator[Array]:
     """Change the sign of everything, and of one or two variables or coordinates at a time."""
     space = posterior.space
     groups = [space.mask_of([name])[posterior.free] for name in space.names_of(posterior.free)]
@@ -145,7 +145,7 @@ class ModeSearch:
         """Keep one copy of each true mode that holds some mass, the heaviest first."""
         modes = modes[modes.converged]
         left = np.argsort(-modes.log_mass)
-        left = left[modes.log_mass[left] > modes.log_mass.max(initial=-np.inf) - _NEGLIGIBLE]
+        left = left[modes.log_mass[left] > modes.log_mass.max(initial=-np.inf) - NEGLIGIBLE]
         kept: list[int] = []
         while len(left) and len(kept) < MAX_MODES:
             kept.append(left[0])
@@ -158,7 +158,7 @@ class ModeSearch:
         self.learn_symmetry(near_top.location[order[0]])
         top = max(near_top.height.max(), self.modes.height.max(initial=-np.inf))
         worth, known = np.zeros(len(order), bool), self.modes
-        for row in order[near_top.height[order] > top - _NEGLIGIBLE - self.posterior.dim / 2]:
+        for row in order[near_top.height[order] > top - NEGLIGIBLE - self.posterior.dim / 2]:
             alike = known[np.abs(known.height - near_top.height[row]) < 0.2]
             if self._distances(alike, near_top.location[[row]])[0] > 1:
                 worth[row], known = True, known + near_top[[row]]
@@ -178,10 +178,10 @@ class ModeSearch:
         """Add the modes that some starts lead to, and those near their rough images."""
         new = self._climb(starts)
         while len(new) and len(self.modes) < MAX_MODES:
-            images = list(_mirrored(self.posterior, new.location))
+            images = list(mirrored(self.posterior, new.location))
             if self._of_likelihood.size > self.symmetry.size:
                 images += self._of_likelihood.neighbours(new.location)
-            points, floor = np.concatenate(images), np.tile(new.height, len(images)) - _NEGLIGIBLE
+            points, floor = np.concatenate(images), np.tile(new.height, len(images)) - NEGLIGIBLE
             points = points[self.posterior.log_density(points) > floor]
             points = points[self._distances(self.modes, points) > 4 * self.posterior.dim]
             new = self._climb(points[: 2 * MAX_MODES]) if len(points) else new[[]]

@@ -1,39 +1,28 @@
 """Which fitter is tried when: an ordered table, over a few plain facts."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pymc_cc._fitting.annealed import anneal
 from pymc_cc._fitting.attempts import EXCELLENT, FAIR, GOOD, PASSABLE, Attempts
 from pymc_cc._fitting.fit import POOR_SHARE
 from pymc_cc._fitting.gaps import fill_gaps
 from pymc_cc._fitting.groups.fitter import fit_groups, fit_groups_to_draws
-from pymc_cc._fitting.hierarchical import (
-    GAUSSIAN,
-    WILD,
-    fit_nested,
-    fit_nested_like_another,
-    fit_nested_to_draws,
-)
 from pymc_cc._fitting.mixtures import (
     climb_from_heavy_draws,
     fit_to_draws,
     fit_to_modes,
     search_further,
 )
+from pymc_cc._fitting.nested.fitter import fit_nested, fit_nested_to_draws
 from pymc_cc._fitting.pilot import MAX_PILOT_DIM
 from pymc_cc._fitting.tempering import fit_by_tempering
-from pymc_cc._numerics import SECOND
 
 FEW = 12  # coordinates; a mixture over all of them does as well as anything
 _MANY, _VERY_MANY = 30, 100  # beyond these a nested fit comes first, if levels show or not
 _MAX_DENSE, _MAX_QUICK_DENSE = 300, 1000  # beyond these a climb with a dense curvature is too dear
 _MAX_FALLBACK = 200  # coordinates, up to which a mixture is tried after a poor nested fit
-_NO_OVERLAP, _BRIDGEABLE = 4, 0.08  # effective draws; an effective share
-_NESTED_EVALUATIONS = 200_000  # several times what a nested fit takes where it works
-_UNEVEN = 0.15  # an effective share below which annealing repays its cost
+_BRIDGEABLE = 0.08  # an effective share
 
 
 @dataclass(frozen=True)
@@ -41,19 +30,13 @@ class Situation:
     """All that the choice of a fitter rests on."""
 
     dim: int
-    cost: float = 0.0
-    """Work for one point."""
     share: float = 0.0
     """The effective share of the best fit so far."""
     family: str = ""
     """Its kind: "mixture", "nested" or "groups"; empty if there is none."""
-    n_effective: float = 0.0
-    """Among the draws that measured it."""
     is_ample: bool = False
     """Whether an integral would be finished before a better fit was."""
     is_for_integral: bool = False
-    has_precedent: bool = False
-    """Whether a nested fit served a similar posterior with one mode."""
     has_run_chains: bool = False
     thorough: bool = True
     is_too_costly: bool = False
@@ -63,42 +46,43 @@ class Situation:
     """False if a search has found no point with any."""
     has_gradient: bool = True
     has_hyperparameters: bool = False
+    n_bounded: int = 0
     has_few_hubs: bool = True
     """Whether the variables that might set scales are few, or small beside the others."""
     has_labels: bool = False
     has_groups: bool = False
+    has_centred_groups: bool = False
+    """Whether their prior reads a hyperparameter, which makes a funnel."""
     has_skew_groups: bool = False
-    """Whether some are bounded, or hold a discrete variable."""
+    """Whether their prior is not normal, or they hold a discrete variable."""
     has_climbed: bool = False
     is_rugged: bool = False
     was_combed: bool = False
     may_be_curved: bool = True
     n_modes: int = 1
-    effects_variance: float = float("inf")
-    """Of the log weights of the nested fit, given its hubs."""
 
     @property
     def is_large(self) -> bool:
         if self.has_labels and self.dim <= _MAX_DENSE and not self.has_groups:
             return False
-        many = _MANY if self.has_groups or self.has_hyperparameters else _VERY_MANY
+        has_scales = self.has_hyperparameters or (self.has_few_hubs and self.n_bounded > 1)
+        many = _MANY if self.has_groups or has_scales else _VERY_MANY
         return self.dim > (many if self.thorough else _MAX_QUICK_DENSE)
 
     @property
-    def has_integral(self) -> bool:
-        """Whether most coordinates are integrated out all but exactly, which no mixture beats."""
-        is_gaussian = self.family == "nested" and self.effects_variance < GAUSSIAN
-        return is_gaussian or self.family == "groups"
+    def is_hierarchical(self) -> bool:
+        """Whether to integrate effects out before trying a mixture over all the coordinates."""
+        return self.is_large or self.has_centred_groups
 
     @property
-    def is_settled(self) -> bool:
-        """Whether the fitters that are left can be passed over."""
-        return self.has_precedent and self.family == "nested" and self.share >= GOOD
+    def has_integral(self) -> bool:
+        """Whether the best fit integrates effects out."""
+        return self.family in ("nested", "groups")
 
     @property
     def is_poor(self) -> bool:
         """Whether another kind of fit is worth trying."""
-        if self.is_for_integral and self.family in ("nested", "groups"):
+        if self.is_for_integral and self.has_integral:
             return self.share < _BRIDGEABLE
         return self.share < FAIR and not self.is_ample
 
@@ -106,7 +90,7 @@ class Situation:
     def wants_mixture(self) -> bool:
         if self.is_large or self.family == "groups":
             return self.share < POOR_SHARE and self.dim <= _MAX_FALLBACK and not self.is_too_costly
-        return True
+        return not self.has_integral or self.is_poor
 
     @property
     def escalates(self) -> bool:
@@ -115,13 +99,6 @@ class Situation:
     @property
     def can_run_chains(self) -> bool:
         return self.escalates and self.has_gradient and self.dim <= MAX_PILOT_DIM
-
-
-def _work_for_nested(s: Situation) -> float:
-    """Newton's method can go on for ever at a kink, where a mixture through draws does well."""
-    if s.dim > _VERY_MANY or not s.can_run_chains:
-        return math.inf
-    return max((2 if s.dim <= FEW else 4) * SECOND, _NESTED_EVALUATIONS * s.cost)
 
 
 def _wants_groups(s: Situation) -> bool:
@@ -151,7 +128,7 @@ def _wants_mixture_through_draws(s: Situation) -> bool:
 
 
 def _may_have_gaps(s: Situation) -> bool:
-    return s.can_run_chains and s.may_be_curved and s.family in ("mixture", "nested")
+    return s.can_run_chains and s.may_be_curved and bool(s.family)
 
 
 def _wants_tempering(s: Situation) -> bool:
@@ -164,27 +141,12 @@ def _wants_tempering(s: Situation) -> bool:
     )
 
 
-def _wants_annealing(s: Situation) -> bool:
-    # Beside another step nothing is batched, and a comb's modes are too narrow to anneal into.
-    if not (s.escalates and s.has_gradient) or s.has_context or s.was_combed:
-        return False
-    if s.family == "nested" and s.effects_variance > WILD:
-        return True
-    if s.is_for_integral:
-        # A bridge to posterior draws is cheaper, wherever the two overlap at all.
-        return s.n_effective < _NO_OVERLAP
-    # Other candidates are cheap, and many of them do as well.
-    return s.share < (POOR_SHARE if s.dim <= FEW or s.has_integral else _UNEVEN)
-
-
 class Fitter(NamedTuple):
     """One row of the table. A fitter that stands in two rows runs at most once."""
 
     name: str
     applies: Callable[[Situation], bool]
     run: Callable[[Attempts], None]
-    most_work: Callable[[Situation], float] = lambda _: math.inf
-    """A limit of its own, where a later fitter would do as well."""
 
 
 _GROUPS, _NESTED = "integrating small groups", "the nested approximation"
@@ -192,27 +154,22 @@ _NESTED_DRAWS = "a nested approximation placed by draws"
 _GROUPS_DRAWS = "small groups placed by draws"
 
 FITTERS = (
-    Fitter(
-        "a nested approximation like another", lambda s: s.has_precedent, fit_nested_like_another
-    ),
     Fitter(_GROUPS, lambda s: s.has_skew_groups, fit_groups),
-    Fitter(_NESTED, lambda s: s.is_large and s.is_poor, fit_nested, _work_for_nested),
-    Fitter(_GROUPS, lambda s: s.is_large and _wants_groups(s) and not s.has_run_chains, fit_groups),
+    Fitter(_NESTED, lambda s: s.is_hierarchical and s.is_poor, fit_nested),
+    Fitter(_GROUPS, lambda s: s.is_hierarchical and _wants_groups(s), fit_groups),
     Fitter(
         _NESTED_DRAWS,
         lambda s: _wants_draws(s) and not s.has_run_chains,
         fit_nested_to_draws,
-        _work_for_nested,
     ),
     Fitter(_GROUPS_DRAWS, lambda s: _wants_draws(s) and s.has_groups, fit_groups_to_draws),
     Fitter("the first climbs", lambda s: s.wants_mixture, fit_to_modes),
     Fitter("the search for modes", lambda s: s.thorough and s.is_rugged, search_further),
     Fitter("climbs from heavy draws", _may_have_missed_a_mode, climb_from_heavy_draws),
-    Fitter(_NESTED, _wants_nested_after_modes, fit_nested, _work_for_nested),
+    Fitter(_NESTED, _wants_nested_after_modes, fit_nested),
     Fitter(_GROUPS, lambda s: _wants_groups(s) and not s.has_run_chains, fit_groups),
     Fitter("a mixture through draws", _wants_mixture_through_draws, fit_to_draws),
     Fitter(_GROUPS_DRAWS, lambda s: _wants_groups(s) and s.can_run_chains, fit_groups_to_draws),
     Fitter("the search for gaps", _may_have_gaps, fill_gaps),
     Fitter("tempering from the prior", _wants_tempering, fit_by_tempering),
-    Fitter("annealing", _wants_annealing, anneal),
 )

@@ -8,6 +8,10 @@ from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator
 
 
+class TooCostly(ValueError):
+    """A candidate for this posterior would take more work or memory than is allowed."""
+
+
 class PseudoPrior(ABC):
     """A distribution over the coordinates that one index value uses, in unconstrained space."""
 

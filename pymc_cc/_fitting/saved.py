@@ -14,7 +14,7 @@ from pymc_cc._fitting.fit import Fit
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, element_names
 
-_FORMAT, _VERSION = "pymc-cc pseudo-priors", 3
+_FORMAT, _VERSION = "pymc-cc pseudo-priors", 4
 QUANTILE_LEVELS = np.linspace(0.005, 0.995, 199)
 _N_DRAWS, _FEWEST_DRAWS, _WORK = 4000, 200, 3e8  # for the quantiles
 
@@ -34,7 +34,7 @@ def _natural_quantiles(posterior: Conditional, fit: Fit) -> dict[str, Array]:
     space, quantiles = posterior.space, {}
     n_draws = int(np.clip(_WORK / fit.cost(posterior), _FEWEST_DRAWS, _N_DRAWS))
     rng = np.random.default_rng(0)
-    x, _ = fit.candidates(posterior, rng, n_draws) if fit.is_annealed else fit.draw(rng, n_draws)
+    x, _ = fit.draw(rng, n_draws)
     z, names = posterior.embed(x), space.names_of(posterior.free)
     for name, draws in posterior.target.to_natural(posterior.m, z, names).items():
         used, flat = posterior.free[space.slices[name]], draws.reshape(len(z), -1)

@@ -12,7 +12,7 @@ _NOTICEABLE = 0.02  # a few of the fit's wide draws may well overflow
 
 def check_defined(posterior: Conditional, fit: Fit) -> None:
     """Such points count as impossible, as in PyMC's own steps, and that changes the evidence."""
-    if not posterior.dim or fit.is_annealed or not np.isfinite(fit.quality.log_mean):
+    if not posterior.dim or not np.isfinite(fit.quality.log_mean):
         return
     n_draws = int(np.clip(_WORK / fit.cost(posterior), _FEWEST_DRAWS, _N_DRAWS))
     x, _ = fit.draw(np.random.default_rng(0), n_draws)

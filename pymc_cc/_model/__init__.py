@@ -26,6 +26,7 @@ from pymc_cc._model.checks import (
     check_ruled_out,
     impossible_error,
 )
+from pymc_cc._model.distributions.facts import family
 from pymc_cc._model.distributions.measures import Measure, observed_measures, observed_weights
 from pymc_cc._model.distributions.priors import is_improper, is_plain
 from pymc_cc._model.distributions.supports import is_elementwise
@@ -59,10 +60,12 @@ from pymc_cc._model.reading.variables import Parameter, Values
 from pymc_cc._model.rivals import Rival, observed_data, same_values
 from pymc_cc._model.structure.conditionals import IndependentGiven
 from pymc_cc._model.structure.forest import Forest, find_forest
+from pymc_cc._model.structure.group_priors import GroupPriors
 from pymc_cc._model.structure.group_sums import LabelledTerm, TermsByGroup
 from pymc_cc._model.structure.grouped_target import GroupedTarget
 from pymc_cc._model.structure.groups import Addends, group_labels, index_labels, label_terms
 from pymc_cc._model.structure.indicator_prior import PriorTables
+from pymc_cc._model.structure.latent_field import LinearPredictors, Predictors, linear_effects
 from pymc_cc._model.structure.marginal import Given, Marginal, Summed
 from pymc_cc._model.structure.one_vector import added_by_group, vector_of, with_inputs
 from pymc_cc._model.structure.ownership import (
@@ -93,10 +96,12 @@ __all__ = [
     "Forest",
     "GammaGraph",
     "Given",
+    "GroupPriors",
     "GroupedTarget",
     "IndependentGiven",
     "Index",
     "LabelledTerm",
+    "LinearPredictors",
     "Marginal",
     "Measure",
     "ModelGraph",
@@ -104,6 +109,7 @@ __all__ = [
     "OwnStep",
     "Parameter",
     "PointFunction",
+    "Predictors",
     "PriorTables",
     "Reading",
     "Referee",
@@ -142,6 +148,7 @@ __all__ = [
     "distributions_of",
     "doubts_about",
     "ever_farther",
+    "family",
     "find_forest",
     "find_small_groups",
     "group_labels",
@@ -158,6 +165,7 @@ __all__ = [
     "is_ordinal",
     "is_plain",
     "label_terms",
+    "linear_effects",
     "observed_data",
     "observed_measures",
     "observed_weights",

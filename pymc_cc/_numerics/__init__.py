@@ -8,14 +8,25 @@ from pymc_cc._numerics.arrays import (
     log_sum_exp,
     zero_where_undefined,
 )
-from pymc_cc._numerics.arrow import Arrow, ArrowFactor
 from pymc_cc._numerics.bridge_sampling import Bridge, bridge
 from pymc_cc._numerics.curves import Curves, fit_curves
 from pymc_cc._numerics.integrator import leapfrog, straight_drift
 from pymc_cc._numerics.lattice import logits_of, shifted_logits, skew_logistic
+from pymc_cc._numerics.margins import Margins
 from pymc_cc._numerics.monte_carlo import Summary, block_means, column_chunks, mean_error
 from pymc_cc._numerics.numba_cache import compiled
 from pymc_cc._numerics.sharing import Shared
+from pymc_cc._numerics.sparse.cholesky import CholeskyFactors
+from pymc_cc._numerics.sparse.normal_equations import NormalEquations
+from pymc_cc._numerics.sparse.patterns import (
+    Pattern,
+    colours_of,
+    column_colours,
+    find_pattern,
+    pattern_of,
+    product_pattern,
+    row_of_entries,
+)
 from pymc_cc._numerics.student import (
     RoundNoise,
     StudentMixture,
@@ -24,19 +35,22 @@ from pymc_cc._numerics.student import (
     lightest_df,
     student_log_density,
 )
-from pymc_cc._numerics.warp import Warp
+from pymc_cc._numerics.warp import Bend, Warp
 from pymc_cc._numerics.weights import WeightQuality, pick_columns, robust_spread, truncated_weights
 from pymc_cc._numerics.work import SECOND, Budget, rounds, spend
 
 __all__ = [
     "SECOND",
     "Array",
-    "Arrow",
-    "ArrowFactor",
+    "Bend",
     "Bridge",
     "Budget",
+    "CholeskyFactors",
     "Curves",
     "Generator",
+    "Margins",
+    "NormalEquations",
+    "Pattern",
     "Point",
     "RoundNoise",
     "Shared",
@@ -46,9 +60,12 @@ __all__ = [
     "WeightQuality",
     "block_means",
     "bridge",
+    "colours_of",
     "column_chunks",
+    "column_colours",
     "compiled",
     "element_names",
+    "find_pattern",
     "fit_copula",
     "fit_curves",
     "fit_student",
@@ -57,9 +74,12 @@ __all__ = [
     "log_sum_exp",
     "logits_of",
     "mean_error",
+    "pattern_of",
     "pick_columns",
+    "product_pattern",
     "robust_spread",
     "rounds",
+    "row_of_entries",
     "shifted_logits",
     "skew_logistic",
     "spend",

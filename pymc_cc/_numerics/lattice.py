@@ -7,12 +7,14 @@ cube reach the whole space through a skew logistic quantile function with stretc
 from functools import cache
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from pymc_cc._numerics.arrays import Array
+from pymc_cc._numerics.warp import Bend
 
 _WIDTH = 0.62  # of the logistic, which then best covers a standard normal
 _STRETCH = 3.5  # the tails fall as this power
+_BEND = Bend(knee=1.5, level=2.1)
 _MAX_MULTIPLIERS = 200  # tried for a rule
 _EDGE = 1e-15  # keeps a logit finite
 
@@ -38,23 +40,14 @@ def shifted_logits(n_points: int, shifts: Array) -> Array:
     return logit(points.clip(_EDGE, 1 - _EDGE))
 
 
-def _bent(stretched: Array, skew: Array) -> tuple[Array, Array]:
-    """Join two straight lines smoothly, and return the derivative too."""
-    softplus = np.logaddexp(0, stretched)
-    value = (1 - skew) * stretched + 2 * skew * (softplus - 1)
-    return _WIDTH * value, _WIDTH * (1 - skew + 2 * skew * expit(stretched))
-
-
 def skew_logistic(logits: Array, skew: Array) -> tuple[Array, Array]:
     """Return nearly standard draws, with their log densities. ``skew`` lies between -1 and 1."""
-    draws, slope = _bent(_STRETCH * np.sinh(logits / _STRETCH), skew)
-    return draws, -np.log(slope * np.cosh(logits / _STRETCH) * (2 + 2 * np.cosh(logits)))
+    stretched = _STRETCH * np.sinh(logits / _STRETCH)
+    draws, slope = _BEND.apply(stretched, skew)
+    slope *= np.sqrt(1 + (stretched / _STRETCH) ** 2) * (2 + 2 * np.cosh(logits))
+    return _WIDTH * draws, -np.log(_WIDTH * slope)
 
 
 def logits_of(draws: Array, skew: Array) -> Array:
-    """Undo `skew_logistic`. Newton's method cannot fail, since the map bends one way only."""
-    stretched = np.zeros_like(draws)
-    for _ in range(12):
-        value, slope = _bent(stretched, skew)
-        stretched += (draws - value) / slope
-    return _STRETCH * np.arcsinh(stretched / _STRETCH)
+    """Undo `skew_logistic`."""
+    return _STRETCH * np.arcsinh(_BEND.invert(draws / _WIDTH, skew) / _STRETCH)

@@ -7,12 +7,14 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_cc._numerics.arrays import Array, log_sum_exp
+from pymc_cc._numerics.margins import Margins
 from pymc_cc._numerics.sharing import Shared
 from pymc_cc._numerics.warp import Warp
 from pymc_cc._numerics.work import spend
 
 # Bounds the weights, and costs 4% of the draws.
 _WIDE_SHARE, _WIDE_FACTOR, _WIDE_DF = 0.04, 2.0, 3.0
+_LIGHT_DF = 30.0
 _CHUNK_ELEMENTS = 2**17  # stays in the processor's cache
 
 
@@ -38,6 +40,8 @@ class StudentMixture(Shared):
     df: Array
     warp: Warp | None = None
     """If given, the draws of the components are passed through it."""
+    margins: Margins | None = None
+    """If given, the result is a normal score, which these turn into a quantile."""
 
     @classmethod
     def single(cls, location: Array, factor: Array, df: float) -> "StudentMixture":
@@ -56,7 +60,7 @@ class StudentMixture(Shared):
     def component(self, i: int) -> "StudentMixture":
         """Return one component alone."""
         alone = StudentMixture.single(self.location[i], self.factor[i], self.df[i])
-        return replace(alone, warp=self.warp)
+        return replace(alone, warp=self.warp, margins=self.margins)
 
     @cached_property
     def _whitening(self) -> tuple[Array, Array, Array]:
@@ -88,8 +92,18 @@ class StudentMixture(Shared):
             return np.concatenate(
                 [self.log_density(x[i : i + chunk]) for i in range(0, len(x), chunk)]
             )
-        y, log_jacobian = (x, 0.0) if self.warp is None else self.warp.invert(x)
+        y, log_jacobian = self.unmapped(x)
         return log_sum_exp(self._log_components(self._distances(y)), 0) + log_jacobian
+
+    def unmapped(self, x: Array) -> tuple[Array, Array | float]:
+        """Return the components' own coordinates, and the log Jacobian of the map to them."""
+        scores, of_margins = (x, 0.0) if self.margins is None else self.margins.invert(x)
+        y, of_warp = (scores, 0.0) if self.warp is None else self.warp.invert(scores)
+        return y, of_margins + of_warp
+
+    def _mapped(self, y: Array) -> Array:
+        scores = y if self.warp is None else self.warp.apply(y)
+        return scores if self.margins is None else self.margins.apply(scores)[0]
 
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """Draw ``n`` independent rows."""
@@ -100,20 +114,22 @@ class StudentMixture(Shared):
                 rows, df = slice(start, start := start + count), self.df[c]
                 radius = np.sqrt(df / rng.chisquare(df, (count, 1)))
                 x[rows] = (x[rows] * radius) @ self.factor[c].T + self.location[c]
-        x = x.take(rng.permutation(n), 0)
-        return x if self.warp is None else self.warp.apply(x)
+        return self._mapped(x.take(rng.permutation(n), 0))
+
+    def bulk(self, rng: np.random.Generator, n: int) -> Array:
+        """Draw with light tails, for a regression that is not to be spent on the far ones."""
+        return replace(self, df=np.maximum(self.df, _LIGHT_DF)).sample(rng, n)
 
     @property
     def centre(self) -> Array:
         """That of the heaviest component."""
-        location = self.location[self.weight.argmax()]
-        return location if self.warp is None else self.warp.apply(location)
+        return self._mapped(self.location[self.weight.argmax()])
 
     def __add__(self, other: "StudentMixture") -> "StudentMixture":
         """Join the components. The weights are kept, so scale them first."""
         parts = zip(self.arrays().values(), other.arrays().values())
         weight, location, factor, df = map(np.concatenate, parts)
-        return StudentMixture(weight, location, factor, df, self.warp)
+        return StudentMixture(weight, location, factor, df, self.warp, self.margins)
 
     def __mul__(self, share: float) -> "StudentMixture":
         return replace(self, weight=self.weight * share)

@@ -1,7 +1,8 @@
-"""Sinh-arcsinh maps (Jones and Pewsey 2009), which give each coordinate its own skew and tails."""
+"""Monotone maps that give each coordinate its own skew and tails."""
 
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -13,9 +14,29 @@ _SCORES = np.linspace(-2.2, 2.2, 12)  # normal scores at which quantiles are mat
 _SKEWS, _TAILS = np.linspace(-0.8, 0.8, 17), np.linspace(1.0, 1.8, 9)
 
 
+class Bend(NamedTuple):
+    """The hyperbola x + bend * (sqrt(knee**2 + x**2) - level), for a bend between -1 and 1.
+
+    It is quadratic within about one ``knee``, and straight beyond.
+    """
+
+    knee: float
+    level: float
+
+    def apply(self, x: Array, bend: Array) -> tuple[Array, Array]:
+        """Return the bent values and the derivative."""
+        arc = np.sqrt(self.knee**2 + x * x)
+        return x + bend * (arc - self.level), 1 + bend * x / arc
+
+    def invert(self, bent: Array, bend: Array) -> Array:
+        """Undo `apply`, by solving its quadratic equation."""
+        y, flatness = bent + bend * self.level, 1 - bend**2
+        return (y - bend * np.sqrt(y * y + flatness * self.knee**2)) / flatness
+
+
 @dataclass(frozen=True, eq=False)
 class Warp(Shared):
-    """A monotone map of each coordinate, from a standard normal to a marginal distribution."""
+    """Sinh-arcsinh maps (Jones and Pewsey 2009), from a standard normal to each margin."""
 
     centre: Array
     scale: Array

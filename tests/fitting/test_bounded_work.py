@@ -27,7 +27,7 @@ def product(noise=0.3):
     return model, np.log(0.005 * stats.norm.pdf(GRID) @ given_a)
 
 
-def test_a_fitter_that_fails_is_dropped_and_logged(monkeypatch, pymc_log):
+def test_a_fitter_that_fails_is_dropped_and_logged(monkeypatch, pymc_log, dropped_errors):
     def singular(*_):
         raise np.linalg.LinAlgError("Singular matrix")
 
@@ -35,6 +35,7 @@ def test_a_fitter_that_fails_is_dropped_and_logged(monkeypatch, pymc_log):
     model, exact = product()
     assert_close(evidence(model), exact)
     assert "the first climbs failed and was dropped" in pymc_log.text
+    assert isinstance(dropped_errors.pop(), np.linalg.LinAlgError)
 
 
 def test_fitters_that_run_out_of_work_are_named(monkeypatch):

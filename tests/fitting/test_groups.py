@@ -13,8 +13,10 @@ from scipy import special, stats
 
 import pymc_cc as cc
 from pymc_cc._evidence.discrete import posteriors_of
+from pymc_cc._fitting.groups import both_sides
 from pymc_cc._fitting.groups.approximation import Groups
-from pymc_cc._model import HUB, find_small_groups, read_model
+from pymc_cc._fitting.trend import Trend
+from pymc_cc._model import HUB, Conditional, Index, Target, find_small_groups, read_model
 
 GRID = np.linspace(-6, 6, 601)
 COUNTS = np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(0.4, 2, 24))
@@ -80,13 +82,54 @@ def test_a_mean_and_a_scale_for_each_group():
     assert_close(evidence(model), over_a_normal(group.logpdf(y - GRID[:, None, None]).sum(1)))
 
 
+def by_quadrature(log_joint):
+    """Integrate each group, given its log density as a function of a column of its values."""
+    x, step = np.linspace(-60, 60, 60_001, retstep=True)
+    return (special.logsumexp(log_joint(x[:, None]), 0) + np.log(step)).sum()
+
+
 @pytest.mark.long
-def test_groups_with_a_second_mode_draw_a_warning():
+def test_a_mirror_mode_in_every_group_is_counted():
+    y = np.linspace(2, 3, 14)
     with pm.Model() as model:
-        rate = pm.LogNormal("rate", 0, 2, shape=14)
-        pm.Normal("y", (pt.log(rate) - 0.2) ** 2, 0.1, observed=np.linspace(2, 3, 14))
-    with pytest.warns(cc.UnreliableEstimateWarning, match="groups have several modes"):
-        evidence(model)
+        pm.Normal("y", (pt.log(pm.LogNormal("rate", 0, 2, shape=14)) - 0.2) ** 2, 0.4, observed=y)
+    exact = by_quadrature(
+        lambda x: stats.norm.logpdf(x, 0, 2) + stats.norm.logpdf(y, (x - 0.2) ** 2, 0.4)
+    )
+    assert_close(evidence(model), exact)
+
+
+def test_an_outlier_may_be_the_effect_or_the_error():
+    y = np.r_[-35, 18, np.linspace(-1, 1, 20)]
+    with pm.Model() as model:
+        pm.StudentT("y", 3, mu=pm.StudentT("effect", 3, shape=22), sigma=0.8, observed=y)
+    exact = by_quadrature(lambda x: stats.t.logpdf(x, 3) + stats.t.logpdf(y, 3, x, 0.8))
+    assert_close(evidence(model), exact)
+
+
+@pytest.mark.long
+def test_a_spike_and_a_slab_with_groups_that_have_the_same_data():
+    y = np.r_[np.tile([-1, 0, 0, 1], 6), 4, -5, 3].astype(float)
+    with pm.Model() as model:
+        share = pm.math.sigmoid(pm.Normal("odds"))
+        effect = pm.NormalMixture("effect", [1 - share, share], [0, 0], [0.005, 2], shape=27)
+        pm.Normal("y", effect, observed=y)
+    spike, slab = (stats.norm.pdf(y, 0, np.hypot(1, sd)) for sd in (0.005, 2))
+    given = np.log(spike + special.expit(GRID[:, None]) * (slab - spike)).sum(1)
+    assert_close(evidence(model), over_a_normal(given))
+
+
+@pytest.mark.long
+def test_the_neck_of_a_funnel():
+    """Normal and Student t errors alike leave the scale free to shrink to nothing."""
+    y, (nodes, weights) = np.linspace(-0.8, 0.8, 25), np.polynomial.hermite_e.hermegauss(80)
+    with pm.Model() as model:
+        effect = pm.Normal("effect", 0, pt.exp(2 * pm.Normal("scale") - 3), shape=25)
+        pm.StudentT("y", 3, mu=effect, sigma=0.7, observed=y)
+    effects = np.exp(2 * GRID - 3)[:, None, None] * nodes
+    given = np.log(stats.t.pdf(y[:, None], 3, effects, 0.7) @ weights / weights.sum()).sum(1)
+    found = cc.evidence(model, random_seed=1, progressbar=False, precision=0.005)
+    assert_close(found, over_a_normal(given))
 
 
 def owners(build):
@@ -132,7 +175,7 @@ def test_the_step_integrates_groups_and_saves_them(tmp_path):
     assert_posterior(run(step, model, 1000, tune=20), exact, min_ess=300)
 
 
-def coarse_chain():
+def coarse_chain(is_sided=False):
     """Run with lattices of two points about the wrong place."""
     with pm.Model() as model:
         m = pm.Bernoulli("m", 0.5)
@@ -143,6 +186,7 @@ def coarse_chain():
         columns = fit.nested.shapes.coefficients + np.tile([0.15, 0, 0], 13)
         shapes = replace(fit.nested.shapes, coefficients=columns)
         groups = replace(fit.nested, shapes=shapes, n_points=2, always_settles=False)
+        groups = replace(groups, likelihood_shapes=fit.nested.shapes if is_sided else None)
         fits.append(replace(fit, nested=groups))
     move._use(fits)
     result = run(step, model, 2500, tune=20)
@@ -152,8 +196,9 @@ def coarse_chain():
 
 @pytest.mark.long
 @pytest.mark.usefixtures("weighed_afresh")
-def test_a_state_is_weighed_by_the_lattices_through_it():
-    coarse_chain()
+@pytest.mark.parametrize("is_sided", [False, True])
+def test_a_state_is_weighed_by_the_points_through_it(is_sided):
+    coarse_chain(is_sided)
 
 
 @pytest.mark.long
@@ -165,3 +210,20 @@ def test_a_state_weighed_by_itself_alone_is_biased(monkeypatch):
     monkeypatch.setattr(Groups, "log_weights", alone)
     with pytest.raises(Biased):
         coarse_chain()
+
+
+@pytest.mark.parametrize("is_held", [True, False])
+def test_a_state_s_weight_is_that_of_a_chosen_candidate(is_held, monkeypatch):
+    """Then the evidence over the weight has mean one under the posterior, here a spike and slab."""
+    with pm.Model() as model:
+        pm.NormalMixture("effect", [0.5, 0.5], [0, 0], [0.05, 2], shape=3)
+    graph, rng = read_model(model), np.random.default_rng(0)
+    target, everything = Target(graph, Index(graph, []), ["effect"]), np.ones(3, bool)
+    posterior = Conditional(target, target.index.initial, everything, ~everything, np.zeros(3))
+    shapes = Trend.constant(np.tile([0.5, 0, 0], 3), 0)
+    groups = Groups(np.arange(3), shapes, 1, False, shapes).bound_to(posterior)
+    if not is_held:
+        monkeypatch.setattr(both_sides, "pick_columns", lambda x, _: np.zeros(x.shape[1], int))
+    states = rng.normal(0, rng.choice([0.05, 2], (20_000, 3)))
+    ratios = np.exp(-groups.log_weights(states, rng))
+    assert (abs(ratios.mean() - 1) < 4.5 * ratios.std() / len(ratios) ** 0.5) == is_held

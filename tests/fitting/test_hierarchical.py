@@ -10,8 +10,7 @@ from multilevel import assert_close, counts, normal_evidence, poisson_evidence, 
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._fitting import fitter, policy
-from pymc_cc._fitting.nested import approximation, curvature, start
+from pymc_cc._fitting.nested import approximation, hessian
 
 N = 300
 STEPS = np.arange(N)
@@ -84,28 +83,15 @@ def test_the_evidence_of_normal_models(name):
     assert_close(evidence(model), exact)
 
 
-@pytest.mark.parametrize(
-    ("name", "most_colours"), [("centred", 2), ("cumsum", 5), ("zero-sum", 6), ("crossed", 45)]
-)
+@pytest.mark.parametrize("name", ["centred", "cumsum", "zero-sum", "crossed"])
 @pytest.mark.long
-def test_a_hessian_takes_few_gradients(name, most_colours):
+def test_a_hessian_is_sparse_and_takes_few_evaluations(name):
     with normal_model(name)[0] as model:
         pm.Potential("tilt", pm.Bernoulli("m", 0.5) * 0.01 * model["level"])
-    layout = fit_of(model).layout
-    assert layout.hubs.sum() == 1 and layout.n_colours <= most_colours
-
-
-def test_a_table_of_curvatures_is_exact_for_a_normal_likelihood(monkeypatch):
-    monkeypatch.setattr(curvature, "_CHEAP", 0)
-    model, exact = normal_model("crossed")
-    found = cc.compare({"a": model, "b": model}, random_seed=1, progressbar=False, precision=0.03)
-    assert (
-        found._findings.entries["a"].estimator.integral.fits[0].nested.curvature.table is not None
-    )
-    assert (
-        abs(found.table.loc["a", "log_evidence"] - exact) <= 4.5 * found.table.loc["a", "log_mcse"]
-    )
-    assert found.table["effective_share"].min() > 0.7
+    laplace = fit_of(model).laplace
+    assert laplace.is_exact and laplace.partition.is_hyper.sum() == 1
+    assert laplace.hessian.equations.elimination.n_entries < 10 * N
+    assert laplace.hessian.design_cost <= 8 * laplace.hessian.predictors.cost
 
 
 def check_poisson(step=cc.FrozenCCStep, centred=False, **options):
@@ -137,14 +123,14 @@ def test_a_nested_fit_is_saved_and_loaded(tmp_path):
     assert step.pseudo_priors.quality()["effective_share"].min() > 0.6
 
 
-def log_gamma_chain(n_siblings, annealing):
+def log_gamma_chain():
     """Run on 31 skew effects of known mean, with a plain Laplace approximation as the fit."""
     with pm.Model() as model:
         m, u = pm.Bernoulli("m", 0.5), pm.Flat("u", shape=31)
         pm.Potential("y", pt.sum((8 + m) * u - pt.exp(u)) - 31 * m * np.log(8))
         step = cc.FrozenCCStep([m], candidates=2)
     move = step._plan.move
-    changes = {"skew": None, "n_siblings": n_siblings, "annealing": annealing}
+    changes = {"skew": None, "n_inner": 6}
     replace = approximation.replace
     move._use([replace(fit, nested=replace(fit.nested, **changes)) for fit in move.fits])
     result = run(step, model, 2500, tune=20)
@@ -152,29 +138,21 @@ def log_gamma_chain(n_siblings, annealing):
     assert_mean(values(result, "m"), 0.5)
 
 
-KERNELS = {
-    "siblings": (6, None),
-    "annealed": (1, approximation.Schedule(np.linspace(0, 1, 5), np.full(5, 0.6))),
-}
+@pytest.mark.long
+@pytest.mark.usefixtures("weighed_afresh")
+def test_a_state_is_weighed_as_a_candidate_would_be():
+    log_gamma_chain()
 
 
 @pytest.mark.long
 @pytest.mark.usefixtures("weighed_afresh")
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_a_state_is_weighed_as_a_candidate_would_be(kernel):
-    log_gamma_chain(*KERNELS[kernel])
-
-
-@pytest.mark.long
-@pytest.mark.usefixtures("weighed_afresh")
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_a_state_weighed_without_its_siblings_or_its_reverse_run_fails(kernel, monkeypatch):
+def test_a_state_weighed_without_inner_draws_fails(monkeypatch):
     def plain(self, x, rng):
-        return self.effects.posterior.log_density(x) - self.log_density(x)
+        return self.posterior.log_density(x) - self.log_density(x)
 
     monkeypatch.setattr(approximation.Nested, "log_weights", plain)
     with pytest.raises(Biased):
-        log_gamma_chain(*KERNELS[kernel])
+        log_gamma_chain()
 
 
 @pytest.mark.parametrize("centred", [False, True])
@@ -232,44 +210,17 @@ def test_bent_ridges_in_many_dimensions(n_bent):
     assert_close(evidence(model, precision=None), exact)
 
 
-@pytest.fixture
-def annealing(monkeypatch):
-    monkeypatch.setattr(fitter, "FITTERS", policy.FITTERS[-1:])
-
-
-@pytest.mark.long
-@pytest.mark.usefixtures("annealing")
-def test_annealing_along_bent_ridges():
-    model, exact = ridges(16, 16)
-    found = evidence(model, precision=None)
-    assert_close(found, exact)
-    assert found.method.startswith("annealed")
-
-
-@pytest.mark.long
-@pytest.mark.usefixtures("annealing")
-def test_annealing_that_loses_mass_is_caught_from_the_other_side(monkeypatch):
-    run_honestly = approximation.Schedule.run
-
-    def lossy(self, frame, noise, rng, reverse=False):
-        noise, log_weights = run_honestly(self, frame, noise, rng, reverse)
-        return noise, log_weights + 3 * reverse
-
-    monkeypatch.setattr(approximation.Schedule, "run", lossy)
-    with pytest.warns(cc.UnreliableEstimateWarning):
-        assert evidence(ridges(16, 16)[0], precision=0.3, max_draws=2000).problems
-
-
 @pytest.mark.long
 def test_effects_with_a_mirror_mode_are_not_passed_over():
     y = np.random.default_rng(0).normal(3, 0.3, 250)
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("u", 0, 2, shape=250) ** 2, 0.3, observed=y)
+        u = pm.GaussianRandomWalk("u", 0, 2, init_dist=pm.Normal.dist(0, 2), steps=249)
+        pm.Normal("y", u**2, 0.3, observed=y)
     with pytest.warns(cc.UnreliableEstimateWarning):
         assert evidence(model, precision=0.3, max_draws=300).problems
 
 
 def test_what_is_too_costly_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(start, "_MAX_ENTRIES", 50_000)
-    with pytest.raises(ValueError, match=r"\['u'\], are each tied to most others.*limits"):
+    monkeypatch.setattr(hessian, "_MAX_ENTRIES", 20_000)
+    with pytest.raises(ValueError, match=r"'u'.*are each tied to most others.*limit"):
         evidence(normal_model("dense")[0])

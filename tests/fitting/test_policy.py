@@ -16,6 +16,7 @@ def wanted(**facts):
         ({"dim": 3}, "fit_to_modes"),
         ({"dim": 50}, "fit_to_modes"),
         ({"dim": 50, "has_hyperparameters": True}, "fit_nested"),
+        ({"dim": 10, "has_groups": True, "has_centred_groups": True}, "fit_nested"),
         ({"dim": 500}, "fit_nested"),
         ({"dim": 500, "thorough": False}, "fit_to_modes"),
         ({"dim": 200, "has_labels": True}, "fit_to_modes"),
@@ -27,22 +28,13 @@ def test_what_comes_first(facts, first):
 
 
 def test_a_good_fit_is_the_last():
-    assert (
-        wanted(dim=400, family="nested", share=0.8, effects_variance=0.1, may_be_curved=False) == []
-    )
+    assert wanted(dim=400, family="nested", share=0.8) == []
     assert wanted(dim=40, family="groups", share=0.8, has_groups=True) == []
 
 
 def test_a_black_box_gets_no_fitter_that_needs_gradients():
     found = wanted(dim=8, family="mixture", share=0.01, has_gradient=False)
     assert found == ["fit_to_modes", "fit_by_tempering"]
-
-
-def test_an_integral_bridges_where_a_chain_anneals():
-    poor = {"dim": 60, "family": "mixture", "share": 0.02, "n_effective": 100}
-    assert "anneal" in wanted(**poor)
-    assert "anneal" not in wanted(**poor, is_for_integral=True)
-    assert "anneal" not in wanted(**poor, has_context=True)
 
 
 def test_nothing_dense_follows_a_fit_that_costs_too_much():

@@ -1,157 +1,191 @@
-"""Fit the hubs at the modes of their marginal density, and learn how the groups follow them."""
+"""Learn how the groups follow the hyperparameters, and how many points each one needs."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_cc._fitting.attempts import Attempts
-from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.groups.approximation import MAX_PASSES, Groups
-from pymc_cc._fitting.groups.marginal import HubMarginal
-from pymc_cc._fitting.groups.quadrature import Quadrature
-from pymc_cc._fitting.laplace import Modes, maximise
-from pymc_cc._fitting.mixtures import mixture_of, posterior_draws, refine_mixture
-from pymc_cc._fitting.mode_search import distances, draw_starts
-from pymc_cc._fitting.nested.refine import hubs_through, with_long_tails
-from pymc_cc._fitting.nested.start import TooCostly
-from pymc_cc._fitting.nested.trend import Trend
-from pymc_cc._fitting.symmetry.cells import Cell
-from pymc_cc._numerics import SECOND, Array, Budget, Generator, StudentMixture, log_sum_exp
+from pymc_cc._fitting.groups.both_sides import BothSides, LikelihoodQuadrature
+from pymc_cc._fitting.groups.quadrature import Points, Quadrature, Shapes
+from pymc_cc._fitting.hyperparameters import (
+    HyperPosterior,
+    adapt,
+    around_modes,
+    draws_to_start_from,
+    first_mode,
+    through_draws,
+)
+from pymc_cc._fitting.mixtures import posterior_draws
+from pymc_cc._fitting.pseudo_prior import TooCostly
+from pymc_cc._fitting.trend import Trend
+from pymc_cc._numerics import Array, Generator, StudentMixture, log_sum_exp
 
 _N_POINTS = (11, 41, 97, 199)  # by the width of a group; primes make good lattices
-# Multiples of that, and whether to settle each lattice: the cheapest come first.
-_EFFORTS = ((0.6, False), (1, False), (2, False), (0.6, True), (1, True), (3, True), (9, True))
-_WIDEST_GUESSED = 1  # coordinates in a group
-_QUIET = 0.12  # a variance of the log weights, given the hubs, that is not worth lowering
-_N_JUDGED = 20  # rows of the hubs, to measure that variance to a third
-_N_FURTHER_STARTS, _SEARCH_WORK = 3, 1.5 * SECOND
-_NEGLIGIBLE = 10.0  # log mass below the best mode's
-_FAR_PASSES, _OUT_OF_REACH, _NOTICEABLE = 20, 8.0, 0.02  # passes; deviations; a share of the mass
-_SEVERAL_MODES = "some of its small groups have several modes, and the fit covers only one"
-_LIGHT_DF = 30.0  # a trend is not to be spent on the far tails
+# Multiples of that, and whether to settle each lattice.
+_PLAIN_EFFORTS = (
+    (0.6, False),
+    (1, False),
+    (2, False),
+    (0.6, True),
+    (1, True),
+    (3, True),
+    (9, True),
+)
+_SIDED_EFFORTS = ((0.6, False), (1.5, False), (4, False), (1, True), (4, True))
+_QUIET = 0.12  # a variance of the log weights, given the hyperparameters, not worth lowering
+_N_JUDGED = 20  # rows of the hyperparameters, to measure that variance to a third
+_SELDOM, _NEGLIGIBLE = 5.0, 0.003  # one point in so many lattices; a share of the mass
+_FUNNEL = 0.4  # a posterior deviation of a log scale
+_FIRST_PASSES, _LATER_PASSES = 40, 5  # from round shapes; from those of a nearby point
+_MAX_DIFFERENCED = 8  # hyperparameters
 
 
 def _usual_points(width: int) -> int:
     return _N_POINTS[width - 1] if width <= len(_N_POINTS) else 64 * width + 1
 
 
-def _climb(attempts: Attempts, marginal: HubMarginal) -> Modes:
-    """Climb from the first start, and from a few more while that is cheap."""
-    hubs, rng = marginal.quadrature.hubs, attempts.rng
-    # Zero is often a saddle, as for loadings.
-    first = attempts.starts[0, hubs] + rng.uniform(-0.1, 0.1, marginal.dim)
-    modes = maximise(marginal, first[None])
-    with Budget(_SEARCH_WORK if marginal.dim else 0):
-        drawn = draw_starts(attempts.posterior, rng, 1 + _N_FURTHER_STARTS)[1:]
-        for start in np.vstack([attempts.starts[1:], drawn])[:, hubs]:
-            marginal.settle_at(start)
-            end = maximise(marginal, start[None])
-            is_higher = end.height[0] > modes.height.max() + 1
-            if (end.converged[0] or is_higher) and distances(modes, end.location)[0] > 4:
-                modes += end
-    modes = modes[np.argsort(-modes.log_mass)]
-    return modes[modes.log_mass >= modes.log_mass[0] - _NEGLIGIBLE]
+def _trend(rule: Quadrature, hyper: Array, start: Trend, n_points: int) -> Trend:
+    """Settle the lattices at some rows of the hyperparameters, and regress their shapes."""
+    found = []
+    for rows in rule.chunks(len(hyper), n_points):
+        shapes = Shapes.from_columns(start(hyper[rows]), *rule.members.shape)
+        found.append(rule.settle(hyper[rows], shapes, n_points, 2 * MAX_PASSES)[0].as_columns())
+    return Trend.fit(hyper, np.concatenate(found), np.full(len(hyper), 1 / len(hyper)), 2)
 
 
-def _with_trend(groups: Groups, hubs: Array, n_points: int) -> Groups:
-    """Settle the lattices at some rows of the hubs, and regress their shapes on those."""
-    rule = groups.quadrature
-    assert rule is not None
-    found = [
-        rule.settle(hubs[rows], groups.guess(hubs[rows]), n_points, 2 * MAX_PASSES)[0].as_columns()
-        for rows in rule.chunks(len(hubs), n_points)
-    ]
-    weights = np.full(len(hubs), 1 / len(hubs))
-    return replace(groups, shapes=Trend.fit(hubs, np.concatenate(found), weights, 2))
+def _mass_out_of_reach(sided: Groups, hyper: Array, rng: Generator) -> float:
+    """Measure, from both sides, the mass that the posterior's own lattices would seldom see."""
+    rule, total = sided.rule, 0.0
+    for rows, shapes in sided.settled_shapes(hyper):
+        points = sided.points(hyper[rows], shapes, rng)
+        log_mass = log_sum_exp(points.log_weights, 1)[:, None] - np.log(points.x.shape[1])
+        log_posterior = rule.log_densities(points.x)[..., :-1] - log_mass
+        log_ratio = log_posterior - rule.log_density(shapes, points.x[..., rule.members])
+        total += points.shares()[log_ratio > np.log(_SELDOM * sided.n_points)].sum()
+    return float(total) / len(hyper)
 
 
-def _with_least_effort(groups: Groups, hubs: Array, n_points: int, rng: Generator) -> Groups:
-    """Take the cheapest lattices whose estimates, made twice, agree."""
-    # Where a group's coordinates are nearly collinear, a slightly wrong guess misses it every time.
-    must_settle = np.bincount(groups.owner[~groups.hubs]).max() > _WIDEST_GUESSED
-    for multiple, always_settles in (x for x in _EFFORTS if x[1] or not must_settle):
-        groups = replace(groups, n_points=round(multiple * n_points), always_settles=always_settles)
-        first, second = groups.candidates(hubs.repeat(2, 0), rng)[1].reshape(-1, 2).T
-        possible = np.isfinite(first) & np.isfinite(second)
-        if np.sum((first[possible] - second[possible]) ** 2) / 2 < _QUIET * possible.sum():
-            break
-    return groups
+def _cheapest_quiet(options: list[Groups], hyper: Array, rng: Generator) -> Groups:
+    """Take the cheapest whose estimates, made twice, agree; or else the one that comes nearest."""
+    variances = []
+    for groups in (options := sorted(options, key=lambda groups: groups.cost)):
+        pairs = groups.candidates(hyper.repeat(2, 0), rng)[1].reshape(-1, 2)
+        gaps = np.diff(pairs[np.isfinite(pairs).all(1)])
+        variances.append((gaps**2).mean() / 2 if gaps.size else np.inf)
+        if variances[-1] < _QUIET:
+            return groups
+    return options[np.argmin(np.log([groups.cost for groups in options]) + variances)]
 
 
-class _Follower:
-    """Completes a mixture of the hubs with groups, which are learnt again if it has moved far."""
+class _QuadratureMarginal(HyperPosterior):
+    """The hyperparameters' density, with the groups integrated out by quadrature."""
 
-    def __init__(self, marginal: HubMarginal, rng: Generator):
-        rule, self.n_points, self.rng = marginal.quadrature, marginal.n_points, rng
-        shapes = Trend.constant(marginal.shapes.as_columns()[0], marginal.dim)
-        self.groups = Groups(rule.owner, shapes, self.n_points, True, rule)
+    def __init__(self, rule: Quadrature, start: Array, rng: Generator):
+        self.rule, self.rng, self.n_points = rule, rng, _usual_points(rule.width)
+        super().__init__(rule.posterior, rule.is_hyper, 2 * self.n_points * rule.point_cost)
+        self._shapes = rule.unit_shapes(start)
+        self._groups: Groups | None = None
+        self._may_have_spikes = rule.priors.can_be_drawn and rule.priors.has_mixtures
 
-    def _has_moved(self, hubs: Array) -> bool:
-        trend = self.groups.shapes
-        standard = (hubs - trend.centre) / trend.spread
-        return not trend.degree or bool(((standard**2).mean(0) > 2.5).any())
+    def start_at(self, hyper: Array) -> None:
+        self._shapes, _ = self.rule.settle(hyper[None], self._shapes, self.n_points, _FIRST_PASSES)
 
-    def __call__(self, core: StudentMixture) -> Fit:
+    def _settled(self, hyper: Array) -> Iterator[tuple[Array, Shapes, Points]]:
+        start, highest = self._shapes, -np.inf
+        for rows in self.rule.chunks(len(hyper), self.n_points):
+            starts = start.rows([0] * len(hyper[rows]))
+            shapes, points = self.rule.settle(hyper[rows], starts, self.n_points, _LATER_PASSES)
+            if (logp := points.log_marginal()).max() > highest:
+                self._shapes, highest = shapes.rows([int(logp.argmax())]), logp.max()
+            yield hyper[rows], shapes, points
+
+    def _with_the_prior(self, hyper: Array, shapes: Shapes) -> Iterator[Points]:
+        """A fixed lattice may miss a spike or sit on it. Common random numbers keep this smooth."""
+        for row in range(len(hyper)):
+            sides = BothSides(self.rule, self.rule.priors, (shapes.rows([row]),) * 2, self.n_points)
+            yield sides.points(hyper[[row]], np.random.default_rng(0))
+
+    def log_marginal(self, hyper: Array) -> Array:
+        found: list[Points] = []
+        for rows, shapes, points in self._settled(hyper):
+            found += self._with_the_prior(rows, shapes) if self._may_have_spikes else [points]
+        return np.concatenate([points.log_marginal() for points in found])
+
+    def is_differentiable(self, names: tuple[str, ...] | None = None) -> bool:
+        return self.rule.density.has_gradient
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.dim > _MAX_DIFFERENCED and self.is_differentiable()
+
+    def exact_gradient(
+        self, x: Array, names: tuple[str, ...] | None = None, constant: Collection[str] = ()
+    ) -> Array:
+        hyper, slopes = self.margins.apply(x)
+        gradient = np.concatenate(
+            [self.rule.gradient(points) for *_, points in self._settled(hyper)]
+        )
+        return slopes * gradient + self.margins.curvatures(x) / slopes
+
+    def _options(self, core: StudentMixture, hyper: Array, plain: Groups) -> list[Groups]:
+        """List the ways to place points that would cover the groups' posteriors."""
+        rule, n_points = self.rule, self.n_points
+
+        def efforts(groups: Groups, table: tuple[tuple[float, bool], ...]) -> list[Groups]:
+            # Where a group's coordinates are nearly collinear, a slightly wrong guess misses it.
+            table = tuple(effort for effort in table if effort[1] or rule.width == 1)
+            return [
+                replace(groups, n_points=round(k * n_points), always_settles=x) for k, x in table
+            ]
+
+        if not rule.priors.can_be_drawn:
+            return efforts(plain, _PLAIN_EFFORTS)
+        alone = LikelihoodQuadrature(rule, rule.priors, self._shapes)
+        shapes, _ = alone.settle(core.centre[None], alone.guard, 4 * n_points + 1, _FIRST_PASSES)
+        at_centre = Trend.constant(shapes.as_columns()[0], self.dim)
+        sided = replace(plain, likelihood_shapes=at_centre)
+        is_covered = _mass_out_of_reach(sided, hyper[:_N_JUDGED], self.rng) < _NEGLIGIBLE
+        if is_covered and rule.width > 1:
+            return efforts(plain, _PLAIN_EFFORTS)
+        # No polynomial follows a group down the neck of a funnel.
+        spreads = plain.shapes.spread[self.space.transformed[self.free]]
+        is_covered &= not (rule.priors.have_parents and (spreads > _FUNNEL).any())
+        if not is_covered:
+            sided = replace(sided, likelihood_shapes=_trend(alone, hyper, at_centre, n_points))
+        return efforts(sided, _SIDED_EFFORTS) + efforts(plain, _PLAIN_EFFORTS * is_covered)
+
+    def completion(self, core: StudentMixture) -> Groups:
         n_rows = min(2 * (core.dim + 1) * (core.dim + 2) + 20, max(200, 5 * core.dim))
-        hubs = replace(core, df=np.maximum(core.df, _LIGHT_DF)).sample(self.rng, n_rows)
-        if self._has_moved(hubs):
-            groups = _with_trend(self.groups, hubs, self.n_points)
-            fresh = core.sample(self.rng, _N_JUDGED)
-            self.groups = _with_least_effort(groups, fresh, self.n_points, self.rng)
-        return Fit(with_long_tails(core), self.groups)
+        hyper = core.bulk(self.rng, n_rows)
+        if self._groups is None or self._groups.shapes.is_outgrown(hyper):
+            self.start_at(core.centre)
+            start = Trend.constant(self._shapes.as_columns()[0], self.dim)
+            shapes = _trend(self.rule, hyper, start, self.n_points)
+            plain = Groups(self.rule.owner, shapes, self.n_points, True, None, self.rule)
+            options = self._options(core, hyper, plain)
+            self._groups = _cheapest_quiet(options, core.sample(self.rng, _N_JUDGED), self.rng)
+        return self._groups
 
 
-@np.errstate(all="ignore")
-def _have_other_modes(attempts: Attempts, marginal: HubMarginal, hubs: Array) -> bool:
-    """Settle the lattices from mirror images and prior draws, and see if any finds other mass."""
-    rule, own = marginal.quadrature, marginal.shapes
-    x = np.empty(len(rule.owner))
-    x[rule.hubs], x[rule.members[rule.present]] = hubs, own.location[0, rule.present]
-    starts = np.vstack([x, -x, draw_starts(attempts.posterior, attempts.rng, 4)[-2:]])
-    shapes = own.rows([0] * len(starts))._replace(location=starts[:, rule.members] * rule.present)
-    ends, points = rule.settle(
-        np.tile(hubs, (len(starts), 1)), shapes, marginal.n_points, _FAR_PASSES
-    )
-    places = np.tile(x, (len(starts), 1))
-    places[:, rule.members[rule.present]] = ends.location[:, rule.present]
-    places, _ = Cell.at(attempts.search.symmetry, x).fold(places)
-    offsets = (places - x)[:, rule.members] * rule.present
-    distance = np.linalg.norm(np.linalg.solve(own.factor, offsets[..., None]), axis=(2, 3))
-    log_mass = log_sum_exp(points.log_weights, 1)
-    missed = np.where(distance > _OUT_OF_REACH, np.exp(log_mass - log_mass[0]), 0.0)
-    return bool(np.nansum(missed.max(0)) > _NOTICEABLE)
-
-
-def _refine(attempts: Attempts, marginal: HubMarginal, core: StudentMixture) -> None:
-    marginal.settle_at(core.centre)
-    if _have_other_modes(attempts, marginal, core.centre):
-        attempts.findings.doubt = _SEVERAL_MODES
-    follower = _Follower(marginal, attempts.rng)
-    n_draws = max(attempts.affordable_draws(follower(core), 3000), 100 + 12 * core.dim)
-    refine_mixture(attempts, core, follower, n_draws)
-
-
-def _marginal(attempts: Attempts, start: Array) -> HubMarginal:
+def fit_groups(attempts: Attempts, draws: Array | None = None) -> None:
+    """Offer fits in which the small groups are integrated one at a time."""
     assert attempts.owner is not None
-    rule = Quadrature(attempts.posterior, attempts.owner)
-    n_points, limit = _usual_points(rule.width), attempts.purpose.max_cost
-    if (cost := n_points * rule.point_cost) > limit:
+    rule, limit = Quadrature(attempts.posterior, attempts.owner), attempts.purpose.max_cost
+    if (cost := _usual_points(rule.width) * rule.point_cost) > limit:
         raise TooCostly(
             f"A candidate would take {cost:.0e} operations, and the limit is {limit:.0e}."
         )
-    return HubMarginal(rule, start, n_points)
-
-
-def fit_groups(attempts: Attempts) -> None:
-    """Offer fits in which the small groups are integrated one at a time."""
-    modes = _climb(attempts, marginal := _marginal(attempts, attempts.starts[0]))
-    if modes.height[0] > -np.inf:
-        attempts.findings.n_modes = len(modes)
-        _refine(attempts, marginal, mixture_of(modes))
+    draws = draws_to_start_from(attempts, rule.is_hyper) if draws is None else draws
+    start = attempts.starts[0] if draws is None else draws[-1]
+    density = _QuadratureMarginal(rule, start, attempts.rng)
+    if draws is not None:
+        adapt(attempts, density, through_draws(density, draws))
+    elif (first := first_mode(attempts, density)).height[0] > -np.inf:
+        adapt(attempts, density, around_modes(attempts, density, first))
 
 
 def fit_groups_to_draws(attempts: Attempts) -> None:
-    """The same from the user's draws or a pilot run, in place of a climb."""
-    draws = posterior_draws(attempts)
-    marginal = _marginal(attempts, draws[-1])
-    _refine(attempts, marginal, hubs_through(draws[:, marginal.quadrature.hubs]))
+    """The same from the user's draws or a pilot run, where the mode was a poor guide."""
+    fit_groups(attempts, posterior_draws(attempts))

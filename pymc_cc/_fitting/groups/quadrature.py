@@ -1,14 +1,24 @@
 """Lay a lattice over each group, and move it to where the group's mass is."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cc._model import HUB, Conditional, DensityByGroup
-from pymc_cc._numerics import Array, Shared, log_sum_exp, shifted_logits, skew_logistic, spend
+from pymc_cc._model import HUB, Conditional, DensityByGroup, GroupPriors
+from pymc_cc._numerics import (
+    Array,
+    Shared,
+    log_sum_exp,
+    logits_of,
+    shifted_logits,
+    skew_logistic,
+    spend,
+)
 
 _MOST_SKEW = 0.92  # one tail is then 24 times as long as the other
+_LARGEST_LOG = 200.0  # of a scale, so that it and its inverse are floats
 _SETTLED = 0.15  # a squared change of a group's mean and log scale, in standard units
 _POINT_WORK = 50  # operations on one element, to place a coordinate and weigh it
 _CHUNK_ELEMENTS = 2**17  # stays near the processor
@@ -16,7 +26,7 @@ _WORTH_A_CALL = 2e5  # operations on one element, beside which the cost of a Pyt
 
 
 class Shapes(NamedTuple):
-    """Each group's mean, Cholesky factor and skew, by row of the hubs."""
+    """Each group's mean, Cholesky factor and skew, by row of the hyperparameters."""
 
     location: Array
     factor: Array
@@ -26,7 +36,7 @@ class Shapes(NamedTuple):
         return Shapes(*(part[rows] for part in self))
 
     def as_columns(self) -> Array:
-        """Return numbers that vary smoothly with the hubs, and may take any value."""
+        """Return numbers that vary smoothly with the hyperparameters, and may take any value."""
         diagonal = np.diagonal(self.factor, 0, -2, -1)
         below = (self.factor / diagonal[..., None])[..., *np.tril_indices(diagonal.shape[-1], -1)]
         parts = self.location, np.log(diagonal), self.skew, below
@@ -37,6 +47,7 @@ class Shapes(NamedTuple):
         """Undo `as_columns`."""
         columns = columns.reshape(len(columns), n_groups, -1)
         location, log_diagonal, skew, below = np.split(columns, width * np.arange(1, 4), -1)
+        log_diagonal = log_diagonal.clip(-_LARGEST_LOG, _LARGEST_LOG)
         factor = np.tile(np.eye(width), (len(columns), n_groups, 1, 1))
         factor[..., *np.tril_indices(width, -1)] = below
         factor *= np.exp(log_diagonal)[..., None]
@@ -48,14 +59,13 @@ class Points(NamedTuple):
 
     x: Array
     """The model's coordinates, by row and point."""
-    standard: Array
     log_weights: Array
     """By row, point and group."""
     rest: Array
-    """The log density of the terms that read only hubs."""
+    """The log density of the terms that read only hyperparameters."""
 
     def log_marginal(self) -> Array:
-        """Estimate the hubs' density, with the groups integrated out."""
+        """Estimate the hyperparameters' density, with the groups integrated out."""
         _, n_points, n_groups = self.log_weights.shape
         return self.rest + log_sum_exp(self.log_weights, 1).sum(1) - n_groups * np.log(n_points)
 
@@ -79,18 +89,27 @@ class Quadrature(Shared):
     """The groups of one posterior."""
 
     def __init__(self, posterior: Conditional, owner: Array):
-        self.posterior, self.owner, self.hubs = posterior, owner, owner == HUB
+        self.posterior, self.owner, self.is_hyper = posterior, owner, owner == HUB
         self.density, self.members = DensityByGroup(posterior, owner), members_of(owner)
         self.n_groups, self.width = self.members.shape
         self.present = self.members != HUB
 
+    @cached_property
+    def priors(self) -> GroupPriors:
+        return GroupPriors(self.posterior, self.owner)
+
+    @property
+    def placing_cost(self) -> float:
+        """Work to place one point of every group, or to find its density."""
+        return _POINT_WORK * self.members.size
+
     @property
     def point_cost(self) -> float:
-        """Work for one point of every group."""
-        return self.posterior.cost + _POINT_WORK * self.members.size
+        """Work to place and weigh one point of every group."""
+        return self.posterior.cost + self.placing_cost
 
     def chunks(self, n_rows: int, n_points: int) -> Iterator[slice]:
-        """Cut rows of the hubs into runs that are weighed at once."""
+        """Cut rows of the hyperparameters into runs that are weighed at once."""
         size = max(1, _CHUNK_ELEMENTS // (n_points * (self.members.size + len(self.owner))))
         return (slice(start, start + size) for start in range(0, n_rows, size))
 
@@ -100,35 +119,61 @@ class Quadrature(Shared):
         factor = np.tile(np.eye(self.width), (1, self.n_groups, 1, 1))
         return Shapes(location, factor, np.zeros_like(location))
 
-    def place(self, hubs: Array, shapes: Shapes, logits: Array) -> tuple[Array, Array, Array]:
-        """Return points in the model's coordinates and in standard ones, and their log density."""
+    def _times(self, matrices: Array, vectors: Array) -> Array:
+        if self.width == 1:
+            return vectors * matrices[:, None, :, 0]
+        return (vectors.swapaxes(1, 2) @ matrices.swapaxes(2, 3)).swapaxes(1, 2)
+
+    def _standard(self, shapes: Shapes, logits: Array) -> tuple[Array, Array]:
         spend(_POINT_WORK * logits.size)
         standard, log_density = skew_logistic(logits, shapes.skew[:, None])
-        standard *= self.present
         log_density -= np.log(np.diagonal(shapes.factor, 0, -2, -1))[:, None]
-        if self.width == 1:
-            offsets = standard * shapes.factor[:, None, :, 0]
-        else:
-            offsets = (standard.swapaxes(1, 2) @ shapes.factor.swapaxes(2, 3)).swapaxes(1, 2)
-        x = np.empty((*logits.shape[:2], len(self.owner)))
-        x[..., self.hubs] = hubs[:, None]
-        x[..., self.members[self.present]] = (shapes.location[:, None] + offsets)[..., self.present]
-        return x, standard, (log_density * self.present).sum(-1)
+        return standard * self.present, (log_density * self.present).sum(-1)
 
-    def _is_worth_a_call_for_each_row(self, x: Array) -> bool:
-        """What the hubs alone decide is then computed once for all the points."""
-        return x.shape[1] * self.posterior.cost > _WORTH_A_CALL
+    def place(self, shapes: Shapes, logits: Array) -> tuple[Array, Array, Array]:
+        """Return the groups' values, the same in standard units, and their log densities."""
+        standard, log_density = self._standard(shapes, logits)
+        return (
+            shapes.location[:, None] + self._times(shapes.factor, standard),
+            standard,
+            log_density,
+        )
+
+    def logits_at(self, shapes: Shapes, values: Array) -> Array:
+        """Undo `place`."""
+        inverse = 1 / shapes.factor if self.width == 1 else np.linalg.inv(shapes.factor)
+        offsets = np.where(self.present, values - shapes.location[:, None], 0.0)
+        return logits_of(self._times(inverse, offsets), shapes.skew[:, None])
+
+    def log_density(self, shapes: Shapes, values: Array) -> Array:
+        """Evaluate the density that `place` returns."""
+        return self._standard(shapes, self.logits_at(shapes, values))[1]
+
+    def assemble(self, hyper: Array, values: Array) -> Array:
+        """Return the model's coordinates, by row and point."""
+        x = np.empty((*values.shape[:2], len(self.owner)))
+        x[..., self.is_hyper] = hyper[:, None]
+        x[..., self.members[self.present]] = values[..., self.present]
+        return x
+
+    def by_row(self, function: Callable, x: Array) -> Array:
+        """Call a function of points and of the variables that are alike in all of them."""
+        if len(x) == 1 or x.shape[1] * self.posterior.cost > _WORTH_A_CALL:
+            # What the hyperparameters alone decide is then computed once for all the points.
+            return np.stack([function(points, self.density.only_hubs) for points in x])
+        return function(np.concatenate(x), set()).reshape(*x.shape[:2], -1)
+
+    def log_densities(self, x: Array) -> Array:
+        """Return a column for each group, and a last one for the terms that read no group."""
+        return self.by_row(self.density, x)
 
     @np.errstate(all="ignore")
-    def weigh(self, hubs: Array, shapes: Shapes, logits: Array) -> Points:
-        """Evaluate every group at all its points."""
-        x, standard, log_density = self.place(hubs, shapes, logits)
-        if self._is_worth_a_call_for_each_row(x):
-            columns = np.stack([self.density(points, self.density.only_hubs) for points in x])
-        else:
-            columns = self.density(np.concatenate(x)).reshape(*x.shape[:2], -1)
+    def weigh(self, hyper: Array, shapes: Shapes, logits: Array) -> tuple[Points, Array]:
+        """Evaluate every group at all its points. Also return those in standard units."""
+        values, standard, log_density = self.place(shapes, logits)
+        columns = self.log_densities(x := self.assemble(hyper, values))
         log_weights = np.fmax(columns[..., :-1] - log_density, -np.inf)
-        return Points(x, standard, log_weights, columns[:, 0, -1])
+        return Points(x, log_weights, columns[:, 0, -1]), standard
 
     def gradient(self, points: Points) -> Array:
         """Return the gradient of `Points.log_marginal`, by Fisher's identity."""
@@ -138,14 +183,14 @@ class Quadrature(Shared):
         x = np.where(shares[..., self.owner] > 1e-12, points.x, best)
         weights = np.concatenate([shares, np.full_like(shares[..., :1], 1 / shares.shape[1])], -1)
         rows = [self.density.hub_gradient(*row, self.density.only_hubs) for row in zip(x, weights)]
-        return np.sum(rows, 1)[:, self.hubs]
+        return np.sum(rows, 1)[:, self.is_hyper]
 
-    def _matched(self, shapes: Shapes, points: Points) -> tuple[Shapes, Array]:
+    def _matched(self, shapes: Shapes, points: Points, standard: Array) -> tuple[Shapes, Array]:
         """Return shapes with the points' moments, and how much each row has changed.
 
         The spread is taken about the old mean, so that a lattice grows while it has far to go.
         """
-        shares, standard = points.shares().swapaxes(1, 2), points.standard.swapaxes(1, 2)
+        shares, standard = points.shares().swapaxes(1, 2), standard.swapaxes(1, 2)
         weighted, eye = shares[..., None] * standard, np.eye(self.width)
         mean, spread = weighted.sum(2), weighted.swapaxes(2, 3) @ standard
         # Where a few points have all the weight, the group lies somewhere between them.
@@ -162,21 +207,23 @@ class Quadrature(Shared):
 
     @np.errstate(all="ignore")
     def settle(
-        self, hubs: Array, start: Shapes, n_points: int, max_passes: int
+        self, hyper: Array, start: Shapes, n_points: int, max_passes: int
     ) -> tuple[Shapes, Points]:
         """Match moments until they are steady. A row's result depends on that row alone.
 
         Also return the points of each row's last pass.
         """
         logits = shifted_logits(n_points, np.full((1, *self.members.shape), 0.5 / n_points))
-        shapes, active = Shapes(*map(np.array, start)), np.arange(len(hubs))
-        last = points = self.weigh(hubs, shapes, logits.repeat(len(hubs), 0))
+        shapes, active = Shapes(*map(np.array, start)), np.arange(len(hyper))
+        points, standard = self.weigh(hyper, shapes, logits.repeat(len(hyper), 0))
+        last = points
         for n_passes in range(1, max_passes + 1):
-            matched, change = self._matched(shapes.rows(active), points)
+            matched, change = self._matched(shapes.rows(active), points, standard)
             for part, new in zip((*shapes, *last), (*matched, *points)):
                 part[active] = new
             active = active[(change > _SETTLED) & (points.rest > -np.inf)]
             if not len(active) or n_passes == max_passes:
                 break
-            points = self.weigh(hubs[active], shapes.rows(active), logits.repeat(len(active), 0))
+            each = logits.repeat(len(active), 0)
+            points, standard = self.weigh(hyper[active], shapes.rows(active), each)
         return shapes, last

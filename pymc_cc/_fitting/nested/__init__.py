@@ -1,8 +1,7 @@
-"""Nested Laplace approximations, for hierarchical models.
+"""Nested Laplace approximations, for models whose many effects are nearly Gaussian.
 
-The parameters are split into a few hubs (scales, correlations, shapes) and many effects. Given the
-hubs, the effects are nearly Gaussian, centred or not. So the hubs are drawn from a fitted mixture,
-and the effects around their conditional mode.
+Given the hyperparameters, the effects are drawn from Laplace's approximation, which is exact where
+the model is linear and normal. The hyperparameters are drawn from a fitted mixture.
 
-Arrays of effects have three axes: the row of the hubs, the draw for that row, and the coordinate.
+Arrays of effects have three axes: the row of the hyperparameters, the draw, and the coordinate.
 """

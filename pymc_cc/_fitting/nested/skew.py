@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cc._numerics import Array
+from pymc_cc._numerics import Array, Bend
 
-_KNEE = 2.0  # the bend is quadratic within about this many deviations, and straight beyond
-_MEAN_OF_ARC = 2.2186  # E sqrt(_KNEE**2 + noise**2), so that bending leaves the mean alone
+_KNEE = 2.0  # deviations
+_BEND = Bend(_KNEE, level=2.2186)  # the mean of the arc, so that bending leaves the mean alone
 _BEND_PER_QUADRATIC = 5.1  # the bend whose projection on noise**2 - 1 is one
 _LARGEST_BEND, _LARGEST_LOG_STRETCH = 0.8, 1.5  # a bend of 1 would not be invertible
 _LARGEST_SCORE = 8.0  # so that one wild gradient cannot spoil a fit
 
 
 class Skew(NamedTuple):
-    """A monotone map for each row of the hubs and each coordinate."""
+    """A monotone map for each row of the hyperparameters and each coordinate."""
 
     shift: Array
     log_stretch: Array
@@ -33,15 +33,12 @@ class Skew(NamedTuple):
 
     def apply(self, noise: Array) -> tuple[Array, Array]:
         """Return the bent draws and the map's derivative."""
-        arc, stretch = np.sqrt(_KNEE**2 + noise * noise), np.exp(self.log_stretch)
-        bent = self.shift + stretch * (noise + self.bend * (arc - _MEAN_OF_ARC))
-        return bent, stretch * (1 + self.bend * noise / arc)
+        (bent, slope), stretch = _BEND.apply(noise, self.bend), np.exp(self.log_stretch)
+        return self.shift + stretch * bent, stretch * slope
 
     def invert(self, bent: Array) -> Array:
-        """Undo `apply`, by solving its quadratic equation."""
-        y = (bent - self.shift) * np.exp(-self.log_stretch) + self.bend * _MEAN_OF_ARC
-        flatness = 1 - self.bend**2
-        return (y - self.bend * np.sqrt(y * y + flatness * _KNEE**2)) / flatness
+        """Undo `apply`."""
+        return _BEND.invert((bent - self.shift) * np.exp(-self.log_stretch), self.bend)
 
     def log_derivative_gradient(self, noise: Array) -> Array:
         """Return the gradient of the log Jacobian."""

@@ -19,7 +19,7 @@ from pymc_cc._numerics import Array
 _TOLERANCE = 1e-5  # relative; a model in single precision rounds at 1e-7
 
 
-def _readers(nodes: Sequence[Apply], sources: Collection[Variable]) -> set[Variable]:
+def readers_of(nodes: Sequence[Apply], sources: Collection[Variable]) -> set[Variable]:
     """Return the sources, and all that is computed from their values."""
     found = set(sources)
     for node in nodes:
@@ -38,6 +38,30 @@ def _in_line(below: Array, middle: Array, above: Array) -> bool:
     return bool(bend.max(initial=0) <= _TOLERANCE * rise.max(initial=0) + rounding)
 
 
+def linear_part(
+    terms: Sequence[Variable], sources: Collection[Variable], point: dict[Variable, Array]
+) -> tuple[set[Variable], list[Variable]]:
+    """Return the variables that are linear in the sources, and those of them that come last."""
+    nodes, rng = list(toposort(terms)), np.random.default_rng(0)
+    moved = readers_of(nodes, sources)
+    steps = {x: rng.normal(size=point[x].shape) for x in point if x in sources}
+    values = [
+        evaluate_all(terms, point | {x: multiple * step for x, step in steps.items()})
+        for multiple in (-1.0, 0.0, 2.0)
+    ]
+    linear, last = set(sources), []
+    for node in nodes:
+        if moved.isdisjoint(node.outputs):
+            continue
+        inputs = [x for x in node.inputs if x in moved]
+        outputs_in_line = (_in_line(*(found[x] for found in values)) for x in node.outputs)
+        if linear.issuperset(inputs) and all(outputs_in_line):
+            linear.update(node.outputs)
+        else:
+            last += [x for x in inputs if x in linear]
+    return linear, last
+
+
 def linear_predictors(
     graph: ModelGraph,
     terms: Sequence[Variable],
@@ -49,27 +73,12 @@ def linear_predictors(
 
     Returns None if some coefficient turns nonlinear before it has met an indicator.
     """
-    nodes, rng = list(toposort(terms)), np.random.default_rng(0)
+    nodes = list(toposort(terms))
     sources = {graph.parameters[name].value for name in coefficients}
-    moved = _readers(nodes, sources)
-    gated = _readers(nodes, [graph.parameters[name].value for name in indicators])
+    moved = readers_of(nodes, sources)
+    gated = readers_of(nodes, [graph.parameters[name].value for name in indicators])
     base = {p.value: point[name][0] for name, p in graph.parameters.items()}
-    steps = {x: rng.normal(size=base[x].shape) for x in base if x in sources}
-    values = [
-        evaluate_all(terms, base | {x: multiple * step for x, step in steps.items()})
-        for multiple in (-1.0, 0.0, 2.0)
-    ]
-
-    linear, last = set(sources), []
-    for node in nodes:
-        if moved.isdisjoint(node.outputs):
-            continue
-        inputs = [x for x in node.inputs if x in moved]
-        outputs_in_line = (_in_line(*(found[x] for found in values)) for x in node.outputs)
-        if linear.issuperset(inputs) and all(outputs_in_line):
-            linear.update(node.outputs)
-        else:
-            last += [x for x in inputs if x in linear]
+    _, last = linear_part(terms, sources, base)
     if not last or not gated.issuperset(last):
         return None
 

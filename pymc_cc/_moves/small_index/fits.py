@@ -10,6 +10,15 @@ from pymc_cc._numerics import Generator
 _TOTAL_WORK = 4 * FIT_WORK  # shared among the values; most fits need a small part of theirs
 
 
+def _as_saved(fit: Fit, posterior: Conditional, rng: Generator) -> Fit | None:
+    """Measure a saved fit again. Return None if it has lost too much in a migration."""
+    again = remeasure(fit, posterior, rng)
+    if again.flaw is None and again.quality.share > fit.quality.share / 2:
+        # While it still suits the data it stays as saved, so that a seed gives the same draws.
+        return fit
+    return None if fit.is_migrated else again
+
+
 def fits_for(
     posteriors: list[Conditional],
     saved: SavedFits | None,
@@ -22,15 +31,9 @@ def fits_for(
     for i, posterior in enumerate(posteriors, 1):
         label = posterior.target.index.describe(posterior.m[0])
         progress.activity = f"Fitting the pseudo-prior for {label} ({i} of {len(posteriors)})"
-        if saved is None:
-            work = min(FIT_WORK, _TOTAL_WORK / len(posteriors))
-            fits.append(fit_pseudo_prior(posterior, rng, True, progress, None, max_cost, work))
-        else:
-            fit = saved.fit_for(posterior)
-            again = remeasure(fit, posterior, rng)
-            # While it still suits the data it stays as saved, so that a seed gives the same draws.
-            still_suits = again.flaw is None and again.quality.share > fit.quality.share / 2
-            fits.append(fit if still_suits else again)
+        fit = None if saved is None else _as_saved(saved.fit_for(posterior), posterior, rng)
+        work = min(FIT_WORK, _TOTAL_WORK / len(posteriors))
+        fits.append(fit or fit_pseudo_prior(posterior, rng, True, progress, None, max_cost, work))
     return fits
 
 

@@ -1,0 +1,73 @@
+"""Choose which variables are hyperparameters, and which are effects."""
+
+import numpy as np
+
+from pymc_cc._fitting.attempts import centred_vectors
+from pymc_cc._fitting.nested.effects import Partition
+from pymc_cc._fitting.nested.gaussians import ordinary_point
+from pymc_cc._model import Conditional, Marginal, family, linear_effects
+from pymc_cc._numerics import Array
+
+NORMAL_PRIORS = {"Flat", "Normal", "MvNormal", "MatrixNormal", "KroneckerNormal", "ZeroSumNormal"}
+NORMAL_PRIORS |= {"AutoRegressive", "CAR", "ICAR", "RandomWalk"}
+_SMOOTH_PRIORS = NORMAL_PRIORS | {"Cauchy", "Logistic", "StudentT"}
+_LARGEST_PLAIN, _LARGEST_BOUNDED = 12, 28  # coordinates of a variable that counts as small
+_MAX_HYPERPARAMETERS = 100  # the weights of more are hopelessly uneven
+
+
+def _sizes(posterior: Conditional) -> dict[str, int]:
+    """Count each variable's free coordinates, the largest variable first."""
+    space = posterior.space
+    sizes = {x: int(posterior.free[space.slices[x]].sum()) for x in space.names_of(posterior.free)}
+    return dict(sorted(sizes.items(), key=lambda item: -item[1]))
+
+
+def _unbounded(posterior: Conditional) -> list[str]:
+    parameters = posterior.target.graph.parameters
+    return [x for x in _sizes(posterior) if parameters[x].transform_name in ("", "zerosum")]
+
+
+def _all_but(posterior: Conditional, names: list[str]) -> Array:
+    return ~posterior.space.mask_of(names)[posterior.free]
+
+
+def small_variables(posterior: Conditional) -> Array:
+    """Mark covariances, and small variables that make no funnel. Leave out one at the least."""
+    parameters, sizes = posterior.target.graph.parameters, _sizes(posterior)
+    unbounded = _unbounded(posterior)
+    large = [
+        name
+        for name, size in sizes.items()
+        if size > (_LARGEST_PLAIN if name in unbounded else _LARGEST_BOUNDED)
+        and "cholesky" not in parameters[name].transform_name
+    ]
+    large += posterior.names_at(np.flatnonzero(centred_vectors(posterior)))
+    return _all_but(posterior, large or [*unbounded, *sizes][:1])
+
+
+def _nonlinear_variables(posterior: Conditional, x: Array) -> Array | None:
+    """Mark the variables that are bounded, or do not enter the predictors linearly."""
+    if isinstance(posterior, Marginal) or not (unbounded := _unbounded(posterior)):
+        return None
+    parameters = posterior.target.graph.parameters
+    not_small = posterior.names_at(np.flatnonzero(~small_variables(posterior)))
+    large = [name for name in unbounded if name in not_small] or unbounded[:1]
+    small = [x for x in unbounded if x not in large and family(parameters[x].rv) in _SMOOTH_PRIORS]
+    effects = linear_effects(posterior, ordinary_point(posterior, x), large, small)
+    return _all_but(posterior, effects)
+
+
+def partitions_to_try(posterior: Conditional, x: Array) -> list[Partition]:
+    """List those that are worth trying, the most promising first."""
+    small, nonlinear = small_variables(posterior), _nonlinear_variables(posterior, x)
+    if nonlinear is None or (nonlinear == small).all():
+        return [Partition(small)]
+    if not (large := nonlinear & ~small).any():
+        return [Partition(nonlinear), Partition(small)]
+    # Many nonlinear coordinates are nearly Gaussian in a noise curve. Scales and slopes that
+    # multiply the effects are less so, as in a horseshoe or in item response.
+    options = [Partition(nonlinear & small, is_nonlinear=large), Partition(nonlinear)]
+    if nonlinear.sum() > _MAX_HYPERPARAMETERS:
+        return options[:1]
+    are_bounded = posterior.space.transformed[posterior.free][large].all()
+    return options[::-1] if are_bounded and large.sum() <= _LARGEST_BOUNDED else options
