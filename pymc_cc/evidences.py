@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ from pymc_cc._display import (
 )
 from pymc_cc._evidence import EvidenceEstimator, Goal, goal_for
 from pymc_cc._model import AUTOMATIC_PRIORS, Rival, check_overrides, read_model, read_potentials
+from pymc_cc._workers import check_workers, spread_calls
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,6 +82,8 @@ def evidence(
     precision: float | None = None,
     max_draws: int = 2_000_000,
     potentials: Mapping[str, str] | None = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
 ) -> Evidence:
     """Estimate a model's evidence, with its prior normalised.
 
@@ -100,6 +104,12 @@ def evidence(
         Stop at this many importance draws, with a warning, if that comes first.
     potentials : dict of str to {"prior", "likelihood"}, optional
         How to count each ``pm.Potential``. By default, one that only rules values out is prior.
+    cores : int, optional
+        How many processes share the calls of a black box: an ``Op`` of your own, or a function
+        under ``wrap_py``. By default they are made in this one. No other model starts workers, and
+        a seed gives the same number either way.
+    executor : concurrent.futures.Executor, optional
+        Workers of your own for those calls, such as a Dask client's ``get_executor()``.
 
     Returns
     -------
@@ -124,6 +134,7 @@ def evidence(
     ...     pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=[2, 3, 5])
     >>> cc.evidence(model, random_seed=1)
     """
+    check_workers(cores, executor)
     rival, goal = Rival.of(model, idata, "the model"), goal_for(precision, max_draws)
     goal = goal.scaled(math.sqrt(0.5)) if precision is None else goal
     check_overrides(potentials, [rival.model])
@@ -138,7 +149,7 @@ def evidence(
     readings = read_potentials(rival.model, potentials)
     estimator = EvidenceEstimator(graph, "the model", readings, rival.groups)
     rng = np.random.default_rng(random_seed)
-    with FitProgress(progressbar) as progress:
+    with FitProgress(progressbar) as progress, spread_calls(cores, executor):
         try:
             estimator.fit(goal, rng, progress)
             estimator.measure(goal, rng, progress)

@@ -5,13 +5,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.traversal import ancestors
 
 from pymc_cc._comparison.sharing import Restriction, largest, restrictions
 from pymc_cc._comparison.workers import Outcome, Workers
 from pymc_cc._display import FitProgress
 from pymc_cc._evidence import EvidenceEstimator, Goal
+from pymc_cc._graph import is_users_op
 from pymc_cc._model import Reading, Rival, read_model, read_potentials
 from pymc_cc._numerics import Generator
+from pymc_cc._workers import spread_calls
+
+_FEW_FOR_AN_EXECUTOR = 4  # models; an executor does not say how many workers it has
 
 
 @dataclass
@@ -78,10 +84,30 @@ def measure_models(
         jobs[name] = Measurement(
             model, label, readings, rival.groups, goal, stream, shared.get(name)
         )
-    if shared:
+    if _has_cores_to_spare(rivals, workers):
+        with spread_calls(workers.cores, workers.executor):
+            return _run(jobs, rivals, replace(workers, cores=1, executor=None))
+    return _run(jobs, rivals, workers)
+
+
+def _has_cores_to_spare(rivals: Mapping[str, Rival], workers: Workers) -> bool:
+    """Tell whether there are black boxes, and whole models would leave workers idle."""
+    if workers.executor is None:
+        is_idle = len(rivals) < (workers.cores or 1)
+    else:
+        is_idle = len(rivals) <= _FEW_FOR_AN_EXECUTOR
+    terms = [x for rival in rivals.values() for x in rival.model.basic_RVs + rival.model.potentials]
+    ops = (x.owner.op for x in ancestors(terms) if x.owner)
+    return is_idle and any(is_users_op(op) and not isinstance(op, MeasurableOp) for op in ops)
+
+
+def _run(
+    jobs: dict[str, Measurement], rivals: Mapping[str, Rival], workers: Workers
+) -> Outcome[Measurement]:
+    if shared := [name for name, job in jobs.items() if job.restriction]:
         full, here = largest(rivals), replace(workers, cores=1, executor=None)
         if cause := here.run({full: _FirstEstimate(jobs[full])}, "").cause:
             return Outcome(jobs, cause)
-        for name in shared.keys() - {full}:
+        for name in set(shared) - {full}:
             jobs[name].like = jobs[full].estimator
     return workers.run(jobs, "Measuring the models")

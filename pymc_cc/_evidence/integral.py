@@ -30,6 +30,7 @@ USUAL_WORK = 60 * SECOND
 _WORK_ALONE = 7 * SECOND  # on fresh draws, beyond which a bridge is likely to be the quicker
 _BRIDGE_WORK = 2000  # for each weight, to solve for the bridge a few times
 _FIRST_OWN_DRAWS = 40  # in each chain
+_FIRST_CALLS = 500  # of a black box; fewer understate the error
 _MOST_CALLS = 100_000  # of a black box, unless the user asks for a precision
 _FEWEST_DRAWS, _FIRST_DRAWS, _LARGEST_BATCH = 300, 2000, 20_000  # fewer show no tail
 _SMALLEST_BATCH, _BATCH_MEMORY = 30, 2**22  # draws; numbers
@@ -120,7 +121,8 @@ class Integral:
 
     def start(self, goal: Goal, rng: Generator) -> None:
         """Draw enough for a first estimate."""
-        self.draw(self.affordable(_FIRST_WORK, min(_FIRST_DRAWS, goal.max_draws)), rng)
+        most = _FIRST_CALLS if self._is_black_box else _FIRST_DRAWS
+        self.draw(self.affordable(_FIRST_WORK, min(most, goal.max_draws)), rng)
 
     @property
     def quality(self) -> WeightQuality:

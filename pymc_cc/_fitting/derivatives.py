@@ -44,6 +44,12 @@ def gradient(posterior: Conditional, x: Array, scale: Array) -> Array:
     return axis_differences(posterior, x, steps)[0] / steps
 
 
+def forward_gradient(posterior: Conditional, x: Array, logp: Array, scale: Array) -> Array:
+    """Return a rougher gradient for half the calls, where the log density is known already."""
+    steps = posterior.stride**2 * scale
+    return (_around(posterior, x, steps, np.eye(posterior.dim)) - logp[:, None]) / steps
+
+
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")
 def gradient_and_hessian(posterior: Conditional, x: Array, steps: Array) -> tuple[Array, Array]:
     """Return both at each row of ``x``, differencing over ``steps``."""

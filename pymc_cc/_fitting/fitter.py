@@ -140,7 +140,7 @@ class Fitting:
 
     def _go_down_the_table(self, work: float, used: Budget) -> None:
         tried, cut_short = set(), self.attempts.findings.cut_short
-        for name, applies, run in FITTERS:
+        for name, applies, run, is_last in FITTERS:
             situation = self.situation()
             if name in tried or not applies(situation):
                 continue
@@ -153,6 +153,8 @@ class Fitting:
                 continue
             if not self._attempt(name, run, allowance):
                 cut_short.append(name)
+            if is_last:
+                break
             self._attempt("the search for symmetries", self._follow_symmetry, FIT_WORK)
 
     def run(self, work: float = FIT_WORK) -> None:
@@ -170,9 +172,10 @@ class Fitting:
         if best is not None and best.share < FAIR and best.fit.nested is None:
             # The best of several trials flatters itself, so a doubtful one is measured afresh.
             attempts.best = best = attempts.measure(best.fit, len(best.x))
-        if best is None or (
-            not best.share and np.isfinite(posterior.log_density(attempts.starts)).any()
-        ):
+        if best is None:
+            self._last_resort()
+        elif not best.share and np.isfinite(posterior.log_density(attempts.starts)).any():
+            # Every draw has missed, but the data are not impossible.
             self._last_resort()
 
     def _last_resort(self) -> None:

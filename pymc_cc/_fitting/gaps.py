@@ -24,9 +24,9 @@ _MAX_ROUNDS, _MOST_WORK = 3, 2.5 * SECOND
 _WINDOWS = (15, 50)  # iterations of the hot chains
 
 
-def _patch_around(centre: Array, points: Array, factor: Array) -> StudentMixture:
+def patch_around(centre: Array, points: Array, factor: Array, n_near: int) -> StudentMixture:
     """Fit one component to the points nearest the centre, in a metric that is learnt from them."""
-    n_near = min(len(points), 20 + 15 * len(centre))
+    n_near = min(len(points), n_near)
     for _ in range(2):
         distance = (np.linalg.solve(factor, (points - centre).T) ** 2).sum(0)
         local = fit_student(points[np.argsort(distance)[:n_near]], np.full(n_near, 1 / n_near))
@@ -51,7 +51,8 @@ def _patched(fit: Fit, posterior: Conditional, points: Array, rng: Generator) ->
         worst = np.argmax(log_posterior - covered)
         if not log_posterior[worst] - covered[worst] > _GAP:
             break
-        patches.append(_patch_around(points[worst], points, metric) * _PATCH_WEIGHT)
+        patch = patch_around(points[worst], points, metric, 20 + 15 * posterior.dim)
+        patches.append(patch * _PATCH_WEIGHT)
         covered = np.logaddexp(covered, patches[-1].log_density(points))
         covered[worst] = np.inf
     if not patches:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cc._fitting.derivatives import gradient, gradient_and_hessian
+from pymc_cc._fitting.derivatives import forward_gradient, gradient, gradient_and_hessian
 from pymc_cc._fitting.rounding import is_rounding_error
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, spend
@@ -24,6 +24,9 @@ _CHEAP_HESSIAN = 12  # coordinates
 _CHEAP_POINT = 5000  # operations on one element; a call costs more than several such points
 _MAX_LEARNING = 120  # iterations between two Hessians
 _LONGEST_FIRST_STEP = 2.0  # in any coordinate, while nothing is known of the curvature
+
+GiveUp = Callable[[Array, Array], Array]
+"""Marks rows of points, given with their log densities, from which there is no need to go on."""
 
 
 @dataclass
@@ -93,17 +96,26 @@ def _lower_triangular(root: Array) -> Array:
 class _Climbers:
     """One row for each start. Methods move the ``rows`` that they are given."""
 
-    def __init__(self, posterior: Conditional, starts: Array):
+    def __init__(
+        self, posterior: Conditional, starts: Array, give_up: GiveUp | None, scale: Array | float
+    ):
         self.posterior, self.x, self.height = (
             posterior,
             starts.copy(),
             posterior.log_density(starts),
         )
-        self.scale = np.ones_like(starts)
-        self.root = np.tile(np.eye(starts.shape[1]), (len(starts), 1, 1))
+        self.scale = scale * np.ones_like(starts)
+        self.root = np.tile(scale * np.eye(starts.shape[1]), (len(starts), 1, 1))
         self.converged = np.isfinite(self.height) & (starts.shape[1] == 0)
         self.small_gain = posterior.stride / 10
-        self.is_frugal = posterior.cost > _CHEAP_POINT
+        self.is_frugal = posterior.cost > _CHEAP_POINT or posterior.is_black_box
+        self._give_up, self.was_given_up = give_up, np.zeros(len(starts), bool)
+
+    def goes_on(self, rows: Array) -> Array:
+        """Mark the rows that are not given up where they now are."""
+        if self._give_up is not None:
+            self.was_given_up[rows] = self._give_up(self.x[rows], self.height[rows])
+        return ~self.was_given_up[rows]
 
     def ends(self, rows: Array) -> Modes:
         too_wide = np.linalg.norm(self.root[rows], axis=2) / self.posterior.widest
@@ -145,21 +157,25 @@ class _Climbers:
         return rows[~settled & ~is_running_away]
 
     def _slope(self, rows: Array) -> Array:
-        slope = gradient(self.posterior.select(rows), self.x[rows], self.scale[rows])
+        posterior, x, scale = self.posterior.select(rows), self.x[rows], self.scale[rows]
+        if self.posterior.is_black_box:
+            slope = forward_gradient(posterior, x, self.height[rows], scale)
+        else:
+            slope = gradient(posterior, x, scale)
         return np.nan_to_num(slope, posinf=0, neginf=0)
 
     def learn(self, rows: Array, from_nothing: bool) -> None:
         """Take quasi-Newton steps until they gain little."""
         slope = self._slope(rows)
         if from_nothing:
-            steepest = np.abs(slope).max(1) / _LONGEST_FIRST_STEP
+            steepest = np.abs(slope * self.scale[rows]).max(1) / _LONGEST_FIRST_STEP
             self.root[rows] /= np.sqrt(np.maximum(steepest, 1))[:, None, None]
         for _ in range(_MAX_LEARNING):
             root = self.root[rows]
             spend(4 * root.size)
             white = np.einsum("pij,pi->pj", root, slope)
             length, gain = self._line_search(rows, np.einsum("pij,pj->pi", root, white))
-            going = gain > self.small_gain / 10
+            going = (gain > self.small_gain / 10) & self.goes_on(rows)
             if not len(rows := rows[going]):
                 break
             root, step, slope = root[going], (length[:, None] * white)[going], self._slope(rows)
@@ -185,23 +201,29 @@ def maximise(
     starts: Array,
     max_iterations: int = 60,
     screen: Callable[[Modes], Array] | None = None,
+    give_up: GiveUp | None = None,
+    scale: Array | float = 1.0,
 ) -> Modes:
     """Climb from each start. Step sizes follow the curvature, so raw data scales do no harm.
 
-    Where a Hessian is dear, ``screen`` marks the climbs that are worth one.
+    Where a Hessian is dear, ``screen`` marks the climbs that are worth one. Those that are
+    given up are left out of the result. ``scale`` is a first guess at each coordinate's deviation.
     """
-    climbers, learns = _Climbers(posterior, starts), learns_curvature(posterior)
+    climbers, learns = _Climbers(posterior, starts, give_up, scale), learns_curvature(posterior)
     is_smooth = posterior.stride == Conditional.stride
     rows = np.flatnonzero(np.isfinite(climbers.height) & ~climbers.converged)
     for iteration in range(-(-max_iterations // 6) if learns else max_iterations):
-        if not len(rows):
+        if not len(rows := rows[climbers.goes_on(rows)]):
             break
         if learns:
             climbers.learn(rows, from_nothing=not iteration)
-            if screen is not None and not len(rows := rows[screen(climbers.ends(rows))]):
+            rows = rows[climbers.goes_on(rows)]
+            if screen is not None and len(rows):
+                rows = rows[screen(climbers.ends(rows))]
+            if not len(rows):
                 break
         rows = climbers.newton_step(rows)
-    ends = climbers.ends(np.arange(len(starts)))
+    ends = climbers.ends(np.flatnonzero(~climbers.was_given_up))
     if len(doubtful := np.flatnonzero(~ends.converged & np.isfinite(ends.height))) and is_smooth:
         is_false = is_rounding_error(posterior.select(doubtful), ends.location[doubtful])
         ends.height[doubtful[is_false]] = -np.inf

@@ -105,19 +105,25 @@ def fit_to_modes(attempts: Attempts) -> None:
         _refine_modes(attempts)
 
 
-def search_further(attempts: Attempts) -> None:
-    """Climb from many more starts, and comb any coordinate along which the modes are countless."""
+def search_for_modes(attempts: Attempts) -> bool:
+    """Optimise from many more starts. Return whether countless modes led to a fit on a grid."""
     search, findings = attempts.search, attempts.findings
     earlier, findings.doubt = findings.doubt, _STILL_FINDING
     has_ended = search.go_on()
     combed = comb(search) if len(search.modes) else None
     findings.doubt = earlier if has_ended else _STILL_FINDING
     if combed is None:
-        _refine_modes(attempts)
-        return
+        return False
     findings.n_modes, findings.was_combed, findings.doubt = len(combed.modes), True, combed.doubt
     findings.may_be_curved = False
     refine_mixture(attempts, mixture_of(combed.modes, combed.background))
+    return True
+
+
+def search_further(attempts: Attempts) -> None:
+    """Look for more modes, and fit to all that are known."""
+    if not search_for_modes(attempts):
+        _refine_modes(attempts)
 
 
 def climb_from_heavy_draws(attempts: Attempts) -> None:

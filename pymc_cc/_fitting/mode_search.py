@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from pymc_cc._fitting.derivatives import hessian_cost
-from pymc_cc._fitting.laplace import Modes, learns_curvature, maximise
+from pymc_cc._fitting.laplace import GiveUp, Modes, learns_curvature, maximise
 from pymc_cc._fitting.symmetry.cells import Cell
 from pymc_cc._fitting.symmetry.relabelling import Lift, Symmetry
 from pymc_cc._fitting.symmetry.search import SymmetrySearch
@@ -23,7 +23,7 @@ _MAX_ROUNDS, _SOME_MASS = 12, 0.002  # a mixture has endless lighter modes, on s
 _PATIENT_WORK = 3 * SECOND  # after this, one round that finds nothing ends the search
 _FEWEST_WITH_LABELS = 12  # starts in a round; most climbs of a mixture end on a poor partition
 _MOST_WITH_LABELS = 32  # since any one labelling of a mode will do
-_BLACK_BOX_STARTS, _BLACK_BOX_SCREENED = 6, 150  # in a round; prior draws for each start
+_BLACK_BOX_STARTS, _BLACK_BOX_SCREENED = 6, 25  # in a round; prior draws for each start
 _N_IMAGES, _EVEN_IMAGES = 500, 0.1  # to judge a rough symmetry; the share at which it serves
 
 
@@ -86,6 +86,8 @@ class ModeSearch:
     ----------
     modes, ends : Modes
         The distinct modes, the heaviest first; and where all climbs ended, converged or not.
+    give_up, scale
+        As in `maximise`.
     symmetry : Symmetry
         The one that fits take out. Unless the search ``folds``, every image is a mode of its own.
     """
@@ -95,6 +97,8 @@ class ModeSearch:
         nothing = np.zeros((0, dim)), np.zeros((0, dim, dim)), np.zeros(0), np.zeros(0, bool)
         self.modes = self.ends = Modes(*nothing)
         self.symmetry = self._of_likelihood = Symmetry(Lift.for_(posterior))
+        self.give_up: GiveUp | None = None
+        self.scale: Array | float = 1.0
 
     @cached_property
     def symmetries(self) -> SymmetrySearch:
@@ -166,7 +170,12 @@ class ModeSearch:
 
     def _climb(self, starts: Array) -> Modes:
         """Return the modes that are new."""
-        before, ends = self.modes, maximise(self.posterior, starts, screen=self._worth_a_hessian)
+        before, screen = self.modes, self._worth_a_hessian
+        ends = maximise(
+            self.posterior, starts, screen=screen, give_up=self.give_up, scale=self.scale
+        )
+        if not len(ends):
+            return ends
         self.ends += ends
         if ends.height.max() > before.height.max(initial=-np.inf) + 0.1:
             self.learn_symmetry(highest := ends.location[ends.height.argmax()])

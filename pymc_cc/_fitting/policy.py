@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pymc_cc._fitting.attempts import EXCELLENT, FAIR, GOOD, PASSABLE, Attempts
+from pymc_cc._fitting.black_box import fit_black_box
 from pymc_cc._fitting.fit import POOR_SHARE
 from pymc_cc._fitting.gaps import fill_gaps
 from pymc_cc._fitting.groups.fitter import fit_groups, fit_groups_to_draws
@@ -101,6 +102,10 @@ class Situation:
         return self.escalates and self.has_gradient and self.dim <= MAX_PILOT_DIM
 
 
+def _is_small_black_box(s: Situation) -> bool:
+    return s.thorough and not s.has_gradient and s.dim <= FEW
+
+
 def _wants_groups(s: Situation) -> bool:
     return s.has_groups and s.is_poor
 
@@ -147,6 +152,7 @@ class Fitter(NamedTuple):
     name: str
     applies: Callable[[Situation], bool]
     run: Callable[[Attempts], None]
+    is_last: bool = False
 
 
 _GROUPS, _NESTED = "integrating small groups", "the nested approximation"
@@ -154,6 +160,7 @@ _NESTED_DRAWS = "a nested approximation placed by draws"
 _GROUPS_DRAWS = "small groups placed by draws"
 
 FITTERS = (
+    Fitter("the fit of a black box", _is_small_black_box, fit_black_box, is_last=True),
     Fitter(_GROUPS, lambda s: s.has_skew_groups, fit_groups),
     Fitter(_NESTED, lambda s: s.is_hierarchical and s.is_poor, fit_nested),
     Fitter(_GROUPS, lambda s: s.is_hierarchical and _wants_groups(s), fit_groups),

@@ -7,6 +7,7 @@ from pymc_cc._fitting.fit import Fit
 from pymc_cc._model import Conditional
 
 _N_DRAWS, _FEWEST_DRAWS, _WORK = 300, 20, 2e7  # small beside any fit
+_N_CALLS = 60  # of a black box
 _NOTICEABLE = 0.02  # a few of the fit's wide draws may well overflow
 
 
@@ -15,6 +16,7 @@ def check_defined(posterior: Conditional, fit: Fit) -> None:
     if not posterior.dim or not np.isfinite(fit.quality.log_mean):
         return
     n_draws = int(np.clip(_WORK / fit.cost(posterior), _FEWEST_DRAWS, _N_DRAWS))
+    n_draws = min(n_draws, _N_CALLS) if posterior.is_black_box else n_draws
     x, _ = fit.draw(np.random.default_rng(0), n_draws)
     undefined = ~(posterior.unchecked_log_density(x) < np.inf)
     if undefined.sum() <= _NOTICEABLE * n_draws + 3:

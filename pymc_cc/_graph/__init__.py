@@ -24,7 +24,7 @@ from pymc_cc._graph.rewriting import (
     rebuild,
     without_dims,
 )
-from pymc_cc._graph.rows import as_row, generator_rows
+from pymc_cc._graph.rows import ROW_MAP, as_row, generator_rows, is_users_op
 from pymc_cc._graph.shapes import changing_shapes
 from pymc_cc._graph.simplifying import simplify
 from pymc_cc._graph.stacking import LONG_LOOP, Stacker, grouped, roles
@@ -37,6 +37,7 @@ __all__ = [
     "LONG_LOOP",
     "NO_LABEL",
     "PUT_OPS",
+    "ROW_MAP",
     "SOFTMAX_OPS",
     "TAKE_OPS",
     "VIEW_OPS",
@@ -63,6 +64,7 @@ __all__ = [
     "is_op",
     "is_scalar_op",
     "may_change",
+    "is_users_op",
     "own_graph",
     "rebuild",
     "reference_values",

@@ -6,14 +6,20 @@ does the batching and work on shared values is done once.
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Apply, Variable
 from scipy import sparse
 
+from pymc_cc._graph.op_types import from_library
 from pymc_cc._graph.upstream import own_implementation
 from pymc_cc._numerics import Array
+
+ROW_MAP: ContextVar[Callable[[Callable, list], list] | None] = ContextVar("row_map", default=None)
+"""If set, it applies a function to each row of a batch for the user's ops, perhaps elsewhere."""
 
 
 class RaggedBatch(Exception):
@@ -76,6 +82,13 @@ def private_copy(variable: Variable, value: Any) -> Any:
     return value
 
 
+def is_users_op(op: Any) -> bool:
+    """Tell whether an op runs the user's own Python, which may be slow."""
+    op = getattr(op, "core_op", op)
+    is_ours = type(op).__module__.partition(".")[0] == "pymc_cc"
+    return isinstance(op, FromFunctionOp) or not (from_library(op) or is_ours)
+
+
 class RowByRow:
     """Run a node's own implementation on each row: black boxes and rare ops."""
 
@@ -84,6 +97,9 @@ class RowByRow:
         self._storage: dict[Any, list] = {x: [None] for x in self._node.inputs + self._node.outputs}
         self._thunk: Callable | None = None
         self._undefined: list[Array] | None = None
+
+    def __reduce__(self) -> tuple:
+        return RowByRow, (self._node,)
 
     def _run(self, values: Sequence[Any]) -> list[Array]:
         for variable, value in zip(self._node.inputs, values):
@@ -97,17 +113,30 @@ class RowByRow:
         self._thunk()
         return [as_row(private_copy(x, self._storage[x][0])) for x in self._node.outputs]
 
+    def _outcome(self, values: Sequence[Any]) -> list[Array] | Exception:
+        try:
+            return self._run(values)
+        except (ArithmeticError, ValueError) as error:
+            # A black box may raise outside its domain: that point has no density.
+            return error
+
+    def _outcomes(self, rows: list[list]) -> list[list[Array] | Exception]:
+        row_map = ROW_MAP.get() if len(rows) > 1 and is_users_op(self._node.op) else None
+        # A random op takes its streams from one generator, in order.
+        if row_map is None or np.random.Generator in map(type, rows[0]):
+            return [self._outcome(values) for values in rows]
+        return row_map(self._outcome, rows)
+
     def __call__(self, *inputs: Array) -> Any:
         n_rows = max(map(len, inputs), default=1)
         defined: dict[int, list[Array]] = {}
         shapes, failure = None, None
-        for row in range(n_rows):
-            try:
-                defined[row] = self._run([x[row % len(x)] for x in inputs])
-            except (ArithmeticError, ValueError) as error:
-                # A black box may raise outside its domain: that point has no density.
-                failure = error
+        arguments = [[x[row % len(x)] for x in inputs] for row in range(n_rows)]
+        for row, outcome in enumerate(self._outcomes(arguments)):
+            if isinstance(outcome, Exception):
+                failure = outcome
                 continue
+            defined[row] = outcome
             own_shapes = [x.shape for x in defined[row]]
             if shapes is None:
                 shapes = own_shapes

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_cc._display import UnreliableEstimateWarning, warn
 from pymc_cc._fitting import gradient
 from pymc_cc._model import Conditional, Target
 from pymc_cc._moves.kernel import Geometry, Move, State
@@ -17,6 +18,7 @@ from pymc_cc._numerics import Array, Generator, leapfrog
 
 _ACCEPTANCE, _MAX_DEPTH, _DIVERGENT_ERROR = 0.8, 10, 1000.0  # as in PyMC
 _MAX_TUNING_DEPTH = 7  # until the shape is learned, longer trajectories only waste time
+_FEW_DIVERGENT, _MAX_DIVERGENT = 4, 0.005  # trajectories, and their share, that pass unremarked
 
 Density = Callable[[Array], tuple[float, Array]]
 """Returns the log density at one point, and its gradient."""
@@ -162,9 +164,26 @@ class NutsRefresh(Refresh):
 
     def __init__(self, target: Target):
         self.target, self.nuts = target, Nuts()
+        self._n_draws = self._n_divergent = 0
+        self._has_warned = False
 
     def follow(self, nuts_options: Mapping[str, Any]) -> None:
         self.nuts.follow(nuts_options)
+
+    def _count(self, diverged: bool) -> None:
+        """Warn once of frequent divergences, since no statistic records them."""
+        self._n_draws, self._n_divergent = self._n_draws + 1, self._n_divergent + diverged
+        if (
+            self._n_divergent > max(_FEW_DIVERGENT, _MAX_DIVERGENT * self._n_draws)
+            and not self._has_warned
+        ):
+            self._has_warned = True
+            warn(
+                f"With refresh='nuts', {self._n_divergent} of a chain's first {self._n_draws} "
+                "trajectories after tuning diverged, so part of the posterior may be missed. Pass "
+                "target_accept=0.95 to pm.sample, or try a non-centred parametrisation.",
+                UnreliableEstimateWarning,
+            )
 
     def __call__(self, state: State, move: Move, rng: Generator, tune: bool) -> None:
         shape = move.geometry(state.m)
@@ -172,6 +191,8 @@ class NutsRefresh(Refresh):
             nothing = np.zeros_like(shape.free)
             posterior = Conditional(self.target, state.m, shape.free, nothing, state.z)
             path = self.nuts(density_of(posterior, shape), state.z[shape.free], shape, rng, tune)
+            if not tune:
+                self._count(path.diverged)
             if path.end is not path.start:
                 state.move_to(state.m, posterior.embed(path.end.x[None])[0])
         move.redraw_unused(state, rng)

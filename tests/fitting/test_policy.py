@@ -33,7 +33,8 @@ def test_a_good_fit_is_the_last():
 
 
 def test_a_black_box_gets_no_fitter_that_needs_gradients():
-    found = wanted(dim=8, family="mixture", share=0.01, has_gradient=False)
+    assert wanted(dim=8, has_gradient=False)[0] == "fit_black_box"
+    found = wanted(dim=18, family="mixture", share=0.01, has_gradient=False)
     assert found == ["fit_to_modes", "fit_by_tempering"]
 
 
