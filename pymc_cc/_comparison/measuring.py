@@ -8,7 +8,7 @@ import xarray as xr
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 
-from pymc_cc._comparison.sharing import Restriction, largest, restrictions
+from pymc_cc._comparison.sharing import Restriction, restrictions
 from pymc_cc._comparison.workers import Outcome, Workers
 from pymc_cc._display import FitProgress
 from pymc_cc._evidence import EvidenceEstimator, Goal
@@ -17,6 +17,7 @@ from pymc_cc._model import Reading, Rival, read_model, read_potentials
 from pymc_cc._numerics import Generator
 from pymc_cc._workers import spread_calls
 
+_ACTIVITY = "Measuring the models"
 _FEW_FOR_AN_EXECUTOR = 4  # models; an executor does not say how many workers it has
 
 
@@ -32,8 +33,6 @@ class Measurement:
     goal: Goal
     rng: Generator
     restriction: Restriction | None = None
-    like: EvidenceEstimator | None = None
-    """That of a similar model, whose kind of fit is tried first."""
     estimator: EvidenceEstimator | None = None
     is_done: bool = False
 
@@ -44,29 +43,13 @@ class Measurement:
     def advance(self, progress: FitProgress) -> None:
         if self.estimator is None:
             graph, zeros = self.restriction or (read_model(self.model), {})
-            self.estimator = EvidenceEstimator(
-                graph, self.label, self.readings, self.groups, zeros, self.like
-            )
-            self.groups, self.like = {}, None
+            self.estimator = EvidenceEstimator(graph, self.label, self.readings, self.groups, zeros)
+            self.groups = {}
         elif not self.estimator.is_fitted:
             self.estimator.fit(self.goal, self.rng, progress)
         else:
             self.estimator.measure(self.goal, self.rng, progress)
             self.is_done = True
-
-
-@dataclass
-class _FirstEstimate:
-    """A measurement as far as its fit."""
-
-    measurement: Measurement
-
-    @property
-    def is_done(self) -> bool:
-        return self.measurement.has_estimate
-
-    def advance(self, progress: FitProgress) -> None:
-        self.measurement.advance(progress)
 
 
 def measure_models(
@@ -76,7 +59,7 @@ def measure_models(
     rng: Generator,
     workers: Workers,
 ) -> Outcome[Measurement]:
-    """Measure each model with random numbers of its own. A full model is fitted first."""
+    """Measure each model with random numbers of its own."""
     jobs, shared = {}, restrictions(rivals)
     for (name, rival), stream in zip(rivals.items(), rng.spawn(len(rivals))):
         readings, label = read_potentials(rival.model, potentials), f"model {name!r}"
@@ -86,8 +69,8 @@ def measure_models(
         )
     if _has_cores_to_spare(rivals, workers):
         with spread_calls(workers.cores, workers.executor):
-            return _run(jobs, rivals, replace(workers, cores=1, executor=None))
-    return _run(jobs, rivals, workers)
+            return replace(workers, cores=1, executor=None).run(jobs, _ACTIVITY)
+    return workers.run(jobs, _ACTIVITY)
 
 
 def _has_cores_to_spare(rivals: Mapping[str, Rival], workers: Workers) -> bool:
@@ -99,15 +82,3 @@ def _has_cores_to_spare(rivals: Mapping[str, Rival], workers: Workers) -> bool:
     terms = [x for rival in rivals.values() for x in rival.model.basic_RVs + rival.model.potentials]
     ops = (x.owner.op for x in ancestors(terms) if x.owner)
     return is_idle and any(is_users_op(op) and not isinstance(op, MeasurableOp) for op in ops)
-
-
-def _run(
-    jobs: dict[str, Measurement], rivals: Mapping[str, Rival], workers: Workers
-) -> Outcome[Measurement]:
-    if shared := [name for name, job in jobs.items() if job.restriction]:
-        full, here = largest(rivals), replace(workers, cores=1, executor=None)
-        if cause := here.run({full: _FirstEstimate(jobs[full])}, "").cause:
-            return Outcome(jobs, cause)
-        for name in set(shared) - {full}:
-            jobs[name].like = jobs[full].estimator
-    return workers.run(jobs, "Measuring the models")

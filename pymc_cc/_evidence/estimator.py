@@ -12,7 +12,7 @@ from pymc_cc._evidence.draw_checks import Complaint, complaints_about
 from pymc_cc._evidence.fitted import FittedParts
 from pymc_cc._evidence.integral import USUAL_WORK, Estimate, Goal, Integral
 from pymc_cc._evidence.prior_mass import PriorPart
-from pymc_cc._fitting import FIT_WORK, Purpose, TooCostly, check_defined
+from pymc_cc._fitting import FIT_WORK, TooCostly, check_defined
 from pymc_cc._model import (
     Conditional,
     Draws,
@@ -52,8 +52,6 @@ class EvidenceEstimator:
         The groups of the user's result; empty if there is none.
     fixed : dict
         Values of variables, given which the evidence is wanted.
-    like : EvidenceEstimator
-        A fitted one for a similar model, whose kind of fit is tried first.
     """
 
     def __init__(
@@ -63,7 +61,6 @@ class EvidenceEstimator:
         readings: Mapping[str, Reading],
         groups: Mapping[str, xr.Dataset] | None = None,
         fixed: Values | None = None,
-        like: "EvidenceEstimator | None" = None,
     ):
         self.graph, self.label, self.readings, self.fixed = graph, label, readings, fixed or {}
         self.caveats = checked_caveats(graph.model, label)
@@ -73,7 +70,6 @@ class EvidenceEstimator:
         except CannotSum as error:
             raise ValueError(f"The evidence of {label} is beyond our limits. {error}") from None
         self._check_priors_proper()
-        self._purpose = like._parts.precedent if like else Purpose(is_for_integral=True)
         self._draws = (
             self._read(groups) if groups and len(graph.parameters) > len(self.fixed) else None
         )
@@ -171,9 +167,7 @@ class EvidenceEstimator:
             progress.activity = f"Fitting {self.label}"
             work = FIT_WORK * (_MORE_FOR_A_PRECISION if goal.is_binding else 1)
             try:
-                self._parts.fit(
-                    rng, max(work - used.spent, work / 2), self._first_halves, self._purpose
-                )
+                self._parts.fit(rng, max(work - used.spent, work / 2), self._first_halves)
             except (TooCostly, CannotSum) as error:
                 raise ValueError(
                     f"The evidence of {self.label} is beyond our limits. {error} Integrate the "

@@ -57,17 +57,12 @@ class FittedParts:
         names = (name for x in self._fittings for name in x.attempts.findings.cut_short)
         return list(dict.fromkeys(names))
 
-    @property
-    def precedent(self) -> Purpose:
-        """What the fit of a similar posterior can take over."""
-        return _FOR_AN_INTEGRAL
-
     def integral(self, work: float) -> Integral:
         """Return the integral of the fits so far, which may spend some work on its draws."""
         attempts, own_draws = self._fittings[0].attempts, None
         posterior, best = attempts.posterior, attempts.best
         if len(self.posteriors) == 1 and best is not None and best.share and not best.fit.doubt:
-            can_run = posterior.dim <= MAX_PILOT_DIM and not (posterior.is_black_box)
+            can_run = posterior.dim <= MAX_PILOT_DIM and not posterior.is_black_box
             own_draws = OwnDraws(posterior, best) if can_run else None
         # Beside random sums a bridge costs a second evaluation of each draw.
         can_bridge = not is_stratified(posterior) or self.fits[0].quality.share < _GOOD_SHARE
@@ -101,14 +96,14 @@ class FittedParts:
         rng: Generator,
         work: float = FIT_WORK,
         draws_for: Callable[[Conditional], Array | None] = lambda _: None,
-        purpose: Purpose = _FOR_AN_INTEGRAL,
     ) -> None:
         """Fit each, and again whenever the referee drops a shortcut or strata prove noisy."""
         n_refits = 0
         while True:
             self._fittings = []
             for posterior in self.posteriors:
-                self._fittings.append(Fitting(posterior, rng, purpose, draws_for(posterior)))
+                draws = draws_for(posterior)
+                self._fittings.append(Fitting(posterior, rng, _FOR_AN_INTEGRAL, draws))
                 self._fittings[-1].run(work / len(self.posteriors))
             if not self._pass_the_referee(rng):
                 self.posteriors = posteriors_of(self.graph, self.fixed, self.term_names, rng)

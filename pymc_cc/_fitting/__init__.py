@@ -16,7 +16,7 @@ from pymc_cc._fitting.derivatives import (
 from pymc_cc._fitting.fit import Fit, typical_states
 from pymc_cc._fitting.fitter import FIT_WORK, Fitting, fit_mixture, fit_pseudo_prior, remeasure
 from pymc_cc._fitting.laplace import Modes, factor_at, local_factor, maximise
-from pymc_cc._fitting.mode_search import find_modes
+from pymc_cc._fitting.mode_search import NEGLIGIBLE, find_modes
 from pymc_cc._fitting.pilot import MAX_PILOT_DIM, Chains, affordable_chains
 from pymc_cc._fitting.pseudo_prior import PseudoPrior, TooCostly
 from pymc_cc._fitting.saved import QUANTILE_LEVELS, SavedFit, SavedFits
@@ -36,6 +36,7 @@ __all__ = [
     "FIT_WORK",
     "MAX_COST",
     "MAX_PILOT_DIM",
+    "NEGLIGIBLE",
     "QUANTILE_LEVELS",
     "Candidates",
     "Chains",
