@@ -28,8 +28,8 @@ def test_what_comes_first(facts, first):
 
 
 def test_a_good_fit_is_the_last():
-    assert wanted(dim=400, family="nested", share=0.8) == []
-    assert wanted(dim=40, family="groups", share=0.8, has_groups=True) == []
+    assert wanted(dim=400, family="nested", share=0.8, may_be_curved=False) == []
+    assert wanted(dim=40, family="groups", share=0.8, has_groups=True, may_be_curved=False) == []
 
 
 def test_a_black_box_gets_no_fitter_that_needs_gradients():

@@ -19,7 +19,7 @@ def _sizes(posterior: Conditional) -> dict[str, int]:
     """Count each variable's free coordinates, the largest variable first."""
     space = posterior.space
     sizes = {x: int(posterior.free[space.slices[x]].sum()) for x in space.names_of(posterior.free)}
-    return dict(sorted(sizes.items(), key=lambda item: -item[1]))
+    return dict(sorted(reversed(sizes.items()), key=lambda item: -item[1]))
 
 
 def _unbounded(posterior: Conditional) -> list[str]:
@@ -42,16 +42,18 @@ def small_variables(posterior: Conditional) -> Array:
         and "cholesky" not in parameters[name].transform_name
     ]
     large += posterior.names_at(np.flatnonzero(centred_vectors(posterior)))
-    return _all_but(posterior, large or [*unbounded, *sizes][:1])
+    parents = {parent for name in sizes for parent in posterior.target.graph.parents(name)}
+    childless = [name for name in (*unbounded, *sizes) if name not in parents]
+    return _all_but(posterior, large or childless[:1])
 
 
 def _nonlinear_variables(posterior: Conditional, x: Array) -> Array | None:
     """Mark the variables that are bounded, or do not enter the predictors linearly."""
-    if isinstance(posterior, Marginal) or not (unbounded := _unbounded(posterior)):
-        return None
-    parameters = posterior.target.graph.parameters
+    parameters, unbounded = posterior.target.graph.parameters, _unbounded(posterior)
     not_small = posterior.names_at(np.flatnonzero(~small_variables(posterior)))
-    large = [name for name in unbounded if name in not_small] or unbounded[:1]
+    large = [name for name in unbounded if name in not_small]
+    if isinstance(posterior, Marginal) or not large:
+        return None
     small = [x for x in unbounded if x not in large and family(parameters[x].rv) in _SMOOTH_PRIORS]
     effects = linear_effects(posterior, ordinary_point(posterior, x), large, small)
     return _all_but(posterior, effects)

@@ -89,20 +89,21 @@ class Hessian:
         if not is_final and isinstance(self.predictors, LinearPredictors):
             partition = with_cumulative_sums(partition, self.predictors, x)
         self.effects = Effects(posterior, partition)
-        design = design_pattern(self.effects, self.predictors, x)
-        self._check_size(max(design.nnz, int(np.diff(design.indptr).max()) ** 2 // 2))
+        every, max_colours = np.arange(partition.n_effects), np.sqrt(_MAX_ENTRIES / 2)
+        design = design_pattern(self.effects, self.predictors, x, every, max_colours)
+        if design is None or design.nnz > _MAX_ENTRIES:
+            raise self._too_dense()
         array = array_of_each(self.predictors)
         self._structure = _Structure(design, weights, array, partition.nonlinear_effects)
         self.equations = self._structure.equations
-        self._check_size(self.equations.elimination.n_entries)
+        if self.equations.elimination.n_entries > _MAX_ENTRIES:
+            raise self._too_dense()
 
-    def _check_size(self, n_entries: int) -> None:
-        if n_entries > _MAX_ENTRIES:
-            raise TooCostly(
-                f"Too many of the parameters in {list(self.predictors.names)} are each tied to "
-                f"most others: their Hessian would take {n_entries:.0e} numbers, and the limit is "
-                f"{_MAX_ENTRIES:.0e}."
-            )
+    def _too_dense(self) -> TooCostly:
+        return TooCostly(
+            f"Too many of the parameters in {list(self.predictors.names)} are each tied to most "
+            f"others: their Hessian would pass the limit of {_MAX_ENTRIES:.0e} numbers."
+        )
 
     @property
     def n_numbers(self) -> int:

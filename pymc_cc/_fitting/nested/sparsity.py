@@ -18,9 +18,10 @@ _LONG_STEP, _SHORT_STEP = 1e4, 1e-5  # of effects, which act linearly; of predic
 _ROUNDING = 1e-10  # relative to the numbers that a difference is taken of
 
 
-def _design_pattern(
-    effects: Effects, predictors: Predictors, x: Array, columns: Array, max_colours: float = np.inf
+def design_pattern(
+    effects: Effects, predictors: Predictors, x: Array, columns: Array, max_colours: float
 ) -> Pattern | None:
+    """Mark which of some effects each predictor reads, unless that takes too many colours."""
     hyper, start = effects.partition.split(x[None])
     steps = _LONG_STEP * np.random.default_rng(0).uniform(1, 2, len(columns))
 
@@ -39,20 +40,13 @@ def _design_pattern(
     return find_pattern(responds, (len(at_start), len(columns)), max_colours)
 
 
-def design_pattern(effects: Effects, predictors: Predictors, x: Array) -> Pattern:
-    """Mark the effects that each predictor reads."""
-    pattern = _design_pattern(effects, predictors, x, np.arange(effects.partition.n_effects))
-    assert pattern is not None
-    return pattern
-
-
 def with_cumulative_sums(partition: Partition, predictors: Predictors, x: Array) -> Partition:
     """Take cumulative sums of each large variable that is dense without them and not with them."""
     posterior = predictors.posterior
 
     def is_sparse(partition: Partition, columns: Array) -> bool:
         effects = Effects(posterior, partition)
-        return _design_pattern(effects, predictors, x, columns, _MANY_COLOURS) is not None
+        return design_pattern(effects, predictors, x, columns, _MANY_COLOURS) is not None
 
     for p in posterior.space.parameters:
         inside = posterior.space.mask_of([p.name])[posterior.free]

@@ -110,7 +110,8 @@ def find_small_groups(posterior: Conditional) -> Array | None:
         return None
     space, names = posterior.space, posterior.space.names_of(posterior.free)
     large = [p for p in space.parameters if p.name in names and p.size >= _FEWEST_GROUPS]
-    large = sorted(large, key=lambda p: -p.size)[:_N_JOINED]
+    if not (large := sorted(large, key=lambda p: -p.size)[:_N_JOINED]):
+        return None
     pieces, best = _Pieces(posterior), np.full(posterior.dim, HUB)
     for first in large[:_N_FIRST]:
         if first.name not in posterior.names_at(np.flatnonzero(best != HUB)):
