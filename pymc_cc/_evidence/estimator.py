@@ -35,6 +35,7 @@ from pymc_cc._numerics import Array, Budget, Generator
 _PRIOR_SHARE = 1 / 3  # of the error; a prior is cheaper to integrate than a posterior
 _LEAST_FOR_DRAWS = 1 / 3  # of the usual work, however much the fit took
 _MORE_FOR_A_PRECISION = 4  # times the usual work on the fit, when the draws have no limit
+_LARGE_DATA, _MOST_FOR_LARGE_DATA = 5e5, 6  # work for one point, as in 30,000 rows; a multiple
 _BRIDGE_WORK = 5e8  # operations on one element
 _FEWEST_TO_PLACE = 50  # draws under one value of the discrete variables
 _REWRITE = "Pass its posterior draws, write it with other parameters, or integrate some out."
@@ -78,6 +79,11 @@ class EvidenceEstimator:
         self.prior_mass, self._mass_notes = Estimate(0.0, 0.0), list[str]()
         self.integral: Integral
         self.is_fitted = self.was_interrupted = self._was_fit_interrupted = False
+
+    @property
+    def _size(self) -> float:
+        """Large data are allowed this many times the usual work."""
+        return float(np.clip(self._parts.posteriors[0].cost / _LARGE_DATA, 1, _MOST_FOR_LARGE_DATA))
 
     def _check_priors_proper(self) -> None:
         if not self.graph.improper:
@@ -151,7 +157,7 @@ class EvidenceEstimator:
         posteriors, fits = self._parts.posteriors, self._parts.fits
         if all(fit.quality.log_mean == -math.inf for fit in fits):
             raise impossible_error(self._stacked, posteriors[0].target.index)
-        work = max(USUAL_WORK - spent, _LEAST_FOR_DRAWS * USUAL_WORK)
+        work = max(self._size * USUAL_WORK - spent, self._size * _LEAST_FOR_DRAWS * USUAL_WORK)
         self.integral = self._parts.integral(work)
         self.integral.start(goal, rng)
         self.is_fitted = True
@@ -165,7 +171,7 @@ class EvidenceEstimator:
             progress.activity = f"Measuring the prior of {self.label}"
             self._measure_prior(goal, rng)
             progress.activity = f"Fitting {self.label}"
-            work = FIT_WORK * (_MORE_FOR_A_PRECISION if goal.is_binding else 1)
+            work = self._size * FIT_WORK * (_MORE_FOR_A_PRECISION if goal.is_binding else 1)
             try:
                 self._parts.fit(rng, max(work - used.spent, work / 2), self._first_halves)
             except (TooCostly, CannotSum) as error:

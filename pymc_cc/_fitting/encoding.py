@@ -78,7 +78,8 @@ def _decode_nested(saved: dict[str, Any], version: int, centre: Array) -> Nested
     mode = Trend(**_arrays(saved["mode"]))(centre[None])[:, None, position]
     if skew := _trend(saved["skew"]):
         columns = np.concatenate([position + part * len(position) for part in range(3)])
-        skew = replace(skew, coefficients=skew.coefficients[:, columns])
+        with_tails = np.pad(skew.coefficients[:, columns], [(0, 0), (0, len(position))])
+        skew = replace(skew, coefficients=with_tails)
     return Nested(partition, partition.join(centre[None], mode)[0, 0], skew, saved["n_siblings"])
 
 

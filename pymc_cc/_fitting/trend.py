@@ -41,6 +41,22 @@ class Trend(Shared):
         found = np.linalg.solve(weighted @ features + penalty, weighted @ outputs)
         return replace(trend, coefficients=found)
 
+    def shrunk(self, hyper: Array, outputs: Array, n_kinds: int) -> "Trend":
+        """Shrink a fit to evenly weighted rows by as much as is noise, as James and Stein did.
+
+        The outputs come in ``n_kinds`` equal blocks, whose coefficients are judged together.
+        """
+        features = self._features(hyper)
+        n_rows, n_features = features.shape
+        squares = ((outputs - self(hyper)) ** 2).sum(0) / (n_rows - n_features)
+        noise = np.outer(np.diag(np.linalg.pinv(features.T @ features)), squares)
+        noise, coefficients = (
+            x.reshape(n_features, n_kinds, -1) for x in (noise, self.coefficients)
+        )
+        kept = 1 - noise.sum(2) / ((coefficients**2).sum(2) + 1e-300)
+        shrunk = coefficients * np.fmax(kept, 0)[..., None]
+        return replace(self, coefficients=shrunk.reshape(n_features, -1))
+
     def _features(self, hyper: Array) -> Array:
         standard = np.clip((hyper - self.centre) / self.spread, -_FARTHEST, _FARTHEST)
         columns = [np.ones((len(hyper), 1))]

@@ -21,15 +21,16 @@ from pymc_cc._fitting.nested.choice import partitions_to_try
 from pymc_cc._fitting.nested.effects import Partition
 from pymc_cc._fitting.nested.gaussians import MAX_ITERATIONS, Laplace
 from pymc_cc._fitting.nested.hessian import NoGradient
-from pymc_cc._fitting.nested.skew import Skew
+from pymc_cc._fitting.nested.skew import N_PARAMETERS, Skew
 from pymc_cc._fitting.pseudo_prior import TooCostly
 from pymc_cc._fitting.trend import Trend
 from pymc_cc._numerics import SECOND, Array, Generator, StudentMixture, robust_spread
 
 _TOLERANCE = 0.003  # of Newton's method, tighter than for draws: the determinant must be smooth
 _N_PAIRS = 4  # opposite draws of the effects for each row of the hyperparameters
-_ROWS_PER_COORDINATE, _SKEW_WORK, _MAX_SKEW_ROUNDS = 8, SECOND / 2, 5
+_ROWS_PER_COORDINATE, _SKEW_WORK, _MAX_SKEW_ROUNDS = 8, SECOND / 2, 7
 _GAUSSIAN, _HOPELESS = 0.02, 3000.0  # variances of the log weights; no skew removes the second
+_SMALL, _PROGRESS = 0.5, 0.8  # such a variance; a share of it that is left after a good round
 _MAX_INNER = 64  # draws of the effects in one candidate
 _SEVERAL_MODES = "its many parameters have several modes, and the fit covers only some"
 
@@ -67,9 +68,12 @@ class _LaplaceMarginal(HyperPosterior):
             noise = np.hstack([half, -half])
             mapped = transport(noise)
             log_ratios.append(transport.log_density(mapped) + (noise * noise).sum(-1) / 2)
-            skew = transport.skew or Skew.from_columns(np.zeros((1, 3 * size)))
+            skew = transport.skew or Skew.from_columns(np.zeros((1, N_PARAMETERS * size)))
             skews.append(skew.improved(noise, transport.score(noise, mapped)))
-        trend = Trend.fit(hyper, np.concatenate(skews), np.full(len(hyper), 1 / len(hyper)), 2)
+        # Noise in thousands of slopes would add up, and spoil the weights of distant rows.
+        columns = np.concatenate(skews)
+        trend = Trend.fit(hyper, columns, np.full(len(hyper), 1 / len(hyper)), 2)
+        trend = trend.shrunk(hyper, columns, N_PARAMETERS)
         return trend, robust_spread(np.concatenate(log_ratios)) ** 2
 
     def completion(self, core: StudentMixture) -> Nested:
@@ -87,7 +91,7 @@ class _LaplaceMarginal(HyperPosterior):
             if not _GAUSSIAN < self._variance < _HOPELESS:
                 break
             nested = replace(nested, skew=skew)
-            if self._variance > before / 2:
+            if not _SMALL < self._variance < _PROGRESS * before:
                 break
         self._skew = nested.skew
         return replace(nested, n_inner=_inner_draws(nested, self._variance))
