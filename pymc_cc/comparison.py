@@ -241,7 +241,7 @@ def compare(
         How to count each ``pm.Potential``. By default, one that only rules values out is prior.
     cores : int, optional
         How many processes share the models. By default, several take over from three or more
-        models that prove slow, where they can start without running your script again.
+        models that prove slow.
     executor : concurrent.futures.Executor, optional
         Workers of your own, such as a Dask client's ``get_executor()``.
 

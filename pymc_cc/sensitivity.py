@@ -193,7 +193,8 @@ def prior_sensitivity(
         variables. Bambi's names are read as Bambi reads them: ``"common"`` and ``"group_specific"``
         are for the main formula, and ``{"sigma": {...}}`` for that of sigma. An intercept changes
         with ``"common"`` only if its prior came from there. A name such as ``"x as in 'normal'"``
-        picks one of the parameters that `summary` keeps apart.
+        picks one of the parameters that `summary` keeps apart. A number, as in ``{"sigma": 2}``,
+        fixes a family's own parameter or a continuous variable of a PyMC model.
     index : str or variable, optional
     model : pymc.Model, optional
         These two are needed for an index. The default model is that of the ``with`` block.

@@ -5,7 +5,8 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph.basic import Variable
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
@@ -23,7 +24,7 @@ from pymc_cc._model import (
 from pymc_cc._numerics import Array
 
 Priors = dict[Any, dict[str, Variable]]
-"""By the user's key, new distributions for some of one model's free variables."""
+"""By the user's key, new distributions or fixed values for some of one model's free variables."""
 
 _MOST_NAMED = 3
 
@@ -43,14 +44,22 @@ def _in_model(dist: Variable, name: str, model: Any) -> Variable:
     return graph_replace(dist, foreign) if foreign else dist
 
 
+def _fixed_value(value: Any, name: str, model: Any, term: Term | None) -> Variable:
+    """Read a number in the place of a prior. Like Bambi, refuse one for a term of a formula."""
+    rv, is_of_formula = model[name], term and term.kind not in ("family", "variable")
+    if is_of_formula or rv not in model.free_RVs or not rv.dtype.startswith("float"):
+        raise TypeError(
+            f"'{name}' cannot be fixed at {value}: only a family's own parameter, or a continuous "
+            "free variable of PyMC, can. Build the model with that value, and compare that."
+        )
+    return pt.constant(np.asarray(value, rv.dtype))
+
+
 def _distributions(prior: Any, name: str, model: Any, term: Term | None) -> dict[str, Variable]:
+    if isinstance(prior, Real | np.ndarray):
+        return {name: _fixed_value(prior, name, model, term)}
     if is_bambi_prior(prior):
         found = distributions_of(prior, name, model, term)
-    elif isinstance(prior, Real):
-        raise TypeError(
-            f"The prior of '{name}' is the number {prior}, and a fixed value makes another model. "
-            "Build the model with it, and compare that."
-        )
     elif not _is_distribution(prior) or prior.name:
         raise TypeError(
             f"The prior of '{name}' is {prior!r}. Use pm.Normal.dist(...) or the like, or a "
@@ -115,6 +124,8 @@ class _Form(NamedTuple):
 
     @classmethod
     def of(cls, dist: Variable) -> "_Form | None":
+        if isinstance(dist, Constant):
+            return cls("Fixed", [np.squeeze(dist.data)])
         op = dist.owner.op
         try:
             inputs = op.dist_params(dist.owner)

@@ -29,7 +29,9 @@ _TRANSFORMS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]
     "on the scale of log(1 + y)": (np.log1p, lambda y: -np.log1p(y)),
     "on a square-root scale": (np.sqrt, lambda y: -np.log(2 * np.sqrt(y))),
 }
-"""Each with the logarithm of its slope."""
+"""Each with the logarithm of its derivative."""
+
+_JACOBIAN_TOLERANCE = 0.005  # absolute, since an error in it is an error in the log Bayes factor
 
 _SAME_ROWS = (
     "Drop the incomplete rows once, with data.dropna(subset=...), and give every model that table; "
@@ -105,11 +107,11 @@ def _both(first: _Observed, second: _Observed) -> str:
 def _known_transform(y: Array, transformed: Array) -> tuple[str, float] | None:
     """Name the transform, and return its log Jacobian. It may have been standardised too."""
     y, transformed = np.sort(y), np.sort(transformed)
-    for name, (function, log_slope) in _TRANSFORMS.items():
+    for name, (function, log_derivative) in _TRANSFORMS.items():
         scale = transformed.std() / function(y).std()
         residuals = transformed - scale * function(y)
         if len(np.unique(y)) > 2 and residuals.std() < 1e-5 * transformed.std():
-            return name, float((log_slope(y) + np.log(scale)).sum())
+            return name, float((log_derivative(y) + np.log(scale)).sum())
     return None
 
 
@@ -121,13 +123,13 @@ def _check_jacobian(first: _Observed, second: _Observed) -> str:
             if not (known := _known_transform(plain.values, other.values)):
                 continue
             scale, log_jacobian = known
-            if np.isclose(other.constant - plain.constant, log_jacobian, 1e-5, 1e-3):
+            if abs(other.constant - plain.constant - log_jacobian) < _JACOBIAN_TOLERANCE:
                 return f"Model {other.name!r} has the data {scale}, with the Jacobian."
             remedy = _LOGNORMAL if scale == _LOG_SCALE else "Observe the same values in both"
             raise ValueError(
                 f"{_both(first, second)} have different observed data: {other.name!r} has them "
                 f"{scale}, so its evidence is a density of something else. {remedy}, or add the "
-                f"log Jacobian to it: pm.Potential('jacobian', pt.constant({log_jacobian:.8g}))."
+                f"log Jacobian to it: pm.Potential('jacobian', pt.constant({log_jacobian:.12g}))."
             )
         steps = np.diff(second.values[np.argsort(first.values)])
         if first.constant != second.constant and ((steps >= 0).all() or (steps <= 0).all()):

@@ -3,16 +3,54 @@
 from collections.abc import Collection
 
 import numpy as np
-from pytensor.graph.basic import Constant
+import pytensor.tensor as pt
+from pymc.logprob.transforms import IntervalTransform
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._model.posterior.index import Index
 from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.reading.graph import ModelGraph
-from pymc_cc._model.reading.variables import Values
+from pymc_cc._model.reading.variables import StartingValues, Values, links
 from pymc_cc._model.structure.ownership import connected, usage_table
 from pymc_cc._numerics import Array
+
+
+def check_parameters_defined(graph: ModelGraph, name: str) -> None:
+    """Refuse a prior that has NaN among its fixed parameters."""
+    if graph.parents(name) or name in graph.imputed:
+        return
+    if any(np.isnan(x).any() for x in _real_constants(graph.parameters[name].rv)):
+        raise ValueError(
+            f"The prior of '{name}' has a parameter that is NaN. Give it a finite one. Bambi's "
+            "automatic priors are NaN for a response with an infinite bound, such as "
+            "truncated(y, 0): give every term, and sigma, a prior of your own with priors=."
+        )
+
+
+def check_bounds_finite(graph: ModelGraph) -> None:
+    """Refuse a one-sided bound that is infinite for some elements.
+
+    PyMC then samples log(x - lower) for all elements alike, which is infinite for those.
+    """
+    for name, p in graph.parameters.items():
+        if np.isfinite(p.initial).all():
+            continue
+        for link in links(p.transform):
+            bounds = link.args_fn(*p.rv.owner.inputs) if isinstance(link, IntervalTransform) else ()
+            given = [pt.as_tensor(x) for x in bounds if x is not None]
+            if len(given) == 1 and np.isinf(StartingValues(graph.model)(given[0])).any():
+                raise ValueError(
+                    f"'{name}' is bounded on one side, but for some elements that bound is "
+                    "infinite, which PyMC's transform cannot handle. Make the unbounded elements a "
+                    "variable of their own."
+                )
+
+
+def _real_constants(x: Variable) -> list[Array]:
+    constants = (np.asarray(y.data) for y in graph_inputs([x]) if isinstance(y, Constant))
+    return [constant for constant in constants if constant.dtype.kind == "f"]
 
 
 def check_index_matters(graph: ModelGraph, index: Index) -> None:
@@ -56,15 +94,9 @@ def check_drawable(target: Target) -> None:
 
 def _terms_with_nan(graph: ModelGraph, names: Collection[str]) -> list[str]:
     def has_nan(name: str) -> bool:
-        constants = (
-            np.asarray(x.data) for x in graph_inputs([graph.terms[name]]) if isinstance(x, Constant)
-        )
-        return any(
-            c.dtype.kind == "f"
-            and (c.size > 1 or graph.terms[name].owner is None)
-            and np.isnan(c).any()
-            for c in constants
-        )
+        term = graph.terms[name]
+        data = [x for x in _real_constants(term) if x.size > 1 or term.owner is None]
+        return any(np.isnan(x).any() for x in data)
 
     return list(filter(has_nan, names))
 
@@ -103,12 +135,25 @@ def check_ruled_out(target: Target, m: Array) -> None:
 
 
 def impossible_error(graph: ModelGraph, index: Index) -> ValueError:
-    """Explain that no index value has any density."""
+    """Explain why the search found no density. Only a proof shows the data to be impossible."""
     where = f"under every value of '{index.label}'" if index.size else "in this model"
+    failing = graph.failing_terms({})
+    if not failing:
+        return ValueError(
+            f"The fit failed {where}, though the log density is finite at the initial point. It "
+            "may be NaN or minus infinity nearly everywhere else. Look for infinite bounds or "
+            "parameters, and for a constraint that leaves no volume."
+        )
+    if priors := [name for name in failing if name in graph.parameters]:
+        return ValueError(
+            f"No point with a finite log density was found {where}. The prior of {priors} has none "
+            "at the initial point: check its parameters, or give it an initval in its support."
+        )
+    verb = "are" if graph.rules_out({}) else "seem to be"
     return ValueError(
-        f"The data are impossible {where}: no point was found at which {graph.failing_terms({})} "
-        "has a finite log density. Check the data against the likelihood's support; "
-        "model.debug() shows the details."
+        f"The data {verb} impossible {where}: no point was found at which {failing} has a finite "
+        "log density. Check the data against the likelihood's support, and if some parameters "
+        "allow them, give those as initval; model.debug() shows the details."
     )
 
 

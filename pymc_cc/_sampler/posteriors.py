@@ -44,7 +44,7 @@ def _on_own_scales(graph: ModelGraph, values: Values, n_rows: int) -> dict[str, 
 
 
 def _fills_its_dims(model: Any, name: str, draws: Array) -> bool:
-    """A Deterministic can be shorter than its dims, as Bambi writes that of ``y ~ 1``."""
+    """PyMC lets a Deterministic have length one along a longer dim, but ArviZ cannot label it."""
     dims = zip(model.named_vars_to_dims.get(name) or (), draws.shape[1:])
     return all(size != 1 or len(model.coords.get(dim) or [0]) == 1 for dim, size in dims)
 

@@ -56,6 +56,13 @@ def test_an_intercept_that_had_the_common_prior_gets_the_new_one():
     assert_row_is(models(3), ("x", "null"), {"common": normal(1.5)}, models(1.5))
 
 
+def test_a_number_fixes_a_parameter_of_the_family():
+    def models(sigma):
+        return compared(**cc.submodels(linear("y ~ x", priors={"sigma": sigma})), precision=0.02)
+
+    assert_row_is(models(half(2)), ("x", "null"), {"sigma": 0.4}, models(0.4))
+
+
 @LONG
 def test_the_prior_of_a_gaussian_process():
     smooth = "hsgp(x, m=4, c=1.5)"
@@ -77,7 +84,7 @@ def test_a_prior_stays_with_its_units():
     for row, error, message in [
         ({"I(x)": normal(1)}, ValueError, "could be for any of"),
         ({"center(x)": normal(1)}, ValueError, "no free variable or term"),
-        ({"x": 0.5}, TypeError, "a fixed value makes another model"),
+        ({"x": 0.5}, TypeError, "'x' cannot be fixed at 0.5"),
     ]:
         with pytest.raises(error, match=message):
             cc.prior_sensitivity(found, "plain", "scaled", {1: row})

@@ -81,6 +81,13 @@ def test_priors_far_away_or_with_another_support(comparison):
     assert [rv.name for rv in models["effect"].free_RVs] == ["log_sigma", "delta"]
 
 
+def test_numbers_fix_a_variable(comparison):
+    sizes = (0.3, 0.8)
+    table = sensitivity(comparison, "effect", "null", {x: {"delta": x} for x in sizes})
+    assert_rows(table, [exact(np.array([x])) for x in sizes])
+    assert table["refitted"].all() and "Fixed(s)" in table.attrs["varied"]
+
+
 @pytest.mark.long
 def test_a_hyperparameter_and_a_prior_that_is_given_one():
     model = t_test(1, lambda: pm.Normal("delta", 0, pm.InverseGamma("g", 0.5, 0.25) ** 0.5))

@@ -84,6 +84,25 @@ def test_the_jacobian_that_compare_advises_gives_a_factor_of_one(scale):
     assert_close(found.bayes_factor("other", "plain"), 0)
 
 
+def test_the_jacobian_of_many_rows_is_advised_and_checked_to_its_decimals():
+    def compared(*potentials):
+        with pm.Model() as plain:
+            pm.Normal("y", observed=y)
+        with pm.Model() as scaled:
+            pm.Normal("y", 0, 1e30, observed=1e30 * y)
+            for x in potentials:
+                pm.Potential("jacobian", pt.constant(x, dtype="float64"))
+        return cc.compare({"plain": plain, "scaled": scaled}, **QUIET)
+
+    y = np.random.default_rng(0).normal(size=20_000)
+    exact = len(y) * np.log(1e30)
+    with pytest.raises(ValueError, match="log Jacobian") as error:
+        compared(exact + 0.02)
+    advised = float(re.search(r"pt.constant\((.*?)\)", str(error.value))[1])
+    assert abs(advised - exact) < 1e-4
+    assert abs(compared(advised).bayes_factor("scaled", "plain").log) < 0.01
+
+
 def test_a_jacobian_and_a_constraint_are_told_to_part():
     def positive(b):
         return pt.switch(b > 0, 0, -np.inf)

@@ -5,6 +5,7 @@ import re
 import warnings
 from contextlib import contextmanager
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -19,8 +20,10 @@ from scipy import special, stats
 
 import pymc_cc as cc
 from pymc_cc import estimates, evidences
-from pymc_cc._evidence import estimator, goal_for
+from pymc_cc._evidence import estimator, fitted, goal_for
 from pymc_cc._model import trace_size
+from pymc_cc._moves.selection import kind as selection
+from pymc_cc._moves.subsets import anchors
 
 pytestmark = [
     pytest.mark.long,
@@ -558,3 +561,126 @@ def test_the_estimates_that_suit_a_scalar():
         cc.with_names(result, "m", ["effect"])
     named = cc.with_names(result, "m", {0: "null", 1: "effect"})
     assert_close(cc.bayes_factor(named, "m", "effect", "null"), FACTOR)
+
+
+def test_counts_that_are_spread_too_widely_are_summed_out(monkeypatch):
+    def counted(is_summed):
+        with pm.Model() as model:
+            rate = pm.Gamma("rate", 1, 1e-5)
+            if is_summed:
+                pm.Poisson("y", 0.002 * rate, observed=y)
+            else:
+                pm.Binomial("y", pm.Poisson("n", rate, shape=3), 0.002, observed=y)
+        return model
+
+    y = np.array([19, 21, 20])
+    monkeypatch.setattr(fitted, "restratified", lambda posterior, *_: posterior)  # never content
+    with advice("spread too widely.*Sum them out of the model"):
+        evidence(counted(False))
+    exact = special.gammaln(61) - special.gammaln(y + 1).sum() + np.log(0.005) - 61 * np.log(3.005)
+    assert_close(evidence(counted(True)), exact)
+
+
+def test_unordered_values_are_put_in_order_or_lose_their_parameters(monkeypatch):
+    def means(centres, is_integrated=False):
+        with pm.Model() as model:
+            centre = pt.as_tensor(centres)[pm.DiscreteUniform("m", 0, len(centres) - 1)]
+            if is_integrated:
+                pm.Normal("y", centre, (0.01 + 1 / len(Y)) ** 0.5, observed=Y.mean())
+            else:
+                pm.Normal("y", pm.Normal("mu", centre, 0.1), observed=Y)
+        return model
+
+    monkeypatch.setattr(anchors, "_FILL_WORK", 1e6)
+    shuffled = np.random.default_rng(0).uniform(-1, 1, 3000)
+    with advice("natural order, or integrate their parameters out"):
+        cc.FrozenCCStep(["m"], model=means(shuffled))
+    weights = stats.norm.pdf(Y.mean(), shuffled, (0.01 + 1 / len(Y)) ** 0.5)
+    for centres, is_integrated in (np.sort(shuffled), False), (shuffled, True):
+        model = means(centres, is_integrated)
+        m = values(run(cc.FrozenCCStep(["m"], model=model), model, 500, 50), "m")
+        assert_mean(centres[m], np.average(shuffled, weights=weights), min_ess=100)
+
+
+def one_row_for_each_predictor(size):
+    """Return a model whose default start has every predictor in, and their probabilities."""
+    with pm.Model() as model:
+        effects = pm.Bernoulli("m", 0.5, shape=size) * pm.Normal("b", 0, 100, shape=size)
+        pm.Normal("y", np.eye(size) @ effects, observed=Y[:size])
+    log_factors = stats.norm.logpdf(Y[:size], 0, 10_001**0.5) - stats.norm.logpdf(Y[:size])
+    return model, special.expit(log_factors)
+
+
+def test_too_many_indicators_are_screened(monkeypatch):
+    monkeypatch.setattr(selection, "_MAX_INDICATORS", 30)
+    with advice("Screen the predictors first"):
+        cc.FrozenCCStep(["m"], strategy="selection", model=one_row_for_each_predictor(40)[0])
+    model, exact = one_row_for_each_predictor(30)
+    result = run(cc.FrozenCCStep(["m"], strategy="selection", model=model), model, 500, 50)
+    assert_mean(values(result, "m").sum(-1), exact.sum(), min_ess=50)
+
+
+def test_a_start_with_too_many_predictors_gets_initvals_or_tuning():
+    model, exact = one_row_for_each_predictor(1100)
+    step = cc.FrozenCCStep(["m"], strategy="selection", model=model)
+    with advice("pass initvals with fewer of them, or keep some tuning draws"):
+        run(step, model, 1, tune=0)
+    for options in {"tune": 0, "start": {"m": np.zeros(1100, int)}}, {"tune": 30}:
+        sizes = values(run(step, model, 300, **options), "m").sum(-1)
+        assert_mean(sizes[:, 50:], exact.sum(), min_ess=10)
+
+
+def test_divergences_end_with_a_higher_target_accept(monkeypatch):
+    monkeypatch.setattr("pymc_cc._moves.summed_out.move.chance_of_nuts", lambda *_: 1)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mu"), scale := pm.LogNormal("s"), observed=Y)
+        pm.Normal("z", pm.Bernoulli("m", 0.5, shape=3), scale, observed=SEEN)
+        step = cc.FrozenCCStep(["m"], strategy="summed_out")
+        careless, careful = (sample(step, 100, tune=50, target_accept=x) for x in (0.05, 0.95))
+    assert "Pass target_accept=0.95" in cc.diagnose(careless, "m").verdict
+    assert "diverged" not in cc.diagnose(careful, "m").verdict
+    assert_mean(values(careful, "mu"), Y.mean(), min_ess=50)
+
+
+def test_four_chains_tell_certain_from_stuck():
+    with pm.Model() as model:
+        m = pm.Bernoulli("m", 0.5, shape=2)
+        pm.Normal("y", m[0] + 0.01 * m[1], observed=Y + 1)
+    step = cc.FrozenCCStep(["m"], strategy="dependent", model=model)
+    chains = [run(step, model, 300, 20, seed) for seed in range(4)]
+    assert "Run 4 or more chains" in cc.diagnose(join(chains[:2]), "m").verdict
+    table = cc.inclusion_probabilities(join(chains), "m")
+    exact = [1, special.expit((0.01 * Y - 0.01**2 / 2).sum())]
+    assert (abs(table["probability"] - exact) < 4.5 * table["mcse"] + 1e-6).all()
+
+
+def test_arviz_summarises_what_has_no_index_or_too_many_values():
+    with pm.Model() as model:
+        pm.Binomial("y", pm.Poisson("m", [30_000, 30_000]), 0.1, observed=[3000, 3100])
+        result = run(cc.FrozenCCStep(["m"]), model, 500, 20)
+    with advice("Summarise it with az.summary"):
+        cc.allocation_probabilities(result, "m")
+    table = az.summary(result["posterior"].to_dataset(), round_to="none")
+    assert (abs(table["mean"] - [30_000, 30_100]) < 4.5 * table["mcse_mean"]).all()
+    found = cc.compare({"a": beside_the_data(), "b": beside_the_data()}, random_seed=1, draws=300)
+    with advice("Use az.summary"):
+        cc.summary(found.posteriors["a"], model=beside_the_data())
+    row = az.summary(found.posteriors["a"], round_to="none").loc["mu"]
+    assert abs(row["mean"] - Y.sum() / 3001) < 4.5 * row["mcse_mean"]
+
+
+def test_a_relabelled_part_of_a_result_gets_its_coords_back():
+    with pm.Model(coords={"half": ["even", "odd"]}):
+        m = pm.Bernoulli("m", [0.5, 0.2], dims="half")
+        pm.Normal("y", 0.02 * m[np.arange(3000) % 2], observed=Y)
+        posterior = sample(cc.FrozenCCStep([m]), 1000)["posterior"]["m"].sel(half=["odd"])
+
+        def labelled(label):
+            part = posterior.assign_coords(half=[label]).to_dataset()
+            return xr.DataTree.from_dict({"posterior": part})
+
+        with advice("Give them back the model's coords"):
+            cc.inclusion_bayes_factors(labelled("second"), "m")
+        row = cc.inclusion_bayes_factors(labelled("odd"), "m").loc["odd"]
+    exact = (0.02 * Y[1::2] - 0.02**2 / 2).sum()
+    assert abs(row["log_bayes_factor"] - exact) < 4.5 * row["mcse"] < 1

@@ -91,6 +91,8 @@ def is_improper(rv: Variable, model_rvs: Collection[Variable]) -> bool:
 
 def is_plain(rv: Variable, model_rvs: Collection[Variable]) -> bool:
     """Tell whether a distribution has mass one as PyMC writes it, and matches its draws."""
+    if isinstance(rv, Constant):
+        return False  # a fixed value in the place of a prior has no density
     facts = [facts_of(x) for x in parts_of(rv, model_rvs)]
     return all(x.can_be_drawn for x in facts) and not has_atoms(rv, model_rvs)
 

@@ -11,7 +11,7 @@ import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import Chain, Ordered
 from pymc.logprob.transforms import IntervalTransform
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_cc._graph import data_variables
@@ -24,7 +24,9 @@ _SAMPLED = ("posterior", "constant_data", "observed_data")  # predictions may ha
 
 
 def with_shape(dist: Variable, shape: tuple[int, ...]) -> Variable:
-    """Repeat a distribution over the elements of a variable."""
+    """Repeat a distribution, or a fixed value, over the elements of a variable."""
+    if isinstance(dist, Constant):
+        return pt.constant(np.broadcast_to(dist.data, shape).copy())
     return change_dist_size(dist, shape[: len(shape) - getattr(dist.owner.op, "ndim_supp", 0)])
 
 
@@ -96,7 +98,11 @@ def _start_for(new: Variable, transform: Any, old_start: np.ndarray, model: Any)
 def rebuilt(
     model: Any, data: Mapping[Variable, Any], priors: Mapping[Variable, Variable] | None = None
 ) -> Any:
-    """Return a new model. ``data`` holds values for shared variables, and ``priors`` new dists."""
+    """Return a new model.
+
+    ``data`` holds values for shared variables. ``priors`` holds new distributions for free
+    variables, or constants that take their place.
+    """
     copier, old_start = _Copier(priors or {}), StartingValues(model)
     with pm.Model(model=None) as new:
         for dim, labels in model.coords.items():
@@ -112,6 +118,8 @@ def rebuilt(
             elif x in data:
                 copier.copies[x] = x.type.make_constant(data[x])
         for rv in _in_order(list(dict.fromkeys(model.basic_RVs)), copier):
+            if isinstance(copier(rv), Constant):
+                continue
             options = {"dims": model.named_vars_to_dims.get(rv.name)}
             if rv in model.observed_RVs:
                 options["observed"] = copier(model.rvs_to_values[rv])

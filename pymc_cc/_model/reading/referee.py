@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_cc._display import logger
 from pymc_cc._graph import black_box
+from pymc_cc._model.checks import check_bounds_finite, check_parameters_defined
 from pymc_cc._model.posterior.target import Target
 from pymc_cc._model.reading.angles import move_cuts
 from pymc_cc._model.reading.functions import PointFunction
@@ -102,6 +103,7 @@ class Referee:
             term, draws = self._term(name), self._draw(name, values, n)
             is_trusted = graph.priors[name].has_mass_one
             if is_trusted and not self._is_sound(name, term, values, draws, parents_valid):
+                check_parameters_defined(graph, name)
                 logger.info("The prior of '%s' is not always valid, so it is measured.", name)
                 graph.cancellable.discard(name)
                 if name not in graph.imputed:
@@ -190,6 +192,7 @@ class Referee:
 
     def check_the_start(self) -> None:
         """Check the priors, and the density near the initial point, before anything is built."""
+        check_bounds_finite(self.graph)
         points = self._points_near_the_start(self._check_priors())
         self.check_density(points)
         move_cuts(self.graph, points)
