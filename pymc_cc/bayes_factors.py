@@ -1,4 +1,4 @@
-"""Bayes factors between two values of an index."""
+"""Bayes factors between two values of an index: their posterior odds over their prior odds."""
 
 import math
 from collections.abc import Mapping
@@ -204,7 +204,7 @@ def bayes_factor(
         prior = _recorded_prior_odds(run, pair)
     if names[0] == names[1]:
         return BayesFactor(names[0], names[1], 0.0, 0.0, odds.method)
-    # Fresh weights do not depend on the chain, so they survive its troubles.
+    # Fresh weights do not depend on the chain, so they hold even if it mixes badly.
     found = repeated_chains(run) if odds.method == "importance weights" else find_problems(run)
     problems = [problem.text for problem in found] + doubts
     if not odds.supported:

@@ -45,7 +45,7 @@ def _of_index(
 def summary(
     result: Any, index: Any = None, var_names: Any = None, *, model: Any = None
 ) -> pd.DataFrame:
-    """Give each parameter's chance of being in use, and its posterior given that it is.
+    """Give the probability that each parameter is in use, and its posterior given that it is.
 
     ``az.summary`` would mix that posterior with the prior, which is what a parameter is drawn from
     while it is switched off.

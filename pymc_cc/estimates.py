@@ -173,7 +173,7 @@ def inclusion_probabilities(idata: Any, index: Any) -> pd.DataFrame:
 
 
 def _number_the_models(runs: list[IndexRun]) -> Array:
-    """Give each draw a number that is the same for equal settings of the indicators."""
+    """Give each draw a number that is the same for equal configurations of the indicators."""
     n_chains, length = runs[0].draws.shape[:2]
     numbers: dict[bytes, int] = {}
     models = np.empty((n_chains, length), int)
@@ -221,8 +221,8 @@ def most_probable_models(idata: Any, index: Any, n: int = 10) -> pd.DataFrame:
     included = []
     for model in best:
         chain, draw = np.argwhere(models == model)[0]
-        setting = np.concatenate([run.draws[chain, draw] for run in runs])
-        included.append(tuple(labels[setting == 1]))
+        configuration = np.concatenate([run.draws[chain, draw] for run in runs])
+        included.append(tuple(labels[configuration == 1]))
     estimates = frequencies(
         models[..., None] == best,
         block=max(verdict.block for verdict in verdicts),

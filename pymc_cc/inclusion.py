@@ -1,4 +1,8 @@
-"""Inclusion Bayes factors: how much the data change the odds that a term is in the model."""
+"""Inclusion Bayes factors: how much the data change the odds that a term is in the model.
+
+The factor is the posterior odds of the models with the term against those without, divided by their
+prior odds (Hinne, Gronau, van den Bergh and Wagenmakers 2020).
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -192,7 +192,7 @@ def _written_probability(probability: float) -> str:
 def plot_effects(
     result: Any, index: Any = None, var_names: Any = None, *, model: Any = None, ax: Any = None
 ) -> Any:
-    """Plot each parameter's mean and 95% interval given that it is in use, beside that chance.
+    """Plot each parameter's mean and 95% interval given that it is in use, and how likely that is.
 
     Parameters
     ----------
@@ -227,11 +227,11 @@ def plot_effects(
         ax.plot(averaged, places, "D", label="model-averaged", **style)
         ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
 
-    chances = ax.secondary_yaxis("right")
-    chances.set_yticks(places, list(map(_written_probability, table["probability"])))
-    chances.set_ylabel("P(in use)")
-    chances.tick_params(length=0)
-    chances.spines["right"].set_visible(False)
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(places, list(map(_written_probability, table["probability"])))
+    right.set_ylabel("P(in use)")
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
     ax.set_xlabel(what)
     without_frame(ax)
     legend_above(ax)
@@ -245,13 +245,15 @@ def _most_interesting(interest: Any) -> Array:
 def _running_series(run: IndexRun) -> dict[Any, Array]:
     """Choose the few series whose running means are worth a line, by label."""
     if run.is_scalar:
-        chosen = _most_interesting([run.chances(value).mean() for value in run.values])
+        chosen = _most_interesting([run.probabilities(value).mean() for value in run.values])
         values = [run.values[i] for i in chosen]
-        return {label: run.chances(x)[..., 0] for label, x in zip(run.labels_of(values), values)}
+        return {
+            label: run.probabilities(x)[..., 0] for label, x in zip(run.labels_of(values), values)
+        }
     if run.is_indicator:
-        means = np.concatenate([run.chances(1, x).mean((0, 1)) for x in run.chunks()])
+        means = np.concatenate([run.probabilities(1, x).mean((0, 1)) for x in run.chunks()])
         chosen = _most_interesting(means * (1 - means))
-        return {run.element_labels[i]: run.chances(1, i) for i in chosen}
+        return {run.element_labels[i]: run.probabilities(1, i) for i in chosen}
     spreads = np.concatenate([run.draws[..., elements].std((0, 1)) for elements in run.chunks()])
     return {run.element_labels[i]: run.draws[..., i] for i in _most_interesting(spreads)}
 
@@ -287,7 +289,7 @@ def plot_running_estimates(idata: Any, index: Any, ax: Any = None) -> Any:
 
 
 def plot_transitions(idata: Any, index: Any, ax: Any = None) -> Any:
-    """Plot the share of moves from each value to each other. Rows that look alike mean good mixing.
+    """Plot the fraction of moves from each value to each other. Similar rows mean good mixing.
 
     Parameters
     ----------
@@ -308,7 +310,7 @@ def plot_transitions(idata: Any, index: Any, ax: Any = None) -> Any:
     counts, places = table.to_numpy(), np.arange(len(table))
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     image = ax.imshow(shares, cmap="Blues", vmin=0)
-    ax.figure.colorbar(image, ax=ax, label="share of the row", shrink=0.8)
+    ax.figure.colorbar(image, ax=ax, label="fraction of the row", shrink=0.8)
     if len(table) <= _MAX_LINES:
         for (row, column), count in np.ndenumerate(counts):
             is_dark = shares[row, column] > 0.6 * shares.max()

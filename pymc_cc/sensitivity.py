@@ -1,4 +1,8 @@
-"""How a Bayes factor depends on the priors."""
+"""How a Bayes factor depends on the priors, by importance reweighting.
+
+The evidence under a new prior q is the evidence under the old prior p, times the posterior mean of
+q(theta) / p(theta). Where those ratios are too uneven, the model is fitted again.
+"""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,8 @@
-"""One parameter's posterior given that it is in use, which is a mixture over models."""
+"""Bayesian model averaging of one parameter (Hoeting, Madigan, Raftery and Volinsky 1999).
+
+Its posterior given that it is in use is the mixture of p(theta | y, k) over the models k that have
+it, with weights proportional to P(k | y).
+"""
 
 import math
 from collections.abc import Sequence

@@ -89,7 +89,7 @@ def _rows_of(
 def _zero_by_likelihoods(
     rows: Sequence[_Row], layout: Mapping[tuple, list[_Row]], entries: Mapping[str, Entry]
 ) -> Array:
-    """Mark the rows at whose zero the models with them have the likelihoods of those without."""
+    """Mark the rows that, when set to zero, give the likelihood of a model that lacks them."""
     names, places = list(entries), {row: i for i, row in enumerate(rows)}
     likelihoods = [EntryLikelihood(entry) for entry in entries.values()]
 

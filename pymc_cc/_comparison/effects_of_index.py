@@ -14,9 +14,9 @@ from pymc_cc._results import IndexRun, positions_by_labels
 
 
 class _Usage(NamedTuple):
-    """Some settings with the elements that each uses, from which those of the draws follow."""
+    """Some configurations and the elements that each uses, from which the draws' use follows."""
 
-    settings: Array
+    configurations: Array
     marks: Array
     draws_of: Callable[[int], Array]
     """Marks the draws at which an element is in use."""
@@ -52,20 +52,20 @@ def _usage(in_use: InUse, runs: Sequence[IndexRun]) -> _Usage:
         columns += [(run, element) for element in order]
     draws = np.column_stack([run.draws[..., element].ravel() for run, element in columns])
 
-    def chance(column: int, value: int) -> float:
+    def marginal(column: int, value: int) -> float:
         run, element = columns[column]
-        return float(np.clip(run.chances(value, element).mean(dtype=float), 0, 1))
+        return float(np.clip(run.probabilities(value, element).mean(dtype=float), 0, 1))
 
     if len(columns) == 1:
         values = np.array(runs[0].values)
         marks = np.array([in_use.at(value) for value in values[:, None]])
-        chances = np.array([chance(0, value) for value in values])
+        probabilities = np.array([marginal(0, value) for value in values])
         positions = np.searchsorted(values, draws[:, 0])
         return _Usage(
             values[:, None],
             marks,
             lambda i: marks[positions, i],
-            lambda i: chances @ marks[:, i] / chances.sum(),
+            lambda i: probabilities @ marks[:, i] / probabilities.sum(),
         )
     if switches := in_use.as_switches(draws):
         singles, marks = switches
@@ -76,19 +76,19 @@ def _usage(in_use: InUse, runs: Sequence[IndexRun]) -> _Usage:
 
         def probability_of(i: int) -> float:
             own = indicators[marks[1:, i]]
-            return chance(own[0], 1) if len(own) == 1 and not marks[0, i] else draws_of(i).mean()
+            return marginal(own[0], 1) if len(own) == 1 and not marks[0, i] else draws_of(i).mean()
 
         return _Usage(singles, marks, draws_of, probability_of)
-    settings, positions = np.unique(draws, axis=0, return_inverse=True)
-    marks = np.array([in_use.at(setting) for setting in settings])
+    configurations, positions = np.unique(draws, axis=0, return_inverse=True)
+    marks = np.array([in_use.at(configuration) for configuration in configurations])
     positions = positions.ravel()
     return _Usage(
-        settings, marks, lambda i: marks[positions, i], lambda i: marks[positions, i].mean()
+        configurations, marks, lambda i: marks[positions, i], lambda i: marks[positions, i].mean()
     )
 
 
 def _last_draw(in_use: InUse, runs: Sequence[IndexRun]) -> Array:
-    """Return a point that is not special. What the result lacks is as the model starts it."""
+    """Return the last draw, with initial values for the variables that the result lacks."""
     graph, posterior, parts = in_use.graph, runs[0].posterior, [np.zeros(0)]
     for name in in_use.free:
         values = graph.scales[name].natural(graph.initial_values())[0].astype(float).ravel()
@@ -112,7 +112,7 @@ def rows_of_index(
     names = free if var_names is None else var_names
     in_use = InUse(graph, indices, [name for name in names if name in derived])
     usage = _usage(in_use, runs)
-    means_zero = in_use.means_zero(usage.settings, usage.marks, _last_draw(in_use, runs))
+    means_zero = in_use.means_zero(usage.configurations, usage.marks, _last_draw(in_use, runs))
     direct = set(derived).union(*(graph.reads[x] for x in in_use.likelihood.term_names))
     rows = {}
     for name in names:
@@ -124,7 +124,7 @@ def rows_of_index(
             part = Part((draws.reshape(x.shape[:2]) if used.all() else draws[used][None]) * 1.0)
             label = f"{name}[{', '.join(coords)}]" if coords else name
             figures = effect_figures(usage.probability_of(place), [part], means_zero[place])
-            # A hyperparameter is absent only when all is, which may never have happened.
+            # A hyperparameter is unused only if all its children are, which no draw may show.
             is_optional = not (usage.marks[:, place] if name in direct else used).all()
             rows[label] = Effect(figures, is_optional)
     return rows

@@ -126,7 +126,7 @@ class Identities:
         """Add a term to the first meaning that it shares, or else to a new one."""
         own = self.designs.around(term, model)
         above = {self.keys[x] for x in self.entries[model].terms if _is_above(x, term)}
-        # An intercept is at x = 0 beside x, and at x = 1 beside log(x).
+        # The intercept is the mean at x = 0 in y ~ x, but at x = 1 in y ~ log(x).
         substitutes = set().union(*(self._substitutes[key] for key in above))
         for meaning in candidates:
             is_estimable = (self.designs.is_estimable(term, own, x) for x in meaning.designs)

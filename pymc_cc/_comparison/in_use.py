@@ -11,7 +11,7 @@ from pymc_cc._graph import Dependence, evaluate_all
 from pymc_cc._model import ModelGraph, PointFunction, Values, read_potentials
 from pymc_cc._numerics import Array
 
-_N_CHECKS = 20  # settings at which switches must explain what is in use
+_N_CHECKS = 20  # configurations at which switches must explain what is in use
 
 
 def _on_own_scale(marks: Array, shape: tuple[int, ...]) -> Array:
@@ -48,9 +48,9 @@ class InUse:
         ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
         self.slices = {name: slice(*x) for name, x in zip(self.shapes, pairwise(ends))}
 
-    def _index_values(self, setting: Array) -> Values:
+    def _index_values(self, configuration: Array) -> Values:
         parameters = [self.graph.parameters[name] for name in self.indices]
-        parts = np.split(setting, np.cumsum([p.size for p in parameters])[:-1])
+        parts = np.split(configuration, np.cumsum([p.size for p in parameters])[:-1])
         return {p.name: x.reshape(1, *p.shape).astype(np.int64) for p, x in zip(parameters, parts)}
 
     def _free_in_use(self, fixed: Values) -> dict[str, Array]:
@@ -90,40 +90,44 @@ class InUse:
     def _reads(self, name: str) -> set[str]:
         return self.graph.names_in([self.derived[name]]).intersection(self.free)
 
-    def at(self, setting: Array) -> Array:
+    def at(self, configuration: Array) -> Array:
         """Mark the elements in use under one joint value of the indices."""
-        fixed = self._index_values(setting)
+        fixed = self._index_values(configuration)
         used = self._free_in_use(fixed)
         marks = [_on_own_scale(x, self.shapes[name]) for name, x in used.items()]
         marks += self._derived_in_use(fixed, used) if self.derived else []
         return np.concatenate([np.zeros(0, bool), *(x.ravel() for x in marks)])
 
-    def as_switches(self, settings: Array) -> tuple[Array, Array] | None:
-        """Return the settings with at most one indicator on, and their marks, if those explain all.
+    def as_switches(self, configurations: Array) -> tuple[Array, Array] | None:
+        """Return the configurations with at most one indicator on, and their marks, if they suffice.
 
         They do if an element is in use whenever some indicator that is on would alone bring it in.
-        Then thousands of settings need not each be traced.
+        Then thousands of configurations need not each be traced.
         """
-        if not np.isin(settings, (0, 1)).all():
+        if not np.isin(configurations, (0, 1)).all():
             return None
-        ever_on = np.flatnonzero(settings.any(0))
-        singles = np.zeros((1 + len(ever_on), settings.shape[1]), np.int8)
+        ever_on = np.flatnonzero(configurations.any(0))
+        singles = np.zeros((1 + len(ever_on), configurations.shape[1]), np.int8)
         singles[1 + np.arange(len(ever_on)), ever_on] = 1
-        marks = np.array([self.at(setting) for setting in singles])
-        by_size = np.argsort(settings.sum(1), kind="stable")
-        places = np.unique(np.linspace(0, len(settings) - 1, _N_CHECKS).astype(int))
-        for setting in (*settings[by_size[places]], settings.max(0)):
-            if (self.at(setting) != marks[0] | marks[1:][setting[ever_on] == 1].any(0)).any():
+        marks = np.array([self.at(configuration) for configuration in singles])
+        by_size = np.argsort(configurations.sum(1), kind="stable")
+        places = np.unique(np.linspace(0, len(configurations) - 1, _N_CHECKS).astype(int))
+        for configuration in (*configurations[by_size[places]], configurations.max(0)):
+            if (
+                self.at(configuration) != marks[0] | marks[1:][configuration[ever_on] == 1].any(0)
+            ).any():
                 return None
         return (singles, marks) if (marks >= marks[0]).all() else None
 
-    def means_zero(self, settings: Array, marks: Array, point: Array) -> Array:
-        """Mark the elements that are zero where they are not in use, as seen at some settings."""
+    def means_zero(self, configurations: Array, marks: Array, point: Array) -> Array:
+        """Mark the elements that are zero where not in use, as seen at some configurations."""
         n_free = sum(math.prod(self.shapes[name]) for name in self.free)
 
         def natural(position: int, row: Array) -> dict[str, Array]:
             values = {name: row[self.slices[name]].reshape(self.shapes[name]) for name in self.free}
-            return values | {x: m[0] for x, m in self._index_values(settings[position]).items()}
+            return values | {
+                x: m[0] for x, m in self._index_values(configurations[position]).items()
+            }
 
         found = marks.all(0)
         found[:n_free] = absence_means_zero(

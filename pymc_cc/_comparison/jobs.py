@@ -70,4 +70,4 @@ class Refit:
     def advance(self, progress: FitProgress) -> None:
         assert self.estimator is not None
         self.revised = refitted(self.estimator, self.priors, self.goal, self.rng, progress)
-        self.estimator, self.priors = None, {}  # which need not travel back
+        self.estimator, self.priors = None, {}  # so that a worker need not send them back

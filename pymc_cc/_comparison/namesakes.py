@@ -13,7 +13,7 @@ from pymc_cc._numerics import Array
 
 
 def _ordinary_point(entry: Entry) -> dict[str, Array]:
-    """Return values of the free variables that are near the start, and not special."""
+    """Return values of the free variables near the initial point, but not at it."""
     assert entry.estimator is not None
     graph, rng = entry.estimator.graph, np.random.default_rng(0)
     values = {
@@ -24,7 +24,7 @@ def _ordinary_point(entry: Entry) -> dict[str, Array]:
 
 
 def _by_likelihood(ours: Entry, bambis: Entry) -> set[str]:
-    """Return the namesakes, if the models are one where those are equal and the rest are zero."""
+    """Return the namesakes, if the likelihoods agree with those equal and the rest at zero."""
     if ours.estimator is None or bambis.estimator is None:
         return set()
     point, graph = _ordinary_point(bambis), ours.estimator.graph

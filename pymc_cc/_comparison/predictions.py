@@ -1,4 +1,4 @@
-"""Draws from the predictive distribution, averaged over models.
+"""Draws from the model-averaged predictive distribution, the sum over k of P(k | y) p(new | y, k).
 
 They come from the batched evaluator, as compiling takes far longer than measuring a small model.
 """

@@ -1,4 +1,9 @@
-"""From the models' evidences to their probabilities, and to the odds of sets of them."""
+"""From the models' evidences to their probabilities, and to the odds of sets of them.
+
+With evidences Z and prior weights w, model k has the probability w[k] Z[k] / sum(w Z). A set of
+models has the evidence sum(w Z) / sum(w) over its members (Kass and Raftery 1995). The errors of
+log Z are independent, and are carried through by the delta method.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,13 +26,13 @@ def prior_probabilities(prior: Any, names: list[str]) -> Array:
 
 
 def ranked_table(rows: Mapping[str, tuple[float, float, float]], prior: Array) -> pd.DataFrame:
-    """Rank by each model's log evidence, error and effective share. Those unmeasured come last."""
+    """Rank by each model's log evidence, error and relative ESS. Those unmeasured come last."""
     evidence, error, share = np.array(list(rows.values())).T
     log_joint, measured = evidence + np.log(prior), ~np.isnan(evidence)
     probability, mcse = np.full((2, len(rows)), np.nan)
     probability[measured] = among = softmax(log_joint[measured])
-    slopes = among[:, None] * (np.eye(len(among)) - among)
-    mcse[measured] = np.linalg.norm(slopes * error[measured], axis=1)
+    jacobian = among[:, None] * (np.eye(len(among)) - among)
+    mcse[measured] = np.linalg.norm(jacobian * error[measured], axis=1)
     columns = {
         "log_evidence": evidence,
         "log_mcse": error,

@@ -1,4 +1,4 @@
-"""Read a full model once for all its submodels, which are it with some coefficients at zero."""
+"""Read a full model once, and treat each submodel as that model with some coefficients at zero."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

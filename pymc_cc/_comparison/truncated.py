@@ -1,4 +1,4 @@
-"""Draw from truncated distributions, such as a hurdle family's counts, for a whole batch at once.
+"""Rejection sampling of truncated distributions, such as a hurdle's counts, for a whole batch.
 
 PyMC's own loop draws every element again until the last is in bounds. Its length differs from one
 posterior draw to the next, so it would have to be run for each of them.

@@ -65,7 +65,7 @@ def _finish(job: J) -> J:
 
 @contextmanager
 def _old_objects_set_aside() -> Iterator[None]:
-    """Spare the garbage collector all that PyMC has loaded, which takes it a tenth of the time."""
+    """Hide PyMC's objects from the garbage collector, whose scans take a tenth of the time."""
     is_ours = gc.get_freeze_count() < _FROZEN_BY_PYTHON
     if is_ours:
         gc.freeze()
@@ -138,7 +138,7 @@ class _Run(Generic[J]):
         self.outcome.cause, self.lost = "", set()
 
     def on(self, cores: int | None, executor: Any = None) -> None:
-        """Hand out the jobs. One that cannot travel is left pending."""
+        """Hand out the jobs. One that cannot be pickled is left pending."""
         jobs = {key: self.outcome.jobs[key] for key in self.pending()}
         with Pool(cores and min(cores, max(len(jobs), 1)), executor) as pool:
             if not pool.has_workers:

@@ -1,4 +1,7 @@
-"""A PyMC model, read once and never changed: its variables, its index and the target density.
+"""A PyMC model as this package reads it: its variables, its index and the target density.
+
+The user's model is never changed. Our reading of it, the `ModelGraph`, can be: the logp check drops
+any shortcut that disagrees with PyMC, and may move the point at which an angle's circle is cut.
 
 `Target` is the one definition of the posterior. Every move, every fit and `compare` ask it.
 """
@@ -48,6 +51,7 @@ from pymc_cc._model.pymc_internals import OwnStep, default_transform
 from pymc_cc._model.reading.functions import PointFunction
 from pymc_cc._model.reading.graph import ModelGraph
 from pymc_cc._model.reading.labelled import in_terms_of
+from pymc_cc._model.reading.logp_check import Referee, read_model
 from pymc_cc._model.reading.potentials import (
     Reading,
     check_overrides,
@@ -55,7 +59,6 @@ from pymc_cc._model.reading.potentials import (
     variables_read,
 )
 from pymc_cc._model.reading.rebuild import as_sampled, rebuilt, with_shape
-from pymc_cc._model.reading.referee import Referee, read_model
 from pymc_cc._model.reading.variables import Parameter, Values
 from pymc_cc._model.rivals import Rival, observed_data, same_values
 from pymc_cc._model.structure.conditionals import IndependentGiven

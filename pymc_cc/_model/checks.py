@@ -70,13 +70,13 @@ def check_index_matters(graph: ModelGraph, index: Index) -> None:
             )
 
 
-def check_priors_proper(graph: ModelGraph, index: Index, settings: Array) -> None:
+def check_priors_proper(graph: ModelGraph, index: Index, configurations: Array) -> None:
     """Refuse an improper prior on anything that some index value does not use."""
     improper = [name for name in connected(graph, index) if name in graph.improper]
-    usage = usage_table(graph, index, settings, improper) if improper else {}
+    usage = usage_table(graph, index, configurations, improper) if improper else {}
     for name in improper:
         if not usage[name].all():
-            unused_under = index.describe(settings[usage[name].all(1).argmin()])
+            unused_under = index.describe(configurations[usage[name].all(1).argmin()])
             raise ValueError(
                 f"'{name}' has an improper prior, but is not used under {unused_under}. Model "
                 f"probabilities are then undefined, unless the prior of '{name}' is proper."
@@ -101,12 +101,12 @@ def _terms_with_nan(graph: ModelGraph, names: Collection[str]) -> list[str]:
     return list(filter(has_nan, names))
 
 
-def check_data_defined(target: Target, settings: Array) -> None:
+def check_data_defined(target: Target, configurations: Array) -> None:
     """Refuse NaN in the data, which would silently rule out the index values that use it."""
     space, graph = target.space, target.graph
     if not (suspects := _terms_with_nan(graph, target.terms)):
         return
-    for m in settings:
+    for m in configurations:
         z = np.tile(space.initial, (20, 1))
         target.draw_prior(m[None], z[1:], target.drawable, np.random.default_rng(0))
         failing = [

@@ -15,7 +15,7 @@ from pymc_cc._results import SAMPLE_DIMS, with_sample_dims
 
 _N_COMPARED = 100  # draws; any difference in the density shows in far fewer
 _FEWEST_DRAWS = 8  # in a chain: half place the fit, and half are weighed
-_ON_THE_EDGE = 0.02  # the share of draws that rounding may have put on a bound of their support
+_ON_THE_EDGE = 0.02  # the fraction of draws that rounding may have put on a bound of their support
 REMEDY = "Pass the result of sampling this model, or the model alone."
 
 
@@ -131,7 +131,7 @@ def read_draws(target: Target, groups: Mapping[str, xr.Dataset], label: str) -> 
         )
     recorded = _statistic(groups, posterior, "lp", "logp")
     _check_log_density(target, z[inside], None if recorded is None else recorded[inside], label)
-    # A draw on the edge gives way to the one before it.
+    # A draw that was rounded onto a bound is replaced by the one before it.
     kept = np.maximum.accumulate(np.where(inside, np.arange(n_rows), inside.argmax()))
     divergent = _statistic(groups, posterior, "diverging")
     n_divergent = 0 if divergent is None else int(np.nansum(divergent))

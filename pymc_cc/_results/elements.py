@@ -88,11 +88,11 @@ def has_default_labels(variable: xr.DataArray) -> bool:
     )
 
 
-def visits_agree(variable: xr.DataArray, chances: Mapping[int, Array]) -> bool:
-    """Tell whether every element's visits bear out the chances that are in its position."""
+def visits_agree(variable: xr.DataArray, probabilities: Mapping[int, Array]) -> bool:
+    """Tell whether every element's visits bear out the probabilities that are in its position."""
     draws = variable.values.reshape(*variable.shape[:2], -1)
     n_chains, length, size = draws.shape
-    for value, recorded in chances.items():
+    for value, recorded in probabilities.items():
         for elements in column_chunks(n_chains * length, size):
             excess = (draws[..., elements] == value) - recorded[..., elements].astype(float)
             means = np.concatenate(block_means(excess, min(_N_BLOCKS, length)))

@@ -10,7 +10,7 @@ from pymc_cc._results.run import IndexRun
 
 _ENOUGH_CHAINS = 4  # our steps start chains apart, and four seldom all fall into one of two modes
 _RARE = 0.01  # an element that is away from its usual value on fewer draws almost never moved
-_OVERDUE = 0.2  # an element with this chance of another value should have taken it
+_OVERDUE = 0.2  # an element with this probability of another value should have taken it
 
 
 class Frozen:
@@ -20,7 +20,7 @@ class Frozen:
         self.run = run
         starts_agree = (run.draws[:, 0] == run.draws[0, 0]).all(0)
         is_frozen = (run.changes.by_element == 0) & starts_agree
-        # A scalar is judged by its weights or its switches, unless it has chances alone.
+        # A scalar is judged by its weights or its switches, unless it has probabilities alone.
         is_judged = run.is_scalar and (run.record or not run.is_rao_blackwellised)
         self.elements = np.zeros(0, int) if is_judged else np.flatnonzero(is_frozen)
         self._resting_values = run.draws[0, 0, self.elements]
@@ -45,8 +45,8 @@ class Frozen:
         for value in np.unique(self._resting_values).tolist():
             resting = self.elements[self._resting_values == value]
             for some in column_chunks(run.n_draws, len(resting)):
-                chance_of_leaving = 1 - run.chances(value, resting[some]).mean((0, 1))
-                overdue.append(resting[some][chance_of_leaving >= _OVERDUE])
+                probability_of_leaving = 1 - run.probabilities(value, resting[some]).mean((0, 1))
+                overdue.append(resting[some][probability_of_leaving >= _OVERDUE])
         return np.sort(np.concatenate(overdue))
 
     @cached_property

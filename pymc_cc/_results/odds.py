@@ -1,4 +1,13 @@
-"""The posterior odds of two index values, by the best method that a run supports."""
+"""The posterior odds of two index values, by the best method that a run supports.
+
+1. Importance sampling: the ratio of the two values' mean weights, if the candidates were drawn
+   independently of the chain.
+2. Rao-Blackwellisation (Gelfand and Smith 1990): the ratio of the means, over the draws, of
+   P(m = a | the rest) and P(m = b | the rest).
+3. The ratio of the numbers of visits.
+
+The errors are on the log scale, by the delta method.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -53,7 +62,7 @@ def _odds_from_weights(
     positions = [record.values.index(value) for value in values]
     qualities = weight_qualities(record)
     is_supported = supported_values(record, qualities)
-    # Weights cannot vouch for a part of the posterior that a poor fit never proposes.
+    # Even weights prove nothing about a part of the posterior that a poor fit never proposes.
     supported = all(is_supported[i] for i in positions) and not fit_was_poor(run.statistics)
 
     if record.exact and supported:
@@ -61,11 +70,12 @@ def _odds_from_weights(
         error = math.hypot(first.log_mcse, second.log_mcse)
         return Odds(first.log_mean - second.log_mean, error, "importance weights", supported)
 
-    log_chances = np.moveaxis(record.log_probabilities()[..., positions], -1, 0)
-    # Chances far below the smallest float are averaged on a scale of their own.
-    first_scale, second_scale = log_scales = np.nan_to_num(log_chances.max((1, 2)), neginf=0.0)
-    log_odds, error = _log_ratio_of_means(run, np.exp(log_chances - log_scales[:, None, None]))
-    log_odds += float(first_scale - second_scale)
+    log_probabilities = np.moveaxis(record.log_probabilities()[..., positions], -1, 0)
+    # Probabilities far below the smallest float are averaged on a scale of their own.
+    log_scales = np.nan_to_num(log_probabilities.max((1, 2)), neginf=0.0)
+    scaled = np.exp(log_probabilities - log_scales[:, None, None])
+    log_odds, error = _log_ratio_of_means(run, scaled)
+    log_odds += float(log_scales[0] - log_scales[1])
     if not supported and n_arrivals < _AMPLE_ARRIVALS:
         error = math.inf
     return Odds(log_odds, error, "Rao-Blackwellised odds", supported)
@@ -79,8 +89,8 @@ def posterior_odds(run: IndexRun, pair: tuple[Any, Any]) -> Odds:
     if run.weights:
         return _odds_from_weights(run, run.weights, values, n_arrivals)
 
-    if run.is_scalar and all(run.has_chances(value) for value in values):
-        series = np.array([run.chances(value)[..., 0] for value in values], float)
+    if run.is_scalar and all(run.has_probabilities(value) for value in values):
+        series = np.array([run.probabilities(value)[..., 0] for value in values], float)
         method = "Rao-Blackwellised odds"
     else:
         series, method = visits.astype(float), "visit counts"

@@ -19,14 +19,14 @@ def neighbours_in(label: str, name: str) -> tuple[list[str], list[str]]:
 
 
 class OwnPart:
-    """One variable's share of a step's statistics.
+    """One variable's part of a step's statistics.
 
     Attributes
     ----------
     positions : ndarray or None
         Where each element of the result was in the variable that was sampled, if that is known.
     statistics : dict
-        With the chances of just those elements, and with no weights.
+        With the probabilities of just those elements, and with no weights.
     weights : WeightRecord or None
         Those of the elements' values.
     """
@@ -37,7 +37,7 @@ class OwnPart:
         self._of_step, self._posterior = statistics, posterior
         self._name, self._variable = name, posterior[name]
         self._earlier, self._later = neighbours_in(label, name)
-        self._chances = self._chances_of_variable()
+        self._probabilities = self._probabilities_of_variable()
         self.positions = self._find_positions()
 
         left_out = {f"{CHANCE}{value}" for value in by_value(statistics, CHANCE)}
@@ -54,7 +54,7 @@ class OwnPart:
         self.weights = None
         if self.positions is not None:
             self.weights = WeightRecord.read(statistics, len(self._earlier), self.positions)
-            self.statistics |= self._chances_at(self.positions)
+            self.statistics |= self._probabilities_at(self.positions)
 
     def _size(self, names: list[str]) -> int | None:
         """Count the elements that some variables had when sampled, if the result tells."""
@@ -80,33 +80,33 @@ class OwnPart:
             return slice(n_elements - after - size, n_elements - after)
         return None
 
-    def _chances_of_variable(self) -> dict[int, Array]:
-        """Cut out the variable's chances, of the values that it can take."""
+    def _probabilities_of_variable(self) -> dict[int, Array]:
+        """Cut out the variable's probabilities, of the values that it can take."""
         found, highest = {}, max(self._variable.values.max(), 1)
-        for value, chances in by_value(self._of_step, CHANCE).items():
-            chances = chances.reshape(*chances.shape[:2], -1)
-            place = self._place_among(chances.shape[-1])
-            if place and (value <= highest or chances[..., place].any()):
-                found[value] = chances[..., place]
+        for value, probabilities in by_value(self._of_step, CHANCE).items():
+            probabilities = probabilities.reshape(*probabilities.shape[:2], -1)
+            place = self._place_among(probabilities.shape[-1])
+            if place and (value <= highest or probabilities[..., place].any()):
+                found[value] = probabilities[..., place]
         return found
 
     def _find_positions(self) -> Array | None:
         if (tags := self._of_step.get(TAG + self._name)) is not None:
             return positions_by_tags(self._variable, tags)
         # Earlier versions recorded no tags, so the draws must show that nothing has been moved.
-        if by_value(self._of_step, CHANCE) and not self._chances:
+        if by_value(self._of_step, CHANCE) and not self._probabilities:
             return None
-        if has_default_labels(self._variable) or visits_agree(self._variable, self._chances):
+        if has_default_labels(self._variable) or visits_agree(self._variable, self._probabilities):
             return np.arange(math.prod(self._variable.shape[2:]))
         return None
 
-    def _chances_at(self, positions: Array) -> dict[str, Array]:
-        chances = self._chances
+    def _probabilities_at(self, positions: Array) -> dict[str, Array]:
+        probabilities = self._probabilities
         if self.weights is not None:
-            chances = self.weights.chances_by_element() if len(positions) > 1 else {}
+            probabilities = self.weights.probabilities_by_element() if len(positions) > 1 else {}
         elif not np.array_equal(positions, np.arange(self._size([self._name]) or 0)):
-            chances = {value: x[..., positions] for value, x in chances.items()}
-        return {f"{CHANCE}{value}": x for value, x in chances.items()}
+            probabilities = {value: x[..., positions] for value, x in probabilities.items()}
+        return {f"{CHANCE}{value}": x for value, x in probabilities.items()}
 
     def _changes_from_draws(self) -> dict[str, Array]:
         """Supply the changes of each scalar, which earlier versions counted only for the step."""

@@ -1,11 +1,16 @@
-"""Probabilities with Monte Carlo errors that allow for the slowest thing in the run."""
+"""Rao-Blackwellised probabilities, with Monte Carlo errors.
+
+P(m = k | y) is estimated by the mean of P(m = k | the rest) over the draws (Gelfand and Smith
+1990), or by the fraction of visits where that was not recorded. The error comes from the
+autocorrelations of block means, plus an allowance for a long stay that the run may have missed.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_cc._numerics import Array, Summary
-from pymc_cc._results.quantities import SLOW_TIME, summarise_chances
+from pymc_cc._results.quantities import SLOW_TIME, summarise_probabilities
 from pymc_cc._results.verdict import Verdict
 
 _BATCHES = 32  # for pairs, in all chains together: the error of the error is then an eighth
@@ -29,19 +34,19 @@ def frequencies(visits: Array, block: float, slowest_time: float) -> Probabiliti
 
 def _least_reach(verdict: Verdict, value: int) -> float:
     """Say how far, at least, an excursion that the run missed would move a value's series."""
-    if not verdict.run.has_chances(value):
+    if not verdict.run.has_probabilities(value):
         return 1.0
     if verdict.run.record:
         return 0.0  # the weights are judged by their own tails
-    # A conditional probability can jump when other elements change. The slower the run, the more
-    # tightly they are tied; in a slow run a chance is no safer than a count.
+    # A conditional probability can jump when other elements change. A slow run suggests that they
+    # depend strongly on each other, so there it gets the same allowance as a count of visits.
     return min(1.0, verdict.slowest_time / SLOW_TIME)
 
 
 def value_probabilities(verdict: Verdict, values: list[int]) -> Probabilities:
     """Estimate, by value and element, the probability that the element has the value."""
     run = verdict.run
-    summary = summarise_chances(run, values, verdict.block)
+    summary = summarise_probabilities(run, values, verdict.block)
     shape = (len(values), run.n_elements)
     least_reach = np.repeat([_least_reach(verdict, value) for value in values], run.n_elements)
     error = summary.probability_error(verdict.slowest_time, least_reach).reshape(shape)

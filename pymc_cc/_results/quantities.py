@@ -1,7 +1,8 @@
 """The quantities whose mixing decides the verdict: elements, combinations of them, parameters.
 
-An average over elements hides the one that sticks, and single elements hide a slow change that
-many of them share. So the verdict goes by the slowest of all these.
+Each gets a split R-hat, an effective sample size and an autocorrelation time, draws / ESS (Vehtari
+and others 2021). An average over elements hides the one that sticks, and single elements hide a
+slow change that many of them share. So the verdict goes by the slowest of all these.
 """
 
 import math
@@ -16,15 +17,15 @@ from pymc_cc._numerics import Array, Summary, block_means, column_chunks
 from pymc_cc._results.run import MAX_COMMON_VALUES, IndexRun, describe_element
 
 MAX_R_HAT = 1.05
-# A slow chain may have still longer stays that it has not yet shown, so it must show more.
+# Above this autocorrelation time, still longer stays may have gone unseen, so more ESS is needed.
 SLOW_TIME = 20
 _MIN_ESS = 50  # below this the error of an error bar exceeds a fifth
 _MIN_ESS_IF_SLOW = 400  # Vehtari and others (2021) ask this of every quantity
 _MIN_EXCURSIONS_IF_SLOW = 5
 
-# Among thousands of rare events some last long by chance. One is judged only if it holds this
-# share of the index's whole variance, or has this variance whatever the others have.
-_JUDGED_SHARE = 0.001
+# Among thousands of elements that seldom change, a few stay changed for long just by luck. So one
+# is judged only if it has this fraction of the index's total variance, or at least this variance.
+_JUDGED_FRACTION = 0.001
 _JUDGED_VARIANCE = 0.01
 _LONG_STAY = 4  # times the usual; about one stay in 3,000 lasts this long by chance
 _NEGLIGIBLE_VARIANCE = 1e-6  # a probability that hardly varies is known, however slowly it does
@@ -79,31 +80,31 @@ def _by_rank(series: Array) -> Array:
     return special.ndtri((ranks - 0.5) / len(ranks)).reshape(series.shape)
 
 
-def summarise_chances(run: IndexRun, values: list[int], block: float = 1) -> Summary:
-    """Summarise the chances of some values: every element for the first value, then the next."""
+def summarise_probabilities(run: IndexRun, values: list[int], block: float = 1) -> Summary:
+    """Summarise some values' probabilities: every element for the first value, then the next."""
 
     def pieces() -> Iterator[Array]:
         if run.is_scalar:
             for some in column_chunks(run.n_draws, len(values)):
-                yield np.concatenate([run.chances(value) for value in values[some]], -1)
+                yield np.concatenate([run.probabilities(value) for value in values[some]], -1)
         else:
             for value in values:
                 for elements in run.chunks():
-                    yield run.chances(value, elements)
+                    yield run.probabilities(value, elements)
 
     return Summary.join(Summary.of(piece, block) for piece in pieces())
 
 
 class IndexColumns:
-    """An index as columns of numbers: its chances of each value, or its elements if they count."""
+    """An index as columns of numbers: the probabilities of its values or, if many, its draws."""
 
     def __init__(self, run: IndexRun, block: float):
         self.run = run
-        self.are_chances = run.is_scalar or len(run.values) <= MAX_COMMON_VALUES
-        # Of two values, one says all.
+        self.are_probabilities = run.is_scalar or len(run.values) <= MAX_COMMON_VALUES
+        # With two values, the probability of one fixes that of the other.
         self.values = run.values[1:] if len(run.values) == 2 else run.common_values
-        if self.are_chances:
-            self.summary = summarise_chances(run, self.values, block)
+        if self.are_probabilities:
+            self.summary = summarise_probabilities(run, self.values, block)
         else:
             self.summary = Summary.of(run.draws, block)
 
@@ -112,31 +113,34 @@ class IndexColumns:
         if self.run.is_scalar:
             return self.run.describe(self.values[position])
         name = self.run.describe_element(element)
-        if self.are_chances and len(self.values) > 1:
+        if self.are_probabilities and len(self.values) > 1:
             return f"{name} = {self.run.labels_of(self.values)[position]}"
         return name
 
     def read(self, columns: Array) -> Array:
         """Return the draws of some columns, given in rising order."""
-        if not self.are_chances:
+        if not self.are_probabilities:
             return self.run.draws[..., columns].astype(float)
         positions, elements = np.divmod(columns, self.run.n_elements)
         parts = [
-            self.run.chances(self.values[i], elements[positions == i]) for i in np.unique(positions)
+            self.run.probabilities(self.values[i], elements[positions == i])
+            for i in np.unique(positions)
         ]
         return np.concatenate(parts, -1, dtype=float)
 
     def judged(self) -> Array:
         """List the columns that vary enough to matter."""
         variance = self.summary.sd**2
-        least = np.clip(_JUDGED_SHARE * variance.sum(), _NEGLIGIBLE_VARIANCE, _JUDGED_VARIANCE)
+        least = np.clip(_JUDGED_FRACTION * variance.sum(), _NEGLIGIBLE_VARIANCE, _JUDGED_VARIANCE)
         return np.flatnonzero((variance >= least) & np.isfinite(self.summary.ess))
 
 
 def _single_columns(columns: IndexColumns) -> list[Quantity]:
     summary, judged = columns.summary, columns.judged()
-    excursions = summary.excursions if columns.are_chances else np.full(len(summary.ess), np.inf)
-    # A few stays give a rough time, which is news only if it is far beyond the others' times.
+    excursions = (
+        summary.excursions if columns.are_probabilities else np.full(len(summary.ess), np.inf)
+    )
+    # With few excursions the time is estimated roughly, so it counts only if far above the others.
     is_rare = excursions[judged] < _MIN_EXCURSIONS_IF_SLOW
     usual_time = summary.time[judged[~is_rare]].max(initial=0)
     judged = judged[~is_rare | (summary.time[judged] > _LONG_STAY * usual_time)]

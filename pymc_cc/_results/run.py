@@ -1,4 +1,4 @@
-"""One index in a finished run: its draws, its values and their names, and its chances by draw."""
+"""One index in a finished run: its draws, its values, and their conditional probabilities."""
 
 import json
 from collections import Counter
@@ -15,7 +15,7 @@ from pymc_cc._numerics import Array, column_chunks
 from pymc_cc._results.elements import positions_by_labels
 from pymc_cc._results.groups import SAMPLE_DIMS, groups_of, statistics_of, with_sample_dims
 from pymc_cc._results.own_part import OwnPart
-from pymc_cc._results.statistics import CHANCE, CHANCES_FROM, CHANGED, TAG, by_value
+from pymc_cc._results.statistics import CHANCE, CHANGED, PROBABILITIES_FROM, TAG, by_value
 from pymc_cc._results.weights import WeightRecord, without_weights
 
 NAMES_ATTRIBUTE = "cc_value_names"  # JSON, because NetCDF attributes cannot hold a dict
@@ -70,7 +70,7 @@ class IndexRun:
             raise ValueError(f"'{name}' {problem}. The discrete variables are {discrete}.")
         label, statistics = statistics_of(name, groups.get("sample_stats"), posterior)
         if _were_picked(posterior):
-            # Weights and chances average over values that the picking may have ruled out.
+            # Weights and probabilities average over values that the picking may have ruled out.
             kept = without_weights(statistics).items()
             statistics = {short: x for short, x in kept if not short.startswith(CHANCE)}
         own = OwnPart(name, label, statistics, posterior)
@@ -207,7 +207,7 @@ class IndexRun:
         """The values that the step weighed, and those that were visited."""
         if self.record:
             return self.record.values
-        values = {*self.visited_values, *self._recorded_chances}
+        values = {*self.visited_values, *self._recorded_probabilities}
         if self._lowest_value is not None:
             values.add(self._lowest_value)
         return sorted(values)
@@ -221,7 +221,7 @@ class IndexRun:
 
     @property
     def is_indicator(self) -> bool:
-        return {*self.visited_values, *self._recorded_chances} <= {0, 1}
+        return {*self.visited_values, *self._recorded_probabilities} <= {0, 1}
 
     # Their names
 
@@ -277,45 +277,45 @@ class IndexRun:
         return matches
 
     @cached_property
-    def _recorded_chances(self) -> dict[int, Array]:
+    def _recorded_probabilities(self) -> dict[int, Array]:
         if self.record:
-            chances = np.exp(self.record.log_probabilities())
-            return {value: chances[..., [i]] for i, value in enumerate(self.record.values)}
-        for lowest, chances in by_value(self.statistics, CHANCES_FROM).items():
-            possible = np.flatnonzero(chances.any((0, 1))).tolist()
-            return {lowest + i: chances[..., i : i + 1] for i in possible}
+            probabilities = np.exp(self.record.log_probabilities())
+            return {value: probabilities[..., [i]] for i, value in enumerate(self.record.values)}
+        for lowest, probabilities in by_value(self.statistics, PROBABILITIES_FROM).items():
+            possible = np.flatnonzero(probabilities.any((0, 1))).tolist()
+            return {lowest + i: probabilities[..., i : i + 1] for i in possible}
         return by_value(self.statistics, CHANCE)
 
     @cached_property
     def _lowest_value(self) -> int | None:
-        """The value whose chance is what the recorded ones leave over, if there is one."""
+        """The value whose probability is what the recorded ones leave over, if there is one."""
         if not by_value(self.statistics, CHANCE) or self.record:
             return None
-        lowest_recorded = min(self._recorded_chances)
-        unrecorded = [x for x in self.visited_values if x not in self._recorded_chances]
+        lowest_recorded = min(self._recorded_probabilities)
+        unrecorded = [x for x in self.visited_values if x not in self._recorded_probabilities]
         if not unrecorded:
             return lowest_recorded - 1
         if len(unrecorded) == 1 and unrecorded[0] < lowest_recorded:
             return unrecorded[0]
         return None
 
-    def has_chances(self, value: int) -> bool:
+    def has_probabilities(self, value: int) -> bool:
         """Tell whether a value's probability is Rao-Blackwellised rather than counted."""
-        return value in self._recorded_chances or value == self._lowest_value
+        return value in self._recorded_probabilities or value == self._lowest_value
 
     @property
     def is_rao_blackwellised(self) -> bool:
-        return bool(self._recorded_chances)
+        return bool(self._recorded_probabilities)
 
-    def chances(self, value: int, elements: Any = ALL) -> Array:
-        """Return some elements' chances of a value by draw, or failing that their visits to it.
+    def probabilities(self, value: int, elements: Any = ALL) -> Array:
+        """Return, by draw, some elements' conditional probabilities of a value, or their visits.
 
-        A step may record unbiased estimates of the chances, which can stray outside 0 to 1.
+        A step may record unbiased estimates of the probabilities, which can stray outside 0 to 1.
         """
-        if value in self._recorded_chances:
-            return self._recorded_chances[value][..., elements]
+        if value in self._recorded_probabilities:
+            return self._recorded_probabilities[value][..., elements]
         if value == self._lowest_value:
-            others = [chances[..., elements] for chances in self._recorded_chances.values()]
+            others = [x[..., elements] for x in self._recorded_probabilities.values()]
             return 1 - np.sum(others, axis=0, dtype=float)
         return self.draws[..., elements] == value
 

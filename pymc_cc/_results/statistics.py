@@ -1,7 +1,8 @@
 """The names and meanings of our sampler statistics: the one thing that steps and analysis share.
 
 Every name is ``cc_<index>_<statistic>``. Saved results depend on them, so they never change.
-Version 2 added the chances; version 3 the tags, the changes and the weights of joint settings.
+Version 2 added the conditional probabilities, stored as ``chance_<value>``. Version 3 added the
+tags, the changes and the weights of joint configurations.
 """
 
 import re
@@ -20,8 +21,8 @@ POOR_FIT = "poor_fit"  # 1 on draws made with a fit that drew a PseudoPriorWarni
 # by "_<value>", that of each value of a small scalar ("_<name>_<value>" for one of several).
 LOG_PRIOR = "log_prior"
 CHANCE = "chance_"  # followed by an index value
-# Followed by a large scalar index's lowest value: one array with the chances of all its values.
-CHANCES_FROM = f"{CHANCE}from_"
+# Followed by a large scalar index's lowest value: one array of all its values' probabilities.
+PROBABILITIES_FROM = f"{CHANCE}from_"
 
 
 def prefix(index_label: str) -> str:

@@ -15,10 +15,10 @@ MIN_MOVE_RATE = 0.02  # a move in 50 draws leaves 20 distinct points in a chain 
 _NEGLIGIBLE = 25.0  # log odds that no error in a tolerable estimate could undo
 _TOLERABLE_EFFECTIVE = 10  # with fewer effective weights, not even the size of the error is known
 _FAR_ABOVE = 3.0  # in log weight: 20 times the largest fresh weight
-_UNLUCKY_DRAWS, _UNLUCKY_SHARE = 5, 0.02  # one unlucky state may be held this long
-_MIN_SHARE_OF_SWITCHES = 0.05  # of those that independent draws of the index would make
-_MAX_DIVERGENT = 0.005  # share of the draws; a few come by chance even where the answer is right
-_ROAMING = 0.3  # the share of draws that take a candidate from the whole support
+_UNLUCKY_DRAWS, _UNLUCKY_FRACTION = 5, 0.02  # one unlucky state may be held this long
+_MIN_FRACTION_OF_SWITCHES = 0.05  # of those that independent draws of the index would make
+_MAX_DIVERGENT = 0.005  # of the draws; a few come by chance even where the answer is right
+_ROAMING = 0.3  # the fraction of draws that take a candidate from the whole support
 
 _REFIT = (
     "Raise candidates=, the step's proposals on each draw. If the pseudo-priors are your own, "
@@ -28,7 +28,7 @@ _REFIT = (
 
 
 def weight_qualities(record: WeightRecord) -> list[WeightQuality]:
-    """Judge each value's weights: the fresh ones if they are exact, else its chance by draw."""
+    """Judge each value's weights: the fresh ones if exact, else its conditional probabilities."""
     if record.exact:
         by_value = np.moveaxis(record.log_weight, -1, 0)
         return [WeightQuality.of(x.ravel(), record.n_candidates) for x in by_value]
@@ -39,12 +39,13 @@ def weight_qualities(record: WeightRecord) -> list[WeightQuality]:
 def _misses_mass(record: WeightRecord, position: int) -> bool:
     """Tell whether a value's posterior has mass where its pseudo-prior does not go.
 
-    The chain's own states are posterior draws. Lasting weights far above the fresh ones show it.
+    The chain's own states are posterior draws. If it keeps reaching states whose weights are far
+    above those of all fresh candidates, the pseudo-prior seldom proposes them.
     """
     held = record.held_log_weight[record.origin == position]
     largest_fresh = record.log_weight[..., position].max()
     n_far_above = np.count_nonzero(held > largest_fresh + _FAR_ABOVE)
-    return bool(n_far_above > max(_UNLUCKY_DRAWS, _UNLUCKY_SHARE * len(held)))
+    return bool(n_far_above > max(_UNLUCKY_DRAWS, _UNLUCKY_FRACTION * len(held)))
 
 
 def _arrivals(record: WeightRecord) -> Array:
@@ -60,7 +61,7 @@ def supported_values(record: WeightRecord, qualities: list[WeightQuality]) -> li
             quality.reliable(record.n_candidates) and not _misses_mass(record, position)
             for position, quality in enumerate(qualities)
         ]
-    # Chances are at most 1, so frequent visits are evidence enough whatever their tail.
+    # Probabilities are bounded, so frequent visits suffice whatever the Pareto shape is.
     return [
         quality.reliable() or bool(n_arrivals >= MIN_SWITCHES)
         for quality, n_arrivals in zip(qualities, _arrivals(record))
@@ -105,16 +106,16 @@ def _exact_weight_problems(
             continue
         start = "The chain may be stuck: the" if stuck else "The"
         text = (
-            f"{start} pseudo-prior for {describe_value(value)} fits badly (each draw is worth "
-            f"{quality.share:.2g} of an exact one; Pareto shape {quality.pareto_k:.2f}). {_REFIT}"
+            f"{start} pseudo-prior for {describe_value(value)} fits badly (relative ESS "
+            f"{quality.share:.2g}; Pareto shape {quality.pareto_k:.2f}). {_REFIT}"
         )
         problems.append(Problem(text, stuck))
     if problems or log_means.max() == -np.inf:
         return problems
 
-    chance_of_switch = 1 - np.sum(softmax(log_means) ** 2)
-    expected = record.origin.size * chance_of_switch
-    if expected > MIN_SWITCHES and n_switches < _MIN_SHARE_OF_SWITCHES * expected:
+    probability_of_switch = 1 - np.sum(softmax(log_means) ** 2)
+    expected = record.origin.size * probability_of_switch
+    if expected > MIN_SWITCHES and n_switches < _MIN_FRACTION_OF_SWITCHES * expected:
         text = (
             f"The chain is stuck: '{label}' switched {n_switches} times where its weights call "
             f"for about {expected:.0f}. {_REFIT}"

@@ -38,10 +38,10 @@ def estimates_by_chain(run: IndexRun) -> pd.DataFrame:
     """Return each chain's probability of each value of a scalar, or its mean of each element."""
     chains = pd.Index(run.posterior["chain"].values, name="chain")
     if run.is_scalar:
-        means = np.concatenate([run.chances(value).mean(1) for value in run.values], -1)
+        means = np.concatenate([run.probabilities(value).mean(1) for value in run.values], -1)
         return pd.DataFrame(means, chains, pd.Index(run.labels_of(run.values), name=run.name))
     if run.is_indicator:
-        parts = [run.chances(1, elements).mean(1, dtype=float) for elements in run.chunks()]
+        parts = [run.probabilities(1, elements).mean(1, dtype=float) for elements in run.chunks()]
         return pd.DataFrame(np.concatenate(parts, -1).clip(0, 1), chains, run.element_labels)
     return pd.DataFrame(run.draws.mean(1), chains, run.element_labels)
 

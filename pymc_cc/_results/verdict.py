@@ -229,7 +229,7 @@ class Verdict:
         if self.problems:
             conclusion = describe(self.problems)
         elif self.status == "dominated":
-            best = max(run.values, key=lambda value: run.chances(value).mean())
+            best = max(run.values, key=lambda value: run.probabilities(value).mean())
             conclusion = (
                 f"{run.describe(best)} truly dominates. The index rarely moves because the other "
                 "values are improbable; the estimates can be used."

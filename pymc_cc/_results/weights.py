@@ -1,7 +1,7 @@
-"""The statistics of a move that weighs every setting of its index.
+"""The statistics of a move that weighs every configuration of its index.
 
-A setting is written like the step's label, with commas between the variables: ``1`` for a scalar,
-``1,0`` for two, ``1_0_1`` for a vector, and nothing for a variable that is summed out.
+A configuration is written like the step's label, with commas between the variables: ``1`` for a
+scalar, ``1,0`` for two, ``1_0_1`` for a vector, and nothing for a variable that is summed out.
 """
 
 import re
@@ -17,15 +17,18 @@ _EXACT, _CONDITIONAL = "log_weight_", "log_conditional_weight_"
 _AFTER_WEIGHTS = ("held_log_weight", "origin", "candidates")
 _WEIGHT = re.compile(rf"(?:{_EXACT}|{_CONDITIONAL})([-\d_,]+)")
 
-Setting = Sequence[Sequence[int]]
+Configuration = Sequence[Sequence[int]]
 """The values of the elements of each variable."""
 
 
-def weight_statistics(settings: Iterable[Setting], exact: bool) -> tuple[str, ...]:
-    """Name the statistics, for settings in rising order. ``exact`` as in `WeightRecord`."""
+def weight_statistics(configurations: Iterable[Configuration], exact: bool) -> tuple[str, ...]:
+    """Name the statistics, for configurations in rising order. ``exact`` as in `WeightRecord`."""
     stem = _EXACT if exact else _CONDITIONAL
-    written = [",".join("_".join(map(str, part)) for part in setting) for setting in settings]
-    return (*(stem + setting for setting in written), *_AFTER_WEIGHTS)
+    written = [
+        ",".join("_".join(map(str, part)) for part in configuration)
+        for configuration in configurations
+    ]
+    return (*(stem + configuration for configuration in written), *_AFTER_WEIGHTS)
 
 
 def without_weights(statistics: Mapping[str, Array]) -> dict[str, Array]:
@@ -33,8 +36,8 @@ def without_weights(statistics: Mapping[str, Array]) -> dict[str, Array]:
     return {name: x for name, x in statistics.items() if not _WEIGHT.fullmatch(name)}
 
 
-def _settings(statistics: Mapping[str, Array]) -> dict[str, list[list[int]]]:
-    """Return the setting that each weight belongs to, in rising order."""
+def _configurations(statistics: Mapping[str, Array]) -> dict[str, list[list[int]]]:
+    """Return the configuration that each weight belongs to, in rising order."""
     found = {}
     for name in statistics:
         if match := _WEIGHT.fullmatch(name):
@@ -46,7 +49,7 @@ def _settings(statistics: Mapping[str, Array]) -> dict[str, list[list[int]]]:
 class WeightRecord:
     """The weights of one variable's values, with chains and draws on the first two axes.
 
-    A value's weight is the sum over the settings of the step's other variables.
+    A value's weight is the sum over the configurations of the step's other variables.
     """
 
     values: list[Any]
@@ -66,18 +69,20 @@ class WeightRecord:
         cls, statistics: Mapping[str, Array], variable: int = 0, elements: Any = slice(None)
     ) -> "WeightRecord | None":
         """Collect the weights of some elements of the step's nth variable, if they are there."""
-        settings = _settings(statistics)
-        if not settings or any(name not in statistics for name in _AFTER_WEIGHTS):
+        configurations = _configurations(statistics)
+        if not configurations or any(name not in statistics for name in _AFTER_WEIGHTS):
             return None
-        of_variable = np.array([setting[variable] for setting in settings.values()])
+        of_variable = np.array(
+            [configuration[variable] for configuration in configurations.values()]
+        )
         if not of_variable.size:
             return None
         values, group = np.unique(of_variable[:, elements], axis=0, return_inverse=True)
         group, origin = group.ravel(), statistics["origin"].astype(int)
-        fresh = np.stack([statistics[name] for name in settings], -1)
+        fresh = np.stack([statistics[name] for name in configurations], -1)
         by_value = [np.logaddexp.reduce(fresh[..., group == i], -1) for i in range(len(values))]
 
-        is_origin = origin[..., None] == np.arange(len(settings))
+        is_origin = origin[..., None] == np.arange(len(configurations))
         with_state = np.where(is_origin, statistics["held_log_weight"][..., None], fresh)
         with_state[group != group[origin][..., None]] = -np.inf
         return cls(
@@ -86,22 +91,26 @@ class WeightRecord:
             held_log_weight=np.logaddexp.reduce(with_state, -1),
             origin=group[origin],
             n_candidates=int(statistics["candidates"].min()),
-            exact=next(iter(settings)).startswith(_EXACT),
+            exact=next(iter(configurations)).startswith(_EXACT),
         )
 
     def log_probabilities(self) -> Array:
-        """Return each draw's chance of each value: the Rao-Blackwellised index."""
+        """Return each draw's probability of each value: the Rao-Blackwellised index."""
         is_origin = self.origin[..., None] == np.arange(len(self.values))
-        # A state that the pseudo-prior cannot reach has an infinite weight, and a chance of 1.
+        # A state that the pseudo-prior cannot reach has an infinite weight, and a probability of 1.
         held = np.minimum(self.held_log_weight, 1e300)
         log_weight = np.where(is_origin, held[..., None], self.log_weight)
         return log_weight - log_sum_exp(log_weight)[..., None]
 
-    def chances_by_element(self) -> dict[int, Array]:
-        """Return every element's chance of each value but the lowest, as `chance_statistics`."""
-        settings, chances = np.array(self.values), np.exp(self.log_probabilities())
-        values = range(settings.min() + 1, settings.max() + 1)
-        return {value: chances @ (settings == value) for value in values if value in settings}
+    def probabilities_by_element(self) -> dict[int, Array]:
+        """Return each element's probability of each value, laid out as `chance_statistics`."""
+        configurations, probabilities = np.array(self.values), np.exp(self.log_probabilities())
+        values = range(configurations.min() + 1, configurations.max() + 1)
+        return {
+            value: probabilities @ (configurations == value)
+            for value in values
+            if value in configurations
+        }
 
 
 def key_of(value: Any) -> Any:

@@ -65,7 +65,7 @@ class StepAdapter(OwnStep):
         moved = plan.target.index.parameters + plan.target.space.parameters
         self._vars = [plan.graph.source_value(parameter) for parameter in moved]
         self.var_names = tuple(variable.name for variable in self._vars)
-        self._data_cells = plan.graph.data_cells
+        self._data_storage = plan.graph.data_storage
         self._chain = Chain(plan)
         self.__dict__.pop("_move_by_value", None)
         self._declare_statistics()
@@ -100,7 +100,7 @@ class StepAdapter(OwnStep):
 
     def _follow_data(self) -> None:
         """Read the model again, and refit, if ``pm.set_data`` has changed it."""
-        for storage, seen in self._data_cells:
+        for storage, seen in self._data_storage:
             if storage[0] is not seen:
                 self._make_plan(self._plan.graph.source)
                 return
@@ -137,7 +137,7 @@ class StepAdapter(OwnStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one transition."""
-        if self._data_cells:
+        if self._data_storage:
             self._follow_data()
         point, statistics = self._chain.transition(point, self.rng, self.tune)
         return point, [statistics]

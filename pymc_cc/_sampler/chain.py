@@ -25,13 +25,13 @@ class Chain:
 
     def __init__(self, plan: Plan, n_draws: int | None = None):
         self.plan, self.codec = plan, PointCodec(plan.target)
-        # Copied together, so that the move and the refresh read this chain's context.
+        # Copied together, so that the move and the refresh share this chain's target.
         self.target, self.move, self.refresh = copy.deepcopy((plan.target, plan.move, plan.refresh))
         index, space, context = self.target.index, self.target.space, self.target.context
         self.state = State(index.initial, space.initial)
         self._other_indices = [name for name in context if plan.graph.parameters[name].discrete]
         self._others_changed = [False] * len(self._other_indices)
-        # With a context, a refit during tuning may turn out poor.
+        # With conditioning variables, a refit during tuning may turn out poor.
         self._records_fit = self.move.poor_fit or bool(context)
         names = [*COMMON, *self.move.statistics]
         names += [OTHER_CHANGED + name for name in self._other_indices]
@@ -41,7 +41,7 @@ class Chain:
         self.names = [*(prefix(index.label) + name for name in names), "warning"]
         self._monitor = Monitor(index.names, names, n_draws)
         self._seen: bytes | None = None
-        self._context_seen: bytes | None = None
+        self._conditioning_seen: bytes | None = None
         self._n_tuned = self._n_drawn = 0
         self._switches = 0.0
         self._is_scalar, self._has_block = index.size == 1, space.dim > 0
@@ -49,16 +49,16 @@ class Chain:
         if self.move.runs_ahead and self.refresh is None and not context:
             self._ahead = iter(())
 
-    def _read_context(self, point: Point) -> None:
+    def _read_conditioning(self, point: Point) -> None:
         found = fingerprint(point, self.codec.context.values())
         self._others_changed = [False] * len(self._other_indices)
-        if found == self._context_seen:
+        if found == self._conditioning_seen:
             return
         context = self.target.context
         new = {name: as_row(np.array(point[key])) for name, key in self.codec.context.items()}
-        if self._context_seen is not None:
+        if self._conditioning_seen is not None:
             self._others_changed = [(new[x] != context[x]).any() for x in self._other_indices]
-        self._context_seen = found
+        self._conditioning_seen = found
         context.update(new)
         self.state.forget_weight()
         self.move.context_changed()
@@ -73,7 +73,7 @@ class Chain:
 
     def _start(self, rng: Generator, tune: bool) -> None:
         target, state = self.target, self.state
-        # PyMC's default start for the index ignores the data; the user's own start is an order.
+        # PyMC's default start ignores the data, so it may be replaced. The user's own is kept.
         is_default = np.array_equal(state.m, target.index.initial)
         if not self._is_possible(state.m[None])[0]:
             others = state.m[None]
@@ -93,7 +93,7 @@ class Chain:
         """Return the next point and its statistics, which hold a warning at most once."""
         codec = self.codec
         if codec.context:
-            self._read_context(point)
+            self._read_conditioning(point)
         if fingerprint(point, codec.owned) != self._seen:
             self.state = codec.read(point)
             if self._seen is None:

@@ -1,4 +1,4 @@
-"""Make a plan, have the referee check it near the posterior, and make it again if it fails."""
+"""Make a plan, run the logp check near the posterior, and make it again if it fails."""
 
 from typing import Any
 
@@ -22,20 +22,20 @@ def _first_state(plan: Plan) -> list[tuple[Array, Array]]:
     return [(chain.state.m, chain.state.z)]
 
 
-def _passes(plan: Plan, referee: Referee) -> bool:
+def _passes(plan: Plan, check: Referee) -> bool:
     target = plan.target
     states = plan.move.typical_states(np.random.default_rng(0)) or _first_state(plan)
     z = states[0][1] if states else target.space.initial
-    results = [referee.check_usage(target, plan.settings, z), referee.check_states(target, states)]
+    results = [check.check_usage(target, plan.settings, z), check.check_states(target, states)]
     return all(results)
 
 
 def checked_plan(model: Any, options: Options) -> Plan:
-    """Each failure drops a shortcut for good, so this ends."""
+    """Return a plan that passes. The loop ends, since each failure drops a shortcut for good."""
     graph = ModelGraph(model)
-    referee = Referee(graph)
-    referee.check_the_start()
-    while not _passes(plan := make_plan(graph, options), referee):
+    check = Referee(graph)
+    check.check_the_start()
+    while not _passes(plan := make_plan(graph, options), check):
         continue
     check_index_matters(graph, plan.target.index)
     return plan

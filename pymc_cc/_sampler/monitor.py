@@ -19,7 +19,7 @@ class Monitor:
     def __init__(self, variables: list[str], names: Sequence[str], n_draws: int | None):
         self.variables = variables
         self.finished = False
-        # Chances and tags are large arrays, and no check here reads them.
+        # Conditional probabilities and tags are large arrays, and no check here reads them.
         self._places = {
             name: i for i, name in enumerate(names) if not name.startswith((CHANCE, TAG))
         }

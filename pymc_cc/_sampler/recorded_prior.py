@@ -9,7 +9,7 @@ from pymc_cc._moves import Move
 from pymc_cc._numerics import Array, Shared
 from pymc_cc._results import LOG_PRIOR
 
-_MAX_ELEMENTS = 24  # no single setting of a longer vector is visited often enough to have odds
+_MAX_ELEMENTS = 24  # no configuration of a longer vector is visited enough to have odds
 _MAX_REMEMBERED = 2**14  # values; bounds the memory of an unbounded index
 
 

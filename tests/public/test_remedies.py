@@ -669,6 +669,7 @@ def test_arviz_summarises_what_has_no_index_or_too_many_values():
     assert abs(row["mean"] - Y.sum() / 3001) < 4.5 * row["mcse_mean"]
 
 
+@pytest.mark.filterwarnings("ignore:'m' was not sampled by a pymc_cc step")
 def test_a_relabelled_part_of_a_result_gets_its_coords_back():
     with pm.Model(coords={"half": ["even", "odd"]}):
         m = pm.Bernoulli("m", [0.5, 0.2], dims="half")
@@ -679,7 +680,7 @@ def test_a_relabelled_part_of_a_result_gets_its_coords_back():
             part = posterior.assign_coords(half=[label]).to_dataset()
             return xr.DataTree.from_dict({"posterior": part})
 
-        with advice("Give them back the model's coords"):
+        with pytest.raises(ValueError, match="Give them back the model's coords"):
             cc.inclusion_bayes_factors(labelled("second"), "m")
         row = cc.inclusion_bayes_factors(labelled("odd"), "m").loc["odd"]
     exact = (0.02 * Y[1::2] - 0.02**2 / 2).sum()

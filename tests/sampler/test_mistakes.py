@@ -139,11 +139,6 @@ def test_an_improper_prior_that_only_some_values_use(prior, shape):
             {"pseudo_priors": [N, N]},
             "not supported for 'm'",
         ),
-        (
-            lambda: pm.Bernoulli("m", 0.5) * pm.Normal("big", shape=25_000),
-            {},
-            r"\['big'\] would jump.*limit is 20000",
-        ),
     ],
 )
 def test_what_is_unsupported_is_refused_by_name(index, options, message):

@@ -21,7 +21,7 @@ Evaluator = Callable[[Variable], Array]
 
 
 def car_constant(rv: Variable, value_of: Evaluator) -> float:
-    """PyMC has the determinant of the precision only relative to that of the degrees."""
+    """PyMC leaves out 2 pi, and the determinant of the matrix of numbers of neighbours."""
     _, adjacency, *_ = rv.owner.op.dist_params(rv.owner)
     degrees = value_of(adjacency.sum(axis=adjacency.ndim - 1))
     return float(np.log(degrees / (2 * np.pi)).sum() / 2)
@@ -42,7 +42,7 @@ def icar_constant(rv: Variable, value_of: Evaluator) -> float:
 
 
 def _lkj_shortfall(n: int, eta: Variable, value_of: Evaluator) -> float:
-    """Compare the LKJ density at the identity with PyMC's, which PyMC 5 has upside down."""
+    """Compare the LKJ density at the identity with PyMC's, whose constant PyMC 5 has inverted."""
     # Only the releases that have it right accept an eta that is not a plain number.
     shape = float(eta.data) if isinstance(eta, Constant) else 2.0
     k = np.arange(1, n)

@@ -1,7 +1,7 @@
 """The one table of facts about distributions, for free, observed and imputed variables alike.
 
-The referee checks our density against PyMC's, so it cannot see where PyMC's density is not the
-distribution's. That is listed here. Nothing is assumed of a distribution that is not.
+The logp check compares our density with PyMC's, so it cannot see where PyMC's own differs from the
+distribution's. Those cases are listed here. Nothing is assumed of a distribution that is missing.
 """
 
 from collections.abc import Callable, Collection

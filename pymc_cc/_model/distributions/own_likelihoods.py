@@ -21,10 +21,10 @@ _CHEAP = ("pymc.", "pytensor.tensor.", "pytensor.raise_op", "pytensor.compile.bu
 _SUPPORTS = (-np.inf, np.inf), (0, np.inf), (0, 1), (1, np.inf), (-np.pi, np.pi)
 
 
-def _log_masses(points: Array, heights: Array) -> Array:
-    """Add up the heights at some points, for each usual support and each element."""
+def _log_masses(points: Array, logps: Array) -> Array:
+    """Add up the densities at some points, for each usual support and each element."""
     inside = [(points >= lower) & (points <= upper) for lower, upper in _SUPPORTS]
-    return np.array([log_sum_exp(np.where(x, heights, -np.inf), 0) for x in inside])
+    return np.array([log_sum_exp(np.where(x, logps, -np.inf), 0) for x in inside])
 
 
 @np.errstate(all="ignore")
@@ -56,9 +56,9 @@ def lacks_its_constant(model: Any, rv: Variable) -> bool:
             is_sure = bool(np.abs(data).max() < len(_COUNTS) / 10)
         if data.dtype.kind == "f":
             points = data.ravel() + _OFFSETS[:, None]
-            heights = log_density(points) + np.log(np.gradient(_OFFSETS))[:, None]
-            masses.append(_log_masses(points, heights))
-            coarse = _log_masses(points[::2], heights[::2]) + np.log(2)
+            logps = log_density(points) + np.log(np.gradient(_OFFSETS))[:, None]
+            masses.append(_log_masses(points, logps))
+            coarse = _log_masses(points[::2], logps[::2]) + np.log(2)
             is_settled = np.abs(coarse[0] - masses[-1][0]) < _TOLERANCE
             is_sure &= bool((is_settled | (coarse[0] > _DIVERGENT)).any())
     except (IndexError, ValueError):

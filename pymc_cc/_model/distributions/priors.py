@@ -136,8 +136,8 @@ def read_prior(model: Any, parameter: Parameter) -> Prior:
     rv, model_rvs = parameter.rv, model.basic_RVs
     is_known = all(facts_of(x).has_mass_one for x in parts_of(rv, model_rvs))
     # The missing values of a multivariate likelihood have their density in the observed term.
-    is_share = family(rv) == "PartialObserved"
-    missing = MissingConstant() if is_share else missing_constant(model, rv)
+    is_missing_part = family(rv) == "PartialObserved"
+    missing = MissingConstant() if is_missing_part else missing_constant(model, rv)
     log_constant = missing.log if missing.can_be_added else 0.0
     is_whole = is_known and missing.can_be_added and not has_atoms(rv, model_rvs)
     added = added_transforms(rv, parameter.transform)
@@ -149,7 +149,7 @@ def read_prior(model: Any, parameter: Parameter) -> Prior:
         has_mass_one=is_whole and (is_sorted or not added),
         log_constant=log_constant,
         is_cut=bool(added),
-        can_be_drawn=is_plain(rv, model_rvs) and is_countable and not is_share,
+        can_be_drawn=is_plain(rv, model_rvs) and is_countable and not is_missing_part,
         is_improper=is_improper(rv, model_rvs),
         is_imputed=is_imputed(model, rv),
     )

@@ -1,4 +1,8 @@
-"""Read the values that a discrete variable can take, from its distribution or its log density."""
+"""Read the values that a discrete variable can take, from its distribution or its log density.
+
+Bounds that depend on other variables are found by interval arithmetic: if x is in [a, b] and y is
+in [c, d], then x + y is in [a + c, b + d], and so on through the graph.
+"""
 
 from functools import reduce
 from typing import Any, NamedTuple

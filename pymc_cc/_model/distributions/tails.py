@@ -1,7 +1,9 @@
-"""Prior draws on the log scale, for counting how many pass a cut.
+"""Prior draws on the log scale, for estimating the probability that a constraint holds.
 
-Half the draws of a Gamma(0.001, 0.001) are too small for a float. They would tie, and fail a
-constraint such as ``a < b`` both ways round. Here they keep their order.
+Half the draws of a Gamma(0.001, 0.001) are too small for a float. They would all be zero, and fail
+a constraint such as ``a < b`` both ways round. Their logarithms keep their order, and come from
+
+    log Gamma(a) = log Gamma(a + 1) + log(U) / a,  with U uniform (Marsaglia and Tsang 2000).
 """
 
 from typing import Any

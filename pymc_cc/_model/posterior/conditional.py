@@ -23,9 +23,9 @@ class Conditional:
     """
 
     stride = 0.01
-    """How many deviations apart differences are taken. A rough density needs more."""
+    """The step of finite differences, in standard deviations. A rough density needs more."""
     widest: Array | float = np.inf
-    """The largest deviation that a climb may take each coordinate to have."""
+    """The largest standard deviation that an optimiser may assume for each coordinate."""
 
     def __init__(self, target: Target, m: Array, free: Array, drawn: Array, base: Array):
         self.target, self.space = target, target.space
@@ -38,11 +38,11 @@ class Conditional:
         self._names = tuple(self.space.names_of(free))
         self._density: LogDensity = target.sum
         self._flags = target.sum.flag_values(drawn[None])
-        # Where each variable lies in x, once the density reads only those and the context.
+        # Where each variable lies in x, once all else but the conditioning variables is folded in.
         self._layout: list[tuple[str, slice, tuple[int, ...]]] | None = None
 
     def specialise(self) -> "Conditional":
-        """Fold all that is fixed into the code, which repays itself over many calls."""
+        """Turn all that is fixed into constants of the graph, which speeds up later calls."""
         moving = {*self._names, *self.target.context}
         values = self.target.values(self.m, self.base[None])
         fixed = {name: value for name, value in values.items() if name not in moving}

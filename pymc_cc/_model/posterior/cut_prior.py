@@ -1,6 +1,8 @@
-"""The terms of a prior whose mass is not known to be one, and all that they depend on.
+"""Find the parts of a prior that must be normalised: those whose mass is not known to be one.
 
-Every other prior integrates to one, whatever its parents are, and drops out of the prior's mass.
+The evidence is the integral of likelihood times prior, divided by the integral of the prior. A
+prior that integrates to one whatever its parents are drops out of the second integral, unless a
+truncated term depends on it. What is left falls into independent parts, whose masses multiply.
 """
 
 from collections.abc import Collection, Mapping

@@ -1,6 +1,7 @@
-"""See a Dirichlet variable as independent Gamma variables over their sum.
+"""The Gamma representation of a Dirichlet variable.
 
-Each element then has a coordinate and a prior of its own, so that it can come and go.
+If the g[k] are independent Gamma(a[k], 1), then g / sum(g) is Dirichlet(a), and is independent of
+sum(g). Each element then has a coordinate and a prior of its own, so a move can add or remove one.
 """
 
 from collections.abc import Collection, Sequence

@@ -1,4 +1,10 @@
-"""The target: the one definition of the density that a step leaves invariant."""
+"""The target: the one definition of the density that a step leaves invariant.
+
+    pi(m, z) is proportional to p(y | m, z) p(z | m) p(m),
+
+for the index m and the continuous variables z, in PyMC's unconstrained space. Carlin and Chib
+(1995) extend it with a pseudo-prior for each value of m; that is left to the moves.
+"""
 
 import copy
 from collections.abc import Collection, Mapping
@@ -16,10 +22,10 @@ from pymc_cc._numerics import Array, zero_where_undefined
 
 
 class Target:
-    """The posterior of the index ``m`` and the vector ``z``, given the context.
+    """The posterior of the index ``m`` and the vector ``z``, given the conditioning variables.
 
-    The paper calls it pi(m, z). Methods take rows of ``m`` and of ``z``; either may have one row,
-    which then serves for all. Each chain has its own copy, since the context is the chain's.
+    Methods take rows of ``m`` and of ``z``; either may have one row, which then serves for all.
+    Each chain has its own copy, since the conditioning variables differ between chains.
 
     Attributes
     ----------
@@ -28,7 +34,8 @@ class Target:
     fixed : dict
         Values that the target is conditioned on for good.
     context : dict
-        The present values of the variables that other steps move and that matter to this one.
+        The present values of the conditioning variables: those that other steps move, and that this
+        density depends on.
     """
 
     def __init__(
@@ -62,7 +69,7 @@ class Target:
         return self.sum.terms
 
     def watch(self, names: Collection[str]) -> None:
-        """Add other steps' variables to the context, at their initial values."""
+        """Add to the conditioning variables, at their initial values."""
         wanted = {*names, *self.context} - self._settled
         self.context.clear()
         self.context.update(
@@ -70,22 +77,22 @@ class Target:
         )
 
     def part(self, term_names: Collection[str]) -> "Target":
-        """Return the sum of some of the terms. It follows this target's context."""
+        """Return the sum of some of the terms. It shares this target's `context`."""
         return self.with_terms({name: x for name, x in self.terms.items() if name in term_names})
 
     def with_terms(self, terms: Mapping[str, Variable]) -> "Target":
-        """Return another density of the same variables. It follows this target's context."""
+        """Return another density of the same variables. It shares this target's `context`."""
         other = copy.copy(self)
         other.__dict__.pop("cost", None)
         other.sum = TermSum(self.graph, self.space, terms)
         return other
 
     def values(self, m: Array, z: Array) -> Values:
-        """Split rows of ``m`` and ``z`` into the model's variables, and add the context."""
+        """Split rows of ``m`` and ``z`` into the model's variables, with the conditioning ones."""
         return self.fixed | self.context | self.index.values(m) | self.space.values(z)
 
     def with_context(self, x: Array) -> Array:
-        """Append the context to a vector, as compiled functions take it."""
+        """Append the conditioning variables to a vector, as compiled functions take it."""
         return np.concatenate([x, *(value.ravel() for value in self.context.values())])
 
     def log_density(self, m: Array, z: Array, drawn: Array | None = None) -> Array:

@@ -1,4 +1,8 @@
-"""Cut each angle's circle where the posterior is not, so that a fit sees every mode whole."""
+"""Choose where to cut each angle's circle open, so that no mode is split between the two ends.
+
+An angle's density repeats every 2 pi, so only one turn is integrated. The cut is moved to where a
+smoothed profile of the density is low.
+"""
 
 from collections.abc import Sequence
 
@@ -11,7 +15,7 @@ from pymc_cc._model.reading.variables import Parameter, Values, wrapped
 from pymc_cc._numerics import Array, zero_where_undefined
 
 _TURN = np.linspace(-np.pi, np.pi, 32, endpoint=False)
-# An angle is scanned with all else held still, and its margin is wider than that.
+# The scan holds all else fixed. The marginal posterior is wider, so the profile is blurred.
 _BLUR = np.exp(4 * (np.cos(_TURN - _TURN[:, None]) - 1))
 _MAX_MOVES = 3  # each costs a new fit
 _NEGLIGIBLE = 0.02  # of the peak; the blurred density a quarter turn from a sharp mode
@@ -27,9 +31,9 @@ def _profiles(graph: ModelGraph, angle: Parameter, points: Sequence[Values]) -> 
         for element, centre in enumerate(centres):
             rows = np.repeat(point[angle.name], len(_TURN), 0)
             rows.reshape(len(_TURN), -1)[:, element] = centre + _TURN
-            heights = zero_where_undefined(density(point | {angle.name: rows})[0])
-            if heights.max() > -np.inf:
-                profiles[element] += softmax(np.broadcast_to(heights, _TURN.shape))
+            logps = zero_where_undefined(density(point | {angle.name: rows})[0])
+            if logps.max() > -np.inf:
+                profiles[element] += softmax(np.broadcast_to(logps, _TURN.shape))
     return profiles @ _BLUR
 
 

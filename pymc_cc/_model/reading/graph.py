@@ -32,7 +32,7 @@ from pymc_cc._model.reading.scales import Scale
 from pymc_cc._model.reading.variables import ModelVariables, Values, wrapped
 from pymc_cc._numerics import Array
 
-_REMEMBERED_USAGES = 64  # set-up and the referee ask about the same few index values
+_REMEMBERED_USAGES = 64  # set-up and the logp check ask about the same few index values
 
 
 def joint_name(names: Sequence[str]) -> str:
@@ -41,7 +41,7 @@ def joint_name(names: Sequence[str]) -> str:
 
 
 class ModelGraph(ModelVariables):
-    """What the samplers need to know about a model, read once and without changing it.
+    """What the samplers need to know about a model. The logp check may revise it.
 
     With ``only``, just the terms of those names are read.
 
@@ -53,7 +53,7 @@ class ModelGraph(ModelVariables):
     unsimplified_terms : dict
         The same before constants were folded, so that those which a loop made are still alike.
     pymc_terms : dict
-        The same as PyMC writes them, with any missing constant added, for the referee.
+        The same as PyMC writes them, with any missing constant added, for the logp check.
     reads : dict
         The free variables that each term reads.
     priors : dict
@@ -66,7 +66,7 @@ class ModelGraph(ModelVariables):
     cancellable : set of str
         The variables whose prior may also be drawn from, and so cancels from a weight.
     always_used : set of str
-        The variables for which a proof of being unused has failed the referee.
+        The variables for which a proof of being unused has failed the logp check.
     """
 
     def __init__(self, model: Any, only: Collection[str] | None = None):
@@ -122,8 +122,8 @@ class ModelGraph(ModelVariables):
             if (missing := missing_constant(model, rv)).can_be_added:
                 constants[rv.name] = missing.log
             if family(rv) == "PartialObserved" and rv.owner.op.ndim_supp == 0:
-                # PyMC scores all elements at once and then picks, so the seen only seem to read
-                # the missing.
+                # PyMC computes the logp of all elements and then selects the observed ones, whose
+                # term thus seems to depend on the missing values. A constant removes that link.
                 missing_values = self.parameters[rv.owner.outputs[1].name]
                 stand_in = {missing_values.value: pt.constant(missing_values.initial)}
                 (terms[rv.name],) = rebuild([terms[rv.name]], stand_in)
@@ -134,7 +134,7 @@ class ModelGraph(ModelVariables):
 
     @cached_property
     def reference(self) -> ReferenceFunction:
-        """Evaluates `pymc_terms` with PyTensor's own code, for the referee."""
+        """Evaluates `pymc_terms` with PyTensor's own code, for the logp check."""
         return ReferenceFunction(list(self.pymc_terms.values()))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -142,7 +142,7 @@ class ModelGraph(ModelVariables):
         return {key: value for key, value in self.__dict__.items() if key != "reference"}
 
     def recentre(self, name: str, centre: Array) -> None:
-        """Move the one turn of an angle that counts. Whatever was built on the old is stale."""
+        """Move the centre of an angle's range. Whatever was built on the old one is stale."""
         old = self.parameters[name]
         initial = wrapped(old.initial, centre).astype(old.initial.dtype)
         self.parameters[name] = new = replace(old, centre=centre, initial=initial)

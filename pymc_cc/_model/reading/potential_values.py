@@ -44,7 +44,7 @@ def _few(values: Any) -> FewValues:
 
 
 def _stands_for_minus_infinity(x: float) -> bool:
-    """People type -1e6 or -9999 for it. A computed number, like -895.3, means what it says."""
+    """A round number such as -1e6 or -9999 stands for it; a computed one like -895.3 does not."""
     is_round = any(float(f"{y:.1e}") == y for y in (x, x - 1))
     return x <= BEYOND_ANY_DATA or (x < UNDERFLOW and is_round)
 

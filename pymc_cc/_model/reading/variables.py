@@ -107,7 +107,7 @@ class ModelVariables(Shared):
         return self.model.replace_rvs_by_values(in_terms_of(self.model, outputs))
 
     @property
-    def data_cells(self) -> list[tuple[list, Any]]:
+    def data_storage(self) -> list[tuple[list, Any]]:
         """Each data container's storage with the array it held: ``pm.set_data`` replaces it."""
         return [(x.container.storage, seen) for x, seen in self._data.items()]
 

@@ -1,1 +1,1 @@
-"""What the graph proves about a posterior: its groups, chains, regressions and symmetries."""
+"""Conditional independence and linearity, read from the graph: groups, chains and regressions."""

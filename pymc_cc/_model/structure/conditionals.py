@@ -39,7 +39,7 @@ class IndependentGiven:
         return (cumulative[:-1] <= cumulative[-1] * rng.random(cumulative.shape[1])).sum(0)
 
     def log_chance(self, values: Array) -> float:
-        """Return the log probability of one setting."""
+        """Return the log probability of one configuration."""
         return float(np.log(np.take_along_axis(self.chances, values[None], 0)).sum())
 
 
@@ -60,22 +60,22 @@ class TiedGiven:
             forest.is_odd,
             self._given_parent,
         )
-        self._chances, self._draw = messages.chances_from_roots, messages.draw_from_roots
+        self._marginals, self._draw = messages.marginals_from_roots, messages.draw_from_roots
 
     @cached_property
-    def _all_chances(self) -> tuple[Array, Array]:
+    def _all_marginals(self) -> tuple[Array, Array]:
         forest = self._forest
-        return self._chances(self._given_parent, forest.parent, forest.order, forest.is_odd)
+        return self._marginals(self._given_parent, forest.parent, forest.order, forest.is_odd)
 
     @property
     def chances(self) -> Array:
         """The probabilities by value and element."""
-        return self._all_chances[0]
+        return self._all_marginals[0]
 
     @property
-    def pair_chances(self) -> Array:
-        """The probabilities by setting of the pair table and element."""
-        return self._all_chances[1].reshape(-1, len(self._given_parent))
+    def pair_probabilities(self) -> Array:
+        """The probabilities by configuration of the pair table and element."""
+        return self._all_marginals[1].reshape(-1, len(self._given_parent))
 
     def draw(self, rng: Generator) -> Array:
         """Draw all the elements."""
@@ -83,7 +83,7 @@ class TiedGiven:
         return self._draw(self._given_parent, forest.parent, forest.order, uniforms)
 
     def log_chance(self, values: Array) -> float:
-        """Return the log probability of one setting."""
+        """Return the log probability of one configuration."""
         parent = self._forest.parent
         above = np.where(parent >= 0, values[parent], 0)
         return float(np.log(self._given_parent[np.arange(len(values)), above, values]).sum())

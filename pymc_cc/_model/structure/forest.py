@@ -1,6 +1,8 @@
-"""Prove that, given all else, each index element is tied only to its neighbours in a chain or tree.
+"""Prove that, given all else, the factor graph of the index is a forest: chains or trees.
 
-Independent elements are the case with no ties, and several series are several trees.
+Two elements are joined by an edge if some term of the log density reads both. A graph has no cycle
+if its number of edges is that of its nodes less that of its components. Independent elements are
+the case with no edges, and several series are several trees.
 """
 
 from collections.abc import Collection
@@ -22,7 +24,7 @@ ROOT = -1
 
 @dataclass(frozen=True, eq=False)
 class Forest(Shared):
-    """The ties between the elements of an index, and the terms that read it.
+    """The edges between the elements of an index, and the terms that read it.
 
     Each element of a term belongs to one element of the index, and reads at most that one and its
     parent. One that reads none belongs to the first.
@@ -33,22 +35,22 @@ class Forest(Shared):
     order: Array
     """The elements, each after its parent."""
     is_odd: Array
-    """Whether an element lies an odd number of ties from its root. Neighbours differ in this."""
+    """Whether an element lies an odd number of edges from its root. Neighbours differ in this."""
     single_terms: list[LabelledTerm]
     pair_terms: list[LabelledTerm]
     other_terms: list[LabelledTerm]
     """Parts of those terms that turn out to read no element."""
 
 
-def _hang(size: int, first: Array, second: Array) -> tuple[Array, Array] | None:
-    """Return each element's parent and depth, or None if the ties form a loop."""
-    ties = sparse.csr_matrix((np.ones(len(first)), (first, second)), shape=(size, size))
-    n_trees, tree = csgraph.connected_components(ties, directed=False)
-    if ties.nnz != size - n_trees:
+def _rooted(size: int, first: Array, second: Array) -> tuple[Array, Array] | None:
+    """Return each element's parent and depth, or None if the edges form a cycle."""
+    edges = sparse.csr_matrix((np.ones(len(first)), (first, second)), shape=(size, size))
+    n_trees, tree = csgraph.connected_components(edges, directed=False)
+    if edges.nnz != size - n_trees:
         return None
     roots = np.unique(tree, return_index=True)[1]
     depth, parent, _ = csgraph.dijkstra(
-        ties,
+        edges,
         directed=False,
         indices=roots,
         unweighted=True,
@@ -73,11 +75,12 @@ def find_forest(
         return None
     lowest, highest = np.hstack([np.zeros((2, 0), int), *map(np.array, reaches)])
     tied = lowest != highest
-    if (hung := _hang(index.size, lowest[tied], highest[tied])) is None:
+    if (rooted := _rooted(index.size, lowest[tied], highest[tied])) is None:
         return None
-    parent, depth = hung
+    parent, depth = rooted
     is_odd = depth % 2 == 1
-    # What reads at most one odd and one even element reads none between its lowest and highest.
+    # So far only the lowest and the highest element that a term reads are known. It reads no third
+    # one if it reads at most one element of odd depth, and one of even depth.
     for half in (is_odd, ~is_odd) if tied.any() else ():
         labels = index_labels(index, np.where(half, elements, NO_LABEL))
         if parts.labelled(labels) is None:

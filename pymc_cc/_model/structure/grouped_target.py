@@ -11,7 +11,7 @@ from pymc_cc._model.structure.group_sums import GroupSum, LabelledTerm, TermsByG
 from pymc_cc._model.structure.groups import group_labels
 from pymc_cc._numerics import Array, Generator, pick_columns
 
-_N_CHECKED = 4  # states; a wrong proof is wrong at nearly all of them
+_N_CHECKED = 4  # states; a few will do, as a fault in the proof shows at almost any
 
 
 class GroupedTarget:
@@ -76,8 +76,8 @@ class GroupedTarget:
         """
         m, z = self._random_states(rng)
         columns = self.log_density(m, z)
-        log_chances = np.where(columns > -np.inf, 0.0, -100.0)
-        sources = np.array([pick_columns(log_chances, rng) for _ in range(_N_CHECKED)])
+        log_weights = np.where(columns > -np.inf, 0.0, -100.0)
+        sources = np.array([pick_columns(log_weights, rng) for _ in range(_N_CHECKED)])
         m, z = map(np.array, zip(*(self._mixed(m, z, rows) for rows in sources)))
         expected = np.take_along_axis(columns, sources, 0)
         if not np.allclose(self.log_density(m, z), expected):

@@ -1,4 +1,8 @@
-"""Prove that the pairs (index element, its own coordinates) are independent given the context."""
+"""Prove that the pairs (index element, its own coordinates) are conditionally independent.
+
+Each pair gets an integer label, and the lowest and the highest label are propagated through the
+graph. If the two are equal for every element of every term, the log density is a sum over pairs.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import NamedTuple

@@ -19,15 +19,15 @@ from pymc_cc._model.reading.graph import ModelGraph
 from pymc_cc._model.reading.variables import Values
 from pymc_cc._numerics import Array, Shared
 
-_RULE_WIDTH = 4  # indicators; a rule's table has a place for each of their settings
-_N_ORDERS = 48  # a member of a rule never comes first with a chance of (3/4)**48 = 1e-6
-_N_SETTINGS = 192  # a setting of a rule is never tried with a chance of (15/16)**192 = 4e-6
+_RULE_WIDTH = 4  # indicators; a rule's table has an entry for each of their configurations
+_N_ORDERS = 48  # random ones; a member of a rule is missed with probability (3/4)**48 = 1e-6
+_N_CONFIGURATIONS = 192  # an entry of a rule is missed with probability (15/16)**192 = 4e-6
 _LARGEST_SIZE = 1024  # the table by size is flat beyond this
 _FORBIDDEN = -1e4  # in place of minus infinity, so that differences stay defined
 
 
 class PriorTables(NamedTuple):
-    """The log prior of a setting, up to a constant, is the sum of three parts."""
+    """The log prior of a configuration, up to a constant, is the sum of three parts."""
 
     log_odds: Array
     """Of each indicator that is on."""
@@ -119,7 +119,7 @@ class IndicatorPrior(Shared):
 
     def _by_rule(self, values: Values) -> Array:
         rng, table = np.random.default_rng(0), np.zeros((len(self.rules), 2**_RULE_WIDTH))
-        for _ in range(_N_SETTINGS if len(self.rules) else 0):
+        for _ in range(_N_CONFIGURATIONS if len(self.rules) else 0):
             bits = rng.random(self.index.size) < 0.5
             places = bits[self.rules] @ 2 ** np.arange(_RULE_WIDTH)
             table[np.arange(len(table)), places] = self._elements(values, bits)[self._few]

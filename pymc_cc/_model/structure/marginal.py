@@ -1,4 +1,13 @@
-"""The density of the shared variables, with the index summed out."""
+"""The marginal density of the continuous variables, with the index summed out.
+
+    p(z, y) = sum over m of p(m, z, y)
+
+The sum is a product of short sums for independent elements, and comes from the sum-product
+algorithm for chains and trees. For counts it is estimated without bias over `Strata`, as in
+pseudo-marginal methods (Andrieu and Roberts 2009). The gradient comes from Fisher's identity:
+
+    grad log p(z, y) = E[grad log p(m, z, y) | z, y].
+"""
 
 import copy
 from collections.abc import Callable, Collection
@@ -19,7 +28,7 @@ from pymc_cc._numerics import Array, Generator, log_sum_exp, spend, zero_where_u
 
 _TABLE_MEMORY = 2**19  # numbers; small enough to stay near the processor
 _MAX_DIFFERENCED_WORK = 50_000  # operations; up to here differences beat a gradient's graph
-_N_CHECKED = 4  # points; a wrong table is wrong nearly everywhere
+_N_CHECKED = 4  # points; a few will do, as a fault in a table shows at almost any point
 _TABLE_WORK = 8  # operations on each entry of a table, to sum it
 _DRAW_WORK = 20  # to pick the value of a stratum
 
@@ -118,7 +127,7 @@ class Marginal(Conditional):
         return other
 
     def _pairs_of(self, values: Array) -> Array:
-        """Return settings in which each element meets every value of its neighbours."""
+        """Return configurations in which each element meets every value of its neighbours."""
         settings = np.where(self.forest.is_odd, values[None], values[:, None])
         return settings.reshape(-1, *values.shape[1:])
 
@@ -223,7 +232,7 @@ class Marginal(Conditional):
         gradient = self.rest.gradient(target, z, np.ones((1, len(z), 1)))
         gradient += self.single.gradient(target, z, np.stack([x.chances for x in given], 1))
         if self._pair is not None:
-            weights = [x.pair_chances for x in given if isinstance(x, TiedGiven)]
+            weights = [x.pair_probabilities for x in given if isinstance(x, TiedGiven)]
             gradient += self._pair.gradient(target, z, np.stack(weights, 1))
         return gradient
 

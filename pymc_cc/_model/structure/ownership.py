@@ -13,7 +13,7 @@ _MAX_SHARED = 100  # coordinates that a move without a nested fit can carry alon
 
 
 def connected(graph: ModelGraph, index: Index) -> list[str]:
-    """Name the continuous variables that a chain of terms ties to the index."""
+    """Name the continuous variables that the factor graph connects to the index."""
     reached, size = set(index.names), 0
     while len(reached) > size:
         size = len(reached)
@@ -26,11 +26,11 @@ def connected(graph: ModelGraph, index: Index) -> list[str]:
 
 
 def usage_table(
-    graph: ModelGraph, index: Index, settings: Array, also_droppable: Collection[str] = ()
+    graph: ModelGraph, index: Index, configurations: Array, also_droppable: Collection[str] = ()
 ) -> dict[str, Array]:
-    """For each continuous variable, mark the elements in use under each setting."""
+    """For each continuous variable, mark the elements in use under each configuration."""
     droppable = graph.drawable | set(also_droppable)
-    usages = [graph.usage(index.values(m[None]), droppable) for m in settings]
+    usages = [graph.usage(index.values(m[None]), droppable) for m in configurations]
     return {
         name: np.array([usage[name].ravel() for usage in usages])
         for name, p in graph.parameters.items()
@@ -63,11 +63,13 @@ def _tied(graph: ModelGraph, index: Index, switched: set[str]) -> set[str]:
     return set(connected(graph, index)) - (_switched_by_others(graph, index) - switched)
 
 
-def tied_block(graph: ModelGraph, index: Index, settings: Array) -> list[str]:
-    """Take all that is tied to the index, less the variables that only other indices switch."""
+def tied_block(graph: ModelGraph, index: Index, configurations: Array) -> list[str]:
+    """Take all that is connected to the index, less what only other indices switch."""
     names = set(connected(graph, index))
     if _switched_by_others(graph, index):
-        names = _tied(graph, index, _switched(graph, index, usage_table(graph, index, settings)))
+        names = _tied(
+            graph, index, _switched(graph, index, usage_table(graph, index, configurations))
+        )
     return [name for name in graph.parameters if name in names]
 
 
@@ -81,9 +83,9 @@ def _largest_shared(graph: ModelGraph, shared: set[str], switched: set[str]) -> 
     return shared - sizes.keys()
 
 
-def choose_block(graph: ModelGraph, index: Index, settings: Array) -> list[str]:
+def choose_block(graph: ModelGraph, index: Index, configurations: Array) -> list[str]:
     """Take what `tied_block` does, less large shared blocks, which go to NUTS."""
-    usage = usage_table(graph, index, settings)
+    usage = usage_table(graph, index, configurations)
     switched = _switched(graph, index, usage)
     names = _tied(graph, index, switched)
     shared = {name for name in names if usage[name].all()}
@@ -101,6 +103,7 @@ def choose_local_block(graph: ModelGraph, index: Index) -> list[str] | None:
         if shaped and label_terms(graph, index, [*names, name]) is not None:
             names.append(name)
         elif graph.parents(name) & set(index.names) and shaped:
-            # As with a continuous spike: independent given this variable, but stuck without it.
+            # As with a continuous spike: the elements are independent given this variable, but
+            # they can hardly change unless it moves with them.
             return None
     return names

@@ -1,4 +1,8 @@
-"""Read a model as a regression whose columns are switched on and off by indicators.
+"""Read a model as a spike-and-slab regression, whose columns indicators switch on and off.
+
+The linear predictor is offset + sum over j of g[j] b[j] x[j], where g[j] is a product of
+indicators (Kuo and Mallick 1998). Or the indicators choose between a narrow and a wide prior of
+b[j], which is a continuous spike (George and McCulloch 1993).
 
 The reading is a guess that is checked at a few points. It only shapes proposals.
 """
@@ -24,7 +28,8 @@ from pymc_cc._numerics import Array, Shared
 _MAX_ALWAYS_IN = 200  # columns; a flip costs their square, so NUTS does better with more
 _MAX_SPIKES = 250  # continuous ones, which are always in too; more are visited in turn
 _MAX_GATES = 4  # indicators that one column may need, as an interaction needs its main effects
-_N_GATE_TRIALS, _OFF_CHANCE = 256, 0.2  # an unrelated indicator passes with a chance below 1e-10
+# With these, an unrelated indicator is taken for a column's gate with a probability below 1e-10.
+_N_GATE_TRIALS, _OFF_PROBABILITY = 256, 0.2
 _CHUNK = 2**19  # elements of the design that are read at a time
 _TOLERANCE = 1e-4  # relative; above the rounding of a model in single precision
 
@@ -226,7 +231,7 @@ class Regression(Shared):
             raise NotRegression("too many of the coefficients are in every model")
         if not self.space.mask_of(self.graph.drawable)[self.coordinates[self.gated]].all():
             raise NotRegression("it switches a coefficient whose prior cannot be drawn from")
-        trials = np.array([rng.random(size) > _OFF_CHANCE for _ in range(_N_GATE_TRIALS)])
+        trials = np.array([rng.random(size) > _OFF_PROBABILITY for _ in range(_N_GATE_TRIALS)])
         outcomes = np.array([self._columns_in(bits) for bits in trials])
         was_on, was_in = (np.packbits(x, 0).T.copy().view(np.uint64) for x in (trials, outcomes))
         sole_gate = {record.tobytes(): indicator for indicator, record in enumerate(was_on)}

@@ -1,7 +1,12 @@
-"""Cut the whole support of each element into strata, and pick one value in each.
+"""Stratified sampling of a sum over counts, with one value from each stratum.
 
-The sum over the picked values, each divided by its probability, is an unbiased estimate of the sum
-over all values. It is exact where a stratum holds a single value.
+The whole support of each element is cut into strata. If m[s] is picked from stratum s with
+probability q(m[s]), then
+
+    sum over s of f(m[s]) / q(m[s])
+
+is an unbiased estimate of the sum of f over all values (Horvitz and Thompson 1952). It is exact
+where a stratum holds a single value.
 """
 
 from functools import cached_property
@@ -84,7 +89,7 @@ class Strata(Shared):
         return self.is_tail / (self.first - self.index.lower + 1)
 
     def quantiles(self, u: float) -> Array:
-        """Return the value below which this share of each stratum's picks lie."""
+        """Return the value below which this fraction of each stratum's picks lie."""
         return self.first + _quantile(u, self.size, self._decay)
 
     def _possible(self, values: Array, log_weights: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Evaluate terms under a few settings of the index, and add them up by element of the index."""
+"""Evaluate terms under a few configurations of the index, and add them up by its elements."""
 
 import copy
 from functools import cached_property
@@ -10,15 +10,15 @@ from pymc_cc._model.reading.functions import PointFunction
 from pymc_cc._model.structure.group_sums import LabelledTerm, TermsByGroup
 from pymc_cc._numerics import Array, Shared, zero_where_undefined
 
-# Elements in one call from which code of its own for each setting beats one call for all settings.
+# From this many elements in a call, a function for each configuration beats one function for all.
 _WORTH_A_CALL = 2000
 _MOST_FUNCTIONS = 25  # each takes a few hundredths of a second to make
 
 
 class TermTable(Shared):
-    """The log density by setting of the index, row of ``z`` and element of the index.
+    """The log density by configuration of the index, row of ``z`` and element of the index.
 
-    Each call takes the chain's own target, for its context.
+    Each call takes the chain's own target, for its conditioning variables.
     """
 
     def __init__(
@@ -37,11 +37,11 @@ class TermTable(Shared):
         """Return a table of the same terms, which shares this one's functions."""
         other = copy.copy(self)
         other.settings = settings
-        other.__dict__.pop("_by_setting", None)
+        other.__dict__.pop("_by_configuration", None)
         return other
 
     @cached_property
-    def _by_setting(self) -> list[TermsByGroup]:
+    def _by_configuration(self) -> list[TermsByGroup]:
         """Sums in which all that depends on the index alone is computed once."""
         sums, outputs = [], [x.term for x in self.terms]
         for m in self.settings:
@@ -67,7 +67,7 @@ class TermTable(Shared):
         return self._columns(target.values(m, z), max(len(m), len(z)))
 
     def by_row(self, target: Target, settings: Array, z: Array) -> Array:
-        """Return the table when each row of ``z`` has settings of its own, on their second axis."""
+        """Return the table when each row of ``z`` has its own configurations, along axis 1."""
         table = np.empty((len(settings), len(z), self.n_groups))
         is_alike = np.zeros(len(settings), bool)
         if len(z) > 1 and len(z) * self._size >= _WORTH_A_CALL:
@@ -95,7 +95,7 @@ class TermTable(Shared):
             return self.by_row(target, self.settings[:, None], z)
         table, values = np.zeros(shape), target.values(self.settings[:1], z)
         with np.errstate(invalid="ignore"):
-            for part, columns in zip(table, self._by_setting):
+            for part, columns in zip(table, self._by_configuration):
                 columns.add_to(part, values)
         return zero_where_undefined(table)
 

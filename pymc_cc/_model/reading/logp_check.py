@@ -1,8 +1,9 @@
-"""Check our shortcuts against PyMC's own log density, and drop any that fails.
+"""The logp check: compare our shortcuts with PyMC's own log density, and drop any that fails.
 
-The evaluator, the proofs that a coordinate is unused and the cancelling of priors are our own code.
-A fault in them must cost speed, never truth. So each check that fails changes the `ModelGraph` to
-take a slower exact route, and whatever was built on the graph must then be built again.
+The batched evaluator, the proofs that a coordinate is unused and the cancelling of priors are our
+own code. A fault in one of them may slow a run down, but must not change its answer. So each check
+that fails changes the `ModelGraph` to take a slower exact route, and whatever was built on the
+graph must then be built again.
 """
 
 from collections.abc import Collection, Iterable
@@ -21,8 +22,8 @@ from pymc_cc._model.reading.variables import Values
 from pymc_cc._numerics import Array
 
 _N_DRAWS, _FEWEST_DRAWS, _NUMBERS_DRAWN = 400, 8, 1e5  # small beside set-up
-_N_POINTS = 2  # PyMC's graph runs uncompiled, so points are dear
-_MAX_SETTINGS = 6  # each costs a trace through the graph
+_N_POINTS = 2  # PyMC's graph runs uncompiled, so each point is slow
+_MAX_CONFIGURATIONS = 6  # each costs a trace through the graph
 _MODERATE = 8.0  # within this of the initial point, no parameter overflows
 _TINY, _HUGE = 1e-100, 1e12  # a parameter beyond these is about to underflow, or to round badly
 _IN_THE_TAIL = -15.0  # below this, PyMC's unstabilised graph is itself inexact
@@ -34,7 +35,11 @@ def _finite_rows(x: Array, n_rows: int) -> Array:
 
 @np.errstate(all="ignore")
 def _agree(ours: Array, theirs: Array) -> bool:
-    """Compare elements. Where PyMC's has no density it may have underflowed, unless none has."""
+    """Compare a term's elements with PyMC's.
+
+    Those where PyMC's is not finite are skipped, as its unstabilised graph may have underflowed.
+    But if all of PyMC's are minus infinity, ours must not all be finite.
+    """
     if ours.shape != theirs.shape:
         ours, theirs = np.array(ours.sum()), np.array(theirs.sum())
     defined = np.isfinite(theirs)
@@ -47,7 +52,7 @@ def _agree(ours: Array, theirs: Array) -> bool:
 
 
 class Referee:
-    """A check of something already built returns whether all was well."""
+    """The logp check. Its methods return False if they had to change the graph."""
 
     def __init__(self, graph: ModelGraph):
         self.graph, self._rng = graph, np.random.default_rng(0)
@@ -83,7 +88,7 @@ class Referee:
         elif name in graph.drawable:
             return False
         else:
-            # A count's draws fail at a huge mean too, which is valid.
+            # Drawing a count also fails at a huge but valid mean, so ask PyMC's own checks.
             failed = judged & ~graph.validity(name)(values)[0]
         return not failed.any() or self._only_overflows(name, values, failed)
 
@@ -119,7 +124,7 @@ class Referee:
         return values
 
     def _compiled_disagrees(self, name: str, values: Values, ours: Array) -> bool:
-        """Appeal to the function that PyMC would compile, and use that if it differs from ours."""
+        """Ask the function that PyMC would compile, and use it from now on if ours differs."""
         graph = self.graph
         inputs = [
             graph.parameters[x].value for x in sorted(graph.names_in([graph.pymc_terms[name]]))
@@ -152,19 +157,19 @@ class Referee:
                     is_well = False
         return is_well
 
-    def check_usage(self, target: Target, settings: Array, z: Array) -> bool:
+    def check_usage(self, target: Target, configurations: Array, z: Array) -> bool:
         """Redraw the coordinates that a value is said not to use; the density must not change."""
         is_well, space = True, target.space
-        for m in settings[:: 1 + len(settings) // _MAX_SETTINGS]:
+        for m in configurations[:: 1 + len(configurations) // _MAX_CONFIGURATIONS]:
             if not (unused := ~target.used(m)).any():
                 continue
             names = space.names_of(unused)
             rows = np.tile(z, (len(names) + 1, 1))
             for row, name in zip(rows, names):
                 row += (unused & space.mask_of([name])) * self._rng.uniform(0.5, 1.5, space.dim)
-            heights = target.log_density(m[None], rows, unused[None])
-            for name, height in zip(names, heights):
-                if not np.isclose(height, heights[-1], rtol=1e-9, atol=1e-7):
+            logps = target.log_density(m[None], rows, unused[None])
+            for name, logp in zip(names, logps):
+                if not np.isclose(logp, logps[-1], rtol=1e-9, atol=1e-7):
                     logger.info("'%s' matters where it seemed unused, so it is fitted.", name)
                     self.graph.always_used.add(name)
                     is_well = False

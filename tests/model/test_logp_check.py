@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_cc as cc
 from pymc_cc._graph.dependence import Dependence
-from pymc_cc._model.reading import graph, referee
+from pymc_cc._model.reading import graph, logp_check
 
 
 @pytest.fixture(params=["everywhere", "away from the start"])
@@ -48,8 +48,8 @@ def test_a_wrong_proof_is_dropped(pymc_log):
 
 
 @pytest.mark.usefixtures("wrong_density")
-def test_without_the_referee_the_answer_is_wrong(monkeypatch):
-    monkeypatch.setattr(referee.Referee, "check_density", lambda *_: True)
+def test_without_the_logp_check_the_answer_is_wrong(monkeypatch):
+    monkeypatch.setattr(logp_check.Referee, "check_density", lambda *_: True)
     with pytest.raises(AssertionError, match="exact"):
         check(slope_model(), SLOPE)
 
@@ -72,7 +72,7 @@ def test_vague_hyperpriors_do_not_make_a_prior_invalid():
     with pm.Model() as model:
         scale = pt.exp(pm.Normal("log_scale", 0, 1000))
         pm.Normal("effect", 0, scale * pm.Gamma("other", 1e-3, 1e-3))
-    assert referee.read_model(model).drawable == {"log_scale", "other", "effect"}
+    assert logp_check.read_model(model).drawable == {"log_scale", "other", "effect"}
 
 
 def test_a_density_that_is_nan_near_the_posterior_is_named():
