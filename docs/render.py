@@ -21,7 +21,7 @@ EXAMPLES = DOCS.parent / "examples"
 GALLERY = ["samplers", "multilevel", "factorial", "classes", "variable_selection", "occupancy"]
 ILLUSTRATED = ["tutorial", "many-models", "reporting", "diagnostics"]
 CONTINUES = {"reporting": "compare", "from-a-fit": "compare", "diagnostics": "tutorial"}
-LINE_WIDTH = 100
+LINE_WIDTH = 84  # characters of output that fit in the site's column at its usual width
 
 
 def code_in(page: Path) -> list[str]:
