@@ -114,7 +114,9 @@ def submodels(bambi_model: Any, keep: str | Iterable[str] = ()) -> dict[str, Any
 
     Examples
     --------
-    >>> full = bmb.Model("pounds ~ N*P*K + (1|block)", peas, priors=priors)
+    >>> priors = {"common": bmb.Prior("Normal", mu=0, sigma=5)}
+    >>> priors["Intercept"] = bmb.Prior("Normal", mu=55, sigma=20)
+    >>> full = bmb.Model("pounds ~ N*K", peas, priors=priors)
     >>> comparison = cc.compare(cc.submodels(full))
     >>> cc.inclusion_bayes_factors(comparison, matched=True)
     """

@@ -228,7 +228,7 @@ def prior_sensitivity(
     >>> priors = {r: {"delta": pm.Cauchy.dist(0, r)} for r in (0.2, 0.707, 2)}
     >>> cc.plot_sensitivity(cc.prior_sensitivity(comparison, "effect", "null", priors))
     >>> priors = {s: {"common": bmb.Prior("Normal", mu=0, sigma=s)} for s in (1, 3, 10)}
-    >>> cc.prior_sensitivity(comparison, "N", priors=priors, matched=True)
+    >>> cc.prior_sensitivity(cc.compare(cc.submodels(full)), "N", priors=priors, matched=True)
     """
     if priors is None and isinstance(denominator, Mapping):
         denominator, priors = None, denominator
