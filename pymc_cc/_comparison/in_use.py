@@ -99,9 +99,9 @@ class InUse:
         return np.concatenate([np.zeros(0, bool), *(x.ravel() for x in marks)])
 
     def as_switches(self, configurations: Array) -> tuple[Array, Array] | None:
-        """Return the configurations with at most one indicator on, and their marks, if they suffice.
+        """Return the configurations with at most one indicator on, and their marks, if enough.
 
-        They do if an element is in use whenever some indicator that is on would alone bring it in.
+        They are if an element is in use whenever some indicator that is on would alone bring it in.
         Then thousands of configurations need not each be traced.
         """
         if not np.isin(configurations, (0, 1)).all():
