@@ -33,7 +33,7 @@ def fit(model):
 
 def test_unbuilt_models_are_compared_and_left_unbuilt(pymc_log):
     models = {formula: bmb.Model(formula, DATA, priors=PRIORS) for formula in ("y ~ 1", "y ~ x")}
-    found = cc.compare(models, random_seed=1, progressbar=False, draws=100)
+    found = cc.compare(models, random_seed=1, progressbar=False, draws=100, precision=0.02)
     level = linear_evidence(Y, [Y**0])
     assert_close(found.bayes_factor("y ~ x", "y ~ 1"), linear_evidence(Y, [Y**0, CENTRED]) - level)
     assert not any(model.built for model in models.values())
@@ -61,7 +61,8 @@ def test_a_mixed_model_with_its_fit():
 def test_a_categorical_model_with_automatic_priors(pymc_log):
     model = bmb.Model("c ~ x + y", DATA, family="categorical")
     models = {"fitted": (model, fit(model)), "alone": model}
-    found = cc.compare(models, random_seed=1, progressbar=False).bayes_factor("fitted", "alone")
+    comparison = cc.compare(models, random_seed=1, progressbar=False, precision=0.01)
+    found = comparison.bayes_factor("fitted", "alone")
     assert_close(found, 0)
     assert found.method == "bridge sampling" and pymc_log.text.count("automatic priors") == 1
 
@@ -77,7 +78,7 @@ def test_another_formulas_fit_is_refused():
 @pytest.mark.parametrize("noncentered", [True, False])
 def test_other_priors_as_bambi_writes_them(noncentered):
     models = cc.submodels(bmb.Model("y ~ x + (1|g)", DATA, priors=PRIORS, noncentered=noncentered))
-    found = cc.compare(models, random_seed=1, progressbar=False)
+    found = cc.compare(models, random_seed=1, progressbar=False, precision=0.02)
     spread = bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=0.5))
     priors = {"narrow": {"I(x)": bmb.Prior("Normal", mu=0, sigma=0.5), "(1 | g)": spread}}
     row = cc.prior_sensitivity(found, "x", "null", priors, random_seed=1, progressbar=False).iloc[0]

@@ -26,7 +26,9 @@ NORMAL = bmb.Prior("Normal", mu=0, sigma=2)
 
 
 def compare(first, second):
-    return cc.compare({"a": first, "b": second}, random_seed=1, progressbar=False, draws=200)
+    return cc.compare(
+        {"a": first, "b": second}, random_seed=1, progressbar=False, draws=200, precision=0.02
+    )
 
 
 def observing(family, y, *parameters, jacobian=None, **options):

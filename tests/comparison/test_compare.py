@@ -77,7 +77,7 @@ def test_ordered_priors_are_normalised_and_discrete_variables_summed():
     }
     mixed = special.logsumexp([linear_evidence(Y, [k * X]) for k in (0, 1)], b=[0.75, 0.25])
     first, second = (
-        cc.compare(models, random_seed=1, progressbar=False, draws=100) for _ in range(2)
+        cc.compare(models, random_seed=1, progressbar=False, precision=0.02) for _ in range(2)
     )
     assert_evidence(first, {"ordered": linear_evidence(Y, [X, X]), "sometimes": mixed})
     assert first.table.equals(second.table)

@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from tables import BAMBIS_WARNINGS, QUIET, TABLE, compared, half, linear, normal
+from tables import BAMBIS_WARNINGS, TABLE, compared, half, linear, normal
 
 import pymc_cc as cc
 
@@ -174,5 +174,5 @@ def test_pymc_variables_of_one_name_on_two_scales_get_a_note():
     with pytest.warns(UserWarning, match="'mu' is 6.. .* in model 'ms'.*a name of its own"):
         assert len(cc.summary(compared(**models)).attrs["notes"]) == 1
     models["logs"] = times(pm.LogNormal, "log_mu", 6, 0.2)
-    table = cc.summary(cc.compare(models, draws=100, **QUIET))
+    table = cc.summary(compared(**models))
     assert table.index.tolist() == ["mu", "log_mu"] and not table.attrs["notes"]

@@ -77,7 +77,7 @@ def test_a_term_across_the_models_of_a_comparison():
         with pm.Model() as models[str(row)]:
             terms = [pm.Normal(name, 0, 0.5) * x for name, x, on in zip("abc", DESIGN, row) if on]
             pm.Normal("y", sum(terms), observed=Y)
-    found = cc.compare(models, prior, random_seed=1, progressbar=False)
+    found = cc.compare(models, prior, random_seed=1, progressbar=False, precision=0.02)
     assert_factors(cc.inclusion_bayes_factors(found).loc[list("abc")], prior, MODELS.T == 1)
     table = cc.inclusion_bayes_factors(found, groups={"terms": ["a", "b"], "full": "[1 1 1]"})
     assert_factors(table, prior, [MODELS[:, :2].any(1), MODELS.all(1)])

@@ -48,7 +48,8 @@ def sensitivity(*arguments, **options):
 
 @pytest.fixture(scope="module")
 def comparison():
-    return cc.compare({"null": t_test(0), "effect": t_test(1)}, random_seed=1, progressbar=False)
+    models = {"null": t_test(0), "effect": t_test(1)}
+    return cc.compare(models, random_seed=1, progressbar=False, precision=0.01)
 
 
 @pytest.mark.parametrize("route", ["compare", "index"])
@@ -75,7 +76,7 @@ def test_priors_far_away_or_with_another_support(comparison):
     )
     assert table["refitted"].tolist() == [False, True]
     models = {"null": t_test(0), "effect": t_test(1, lambda: pm.Uniform("delta", 0, 0.4))}
-    bounded = cc.compare(models, random_seed=1, progressbar=False)
+    bounded = cc.compare(models, random_seed=1, progressbar=False, precision=0.02)
     table = sensitivity(bounded, "effect", "null", {"wider": {"delta": pm.Uniform.dist(0, 1)}})
     assert_rows(table, exact(quantiles(stats.uniform())))
     assert [rv.name for rv in models["effect"].free_RVs] == ["log_sigma", "delta"]
@@ -91,7 +92,8 @@ def test_numbers_fix_a_variable(comparison):
 @pytest.mark.long
 def test_a_hyperparameter_and_a_prior_that_is_given_one():
     model = t_test(1, lambda: pm.Normal("delta", 0, pm.InverseGamma("g", 0.5, 0.25) ** 0.5))
-    found = cc.compare({"null": t_test(0), "effect": model}, random_seed=1, progressbar=False)
+    models = {"null": t_test(0), "effect": model}
+    found = cc.compare(models, random_seed=1, progressbar=False, precision=0.01)
     priors = {
         "g": {"g": pm.InverseGamma.dist(0.5, 0.5)},
         "given g": {"delta": pm.Normal.dist(0, (2 * model["g"]) ** 0.5)},

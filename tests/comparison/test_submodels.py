@@ -96,7 +96,7 @@ def test_one_reading_serves_the_submodels_that_were_left_as_they_are():
 @pytest.mark.long
 def test_multilevel_submodels_give_the_same_numbers_each_time_and_on_two_cores():
     models = cc.submodels(bmb.Model("y ~ x + a + (1|g)", DATA))
-    first, *others = (cc.compare(models, cores=cores, **QUIET) for cores in (1, 1, 2))
+    first, *others = (cc.compare(models, cores=x, precision=0.03, **QUIET) for x in (1, 1, 2))
     assert all(other.table.equals(first.table) for other in others)
     assert len({id(x.estimator.graph) for x in others[0]._findings.entries.values()}) == 1
 
@@ -168,13 +168,15 @@ def test_estimates_given_inclusion_and_averaged(comparison, models):
 @pytest.mark.long
 def test_a_term_is_the_same_however_it_is_spelled():
     formulas = {"x": "y ~ x", "x + a": "y ~ C(a) + x", "x*a": "y ~ x*a", "a*x": "y ~ a*I(x)"}
-    found = cc.compare({name: linear(x) for name, x in formulas.items()}, draws=100, **QUIET)
+    found = cc.compare(
+        {name: linear(x) for name, x in formulas.items()}, draws=100, precision=0.015, **QUIET
+    )
     table = cc.inclusion_bayes_factors(found)
     assert table.index.tolist() == ["C(a)", "x:a"]
     assert_factor(table.loc["x:a"], exact_factor(["x*a"], ["x", "x + a"]))
     assert len(cc.summary(found)) == 4
     # A number is not a factor, and a coefficient in other units is another parameter.
     others = ["y ~ g + x", "y ~ C(g) + scale(x)"]
-    found = cc.compare({x: linear(x) for x in others}, draws=100, **QUIET)
+    found = cc.compare({x: linear(x) for x in others}, draws=100, precision=0.015, **QUIET)
     assert cc.inclusion_bayes_factors(found).index.tolist() == ["g", "C(g)"]
     assert cc.summary(found).loc[["x", "scale(x)"], "averaged_mean"].isna().all()

@@ -35,7 +35,7 @@ def occupancy(chance=None):
 def test_occupancy_is_compared_and_drawn_back():
     cases = {"free": occupancy(), "half": occupancy(0.5)}
     models = {name: case[0] for name, case in cases.items()}
-    found = cc.compare(models, random_seed=1, progressbar=False, draws=600)
+    found = cc.compare(models, random_seed=1, progressbar=False, draws=600, precision=0.02)
     exact = mean_over_grid(cases["free"][1]) - mean_over_grid(cases["half"][1])
     assert_close(found.bayes_factor("free", "half"), exact)
     _, logs, first_site = cases["free"]
@@ -97,7 +97,7 @@ def test_a_change_point_with_missing_counts():
         return model
 
     models = {"any": change_point(29), "early": change_point(5)}
-    found = cc.compare(models, random_seed=1, progressbar=False, draws=600)
+    found = cc.compare(models, random_seed=1, progressbar=False, draws=600, precision=0.02)
     logs = np.array([gamma_poisson(y[:k]) + gamma_poisson(y[k:]) for k in range(1, 31)])
     exact = mean_over_grid(logs) - mean_over_grid(logs[:6])
     assert_close(found.bayes_factor("any", "early"), exact)

@@ -59,7 +59,7 @@ def built(build, m):
 
 def compared(build, **options):
     models = {m: built(build, m) for m in (0, 1)}
-    found = cc.compare(models, random_seed=1, progressbar=False, precision=0.01, **options)
+    found = cc.compare(models, random_seed=1, progressbar=False, precision=0.02, **options)
     return found.bayes_factor(1, 0)
 
 
@@ -158,7 +158,7 @@ def test_imputed_values_belong_to_the_likelihood():
     cov = np.array([[1, 0.5], [0.5, 1]])
     with pm.Model() as model, pytest.warns(UserWarning, match="missing values"):
         pm.MvNormal("y", pm.Normal("mu") * np.ones(2), cov, observed=np.array([0.7, np.nan]))
-    found = cc.evidence(model, random_seed=1, progressbar=False)
+    found = cc.evidence(model, random_seed=1, progressbar=False, precision=0.02)
     assert_close(found, stats.norm.logpdf(0.7, 0, 2**0.5))
 
 

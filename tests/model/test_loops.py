@@ -90,7 +90,7 @@ def test_the_evidence_and_the_draws_of_a_loop_keep_the_models_own_names():
             mean = pm.Normal("mean")
             for i in range(N):
                 pm.Normal(f"y{i}", pm.Normal(f"z{i}", mean, scale), observed=Y[i, 0])
-    found = cc.compare(models, random_seed=1, progressbar=False, cores=1, draws=300)
+    found = cc.compare(models, random_seed=1, progressbar=False, cores=1, draws=300, precision=0.02)
     one, two = (1 + (1 + scale**2) * np.eye(N) for scale in (1, 2))
     exact = [stats.multivariate_normal.logpdf(Y[:, 0], cov=x) for x in (one, two)]
     assert_close(found.bayes_factor(1, 2), exact[0] - exact[1])

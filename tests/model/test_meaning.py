@@ -22,7 +22,7 @@ ISLANDS = np.kron(np.eye(2, dtype=int), [[0, 1], [1, 0]])
 
 
 def evidence(model):
-    return cc.evidence(model, random_seed=1, progressbar=False, precision=0.01)
+    return cc.evidence(model, random_seed=1, progressbar=False, precision=0.02)
 
 
 def bearing_evidence(y, kappa):

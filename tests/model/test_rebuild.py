@@ -53,7 +53,7 @@ def test_a_wider_prior_that_makes_a_child_invalid():
     with pm.Model() as null:
         pm.Normal("y", 0.5, 1, observed=[0.5, 0.5])
     options = {"random_seed": 1, "progressbar": False}
-    comparison = cc.compare({1: model, 0: null}, **options)
+    comparison = cc.compare({1: model, 0: null}, precision=0.02, **options)
     priors = {"wide": {"chance": pm.Normal.dist(0.5, 0.6)}}
     row = cc.prior_sensitivity(comparison, 1, 0, priors, **options).iloc[0]
     inside = integrate.quad(stats.norm(0.5, 0.6).pdf, 0, 1)[0]
@@ -77,7 +77,9 @@ def test_other_priors_when_states_are_summed_out(name):
     options = {"random_seed": 1, "progressbar": False}
     with pm.Model() as null:
         pm.Normal("y", observed=np.linspace(-1, 2, 8))
-    comparison = cc.compare({"old": build(None), "new": build(name), "null": null}, **options)
+    comparison = cc.compare(
+        {"old": build(None), "new": build(name), "null": null}, precision=0.02, **options
+    )
     priors = {"wide": {name: pm.Normal.dist(0, 1.2)}}
     row = cc.prior_sensitivity(comparison, "old", "null", priors, **options).iloc[0]
     written = comparison.bayes_factor("new", "null")

@@ -147,6 +147,14 @@ def test_what_is_unsupported_is_refused_by_name(index, options, message):
         cc.FrozenCCStep(["m"], **options)
 
 
+def test_too_many_parameters_that_all_depend_on_each_other(monkeypatch):
+    monkeypatch.setattr("pymc_cc._fitting.nested.hessian._MAX_ENTRIES", 1000)
+    with pm.Model(), pytest.raises(ValueError, match=r"'big'.*would jump.*limit of 1e\+03 numbers"):
+        effects = pm.Bernoulli("m", 0.5) * pm.Normal("big", shape=1500)
+        pm.Normal("y", effects.sum(), observed=Y)
+        cc.FrozenCCStep(["m"])
+
+
 @pytest.mark.parametrize(
     ("drawn", "message"), [({"c": 1.0}, "some of"), ({"a": [1.0, 2.0]}, r"shape \(2,\) for 'a'")]
 )
