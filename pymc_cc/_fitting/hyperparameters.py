@@ -74,6 +74,8 @@ class HyperPosterior(Conditional, ABC):
     """
 
     stride = 0.5
+    is_hopeless = False
+    """Whether the last `completion` has weights too noisy to refit on."""
 
     def __init__(self, posterior: Conditional, is_hyper: Array, cost: float):
         free = posterior.free.copy()
@@ -248,7 +250,7 @@ def adapt(
         n_draws = attempts.affordable_draws(fit, 10 * fewest)
         trials.append(trial := attempts.measure(fit, max(n_draws, fewest)))
         attempts.best = trial if rival is None or trial.beats(rival) else rival
-        if _is_finished(attempts, trials, n_draws < fewest):
+        if density.is_hopeless or _is_finished(attempts, trials, n_draws < fewest):
             break
         if len(trials) in (2, 4) and 1 < core.dim <= _MOST_SPLIT and trial.share < GOOD:
             n_splits += 1

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_cc._fitting.attempts import centred_vectors
 from pymc_cc._fitting.nested.effects import Partition
 from pymc_cc._fitting.nested.gaussians import ordinary_point
-from pymc_cc._model import Conditional, Marginal, family, linear_effects
+from pymc_cc._model import HUB, Conditional, Marginal, family, linear_effects
 from pymc_cc._numerics import Array
 
 NORMAL_PRIORS = {"Flat", "Normal", "MvNormal", "MatrixNormal", "KroneckerNormal", "ZeroSumNormal"}
@@ -59,17 +59,22 @@ def _nonlinear_variables(posterior: Conditional, x: Array) -> Array | None:
     return _all_but(posterior, effects)
 
 
-def partitions_to_try(posterior: Conditional, x: Array) -> list[Partition]:
-    """List those that are worth trying, the most promising first."""
+def partitions_to_try(posterior: Conditional, x: Array, owner: Array | None) -> list[Partition]:
+    """List those worth trying, the most promising first. ``owner`` numbers any small groups."""
     small, nonlinear = small_variables(posterior), _nonlinear_variables(posterior, x)
     if nonlinear is None or (nonlinear == small).all():
         return [Partition(small)]
     if not (large := nonlinear & ~small).any():
         return [Partition(nonlinear), Partition(small)]
-    # Many nonlinear coordinates are nearly Gaussian in a noise curve. Scales and slopes that
-    # multiply the effects are less so, as in a horseshoe or in item response.
+    # Many nonlinear coordinates are nearly Gaussian in a noise curve. Those that multiply the
+    # effects are not, such as local scales, or the loadings that all groups share.
     options = [Partition(nonlinear & small, is_nonlinear=large), Partition(nonlinear)]
     if nonlinear.sum() > _MAX_HYPERPARAMETERS:
         return options[:1]
     are_bounded = posterior.space.transformed[posterior.free][large].all()
-    return options[::-1] if are_bounded and large.sum() <= _LARGEST_BOUNDED else options
+    are_shared = owner is not None and (owner[large] == HUB).all()
+    return (
+        options[::-1]
+        if (are_bounded or are_shared) and large.sum() <= _LARGEST_BOUNDED
+        else options
+    )

@@ -31,6 +31,7 @@ _N_PAIRS = 4  # opposite draws of the effects for each row of the hyperparameter
 _ROWS_PER_COORDINATE, _SKEW_WORK, _MAX_SKEW_ROUNDS = 8, SECOND / 2, 7
 _GAUSSIAN, _HOPELESS = 0.02, 3000.0  # variances of the log weights; no skew removes the second
 _SMALL, _PROGRESS = 0.5, 0.8  # such a variance; a share of it that is left after a good round
+_WILD = 15.0  # one that is left after the skew, and hides where the hyperparameters lie
 _MAX_INNER = 64  # draws of the effects in one candidate
 _SEVERAL_MODES = "its many parameters have several modes, and the fit covers only some"
 
@@ -93,7 +94,7 @@ class _LaplaceMarginal(HyperPosterior):
             nested = replace(nested, skew=skew)
             if not _SMALL < self._variance < _PROGRESS * before:
                 break
-        self._skew = nested.skew
+        self._skew, self.is_hopeless = nested.skew, self._variance > _WILD
         return replace(nested, n_inner=_inner_draws(nested, self._variance))
 
 
@@ -159,7 +160,7 @@ def _fit(attempts: Attempts, partition: Partition, draws: Array | None) -> None:
 
 def fit_nested(attempts: Attempts, draws: Array | None = None) -> None:
     """Try each partition until one does well."""
-    for partition in partitions_to_try(attempts.posterior, attempts.starts[0]):
+    for partition in partitions_to_try(attempts.posterior, attempts.starts[0], attempts.owner):
         with suppress(TooCostly if attempts.best else NoGradient):
             _fit(attempts, partition, draws)
         is_nested = attempts.best is not None and attempts.best.fit.nested is not None
