@@ -16,6 +16,7 @@ import numpy as np
 
 from pymc_cc._fitting.attempts import GOOD, PASSABLE, Attempts, Trial, centred_vectors
 from pymc_cc._fitting.chart import CHART_TERM
+from pymc_cc._fitting.derivatives import hessian_cost
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.groups.approximation import Groups
 from pymc_cc._fitting.laplace import Modes, maximise
@@ -37,7 +38,7 @@ from pymc_cc._numerics import (
 
 _WIDEST = 1.3  # deviation of a score; the data seldom make it wider than its prior
 _N_FURTHER_STARTS, _SEARCH_WORK = 3, SECOND / 2
-_FEW = 12  # hyperparameters; with more, one Hessian must do
+_FEW = 12  # hyperparameters
 _MAX_ROUNDS = 10
 _DRAWS_PER_COORDINATE, _EFFECTIVE_PER_COORDINATE = 30, 20  # in a round; to refit on
 _PRIOR_SHARE, _MOST_PRIOR_SHARE = 0.03, 0.1  # of the draws: for each hyperparameter, and for all
@@ -111,7 +112,9 @@ class HyperPosterior(Conditional, ABC):
     def optimise(self, start: Array) -> Modes:
         """Find the mode of the scores, from one vector of hyperparameters."""
         self.start_at(start)
-        return maximise(self, self.scores(start[None]), 30 if self.dim <= _FEW else 6)
+        # One Hessian must do where it is dear: the rounds will mend what is left.
+        is_dear = self.dim > _FEW and not self.has_gradient and hessian_cost(self) > SECOND / 4
+        return maximise(self, self.scores(start[None]), 6 if is_dear else 30)
 
 
 def _further_starts(attempts: Attempts, density: HyperPosterior, mode: Modes) -> list[Array]:

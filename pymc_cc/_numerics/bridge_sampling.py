@@ -52,4 +52,5 @@ def bridge(fresh: Array, posterior: Array) -> Bridge:
         variance += (
             np.var(backward / backward.mean()) / backward.size / _independent_share(backward)
         )
-    return Bridge(float(log_mean), float(np.sqrt(variance)), float(forward.sum()))
+    error = np.inf if np.isnan(variance) else np.sqrt(variance)  # NaN if nothing overlaps
+    return Bridge(float(log_mean), float(error), float(forward.sum()))
