@@ -21,7 +21,7 @@ from pymc_cc._model import Conditional, Marginal, ModelGraph, Referee, Values
 from pymc_cc._numerics import SECOND, Array, Generator
 
 _FOR_AN_INTEGRAL = Purpose(is_for_integral=True)
-_N_REFEREED = 3  # targets
+_N_CHECKED = 3  # targets
 _PRIOR_WORK = 10 * SECOND  # to fit a prior, and again to draw from that fit
 _N_FOR_STRATA, _MAX_REFITS = 400, 4  # draws that show whether strata suit a fit
 _GOOD_SHARE = 0.3  # relative ESS above which a bridge would gain nothing
@@ -78,12 +78,12 @@ class FittedParts:
                     better[i] = marginal
         return better
 
-    def _pass_the_referee(self, rng: Generator) -> bool:
+    def _pass_the_logp_check(self, rng: Generator) -> bool:
         by_target: dict[int, list[tuple[Conditional, Fit]]] = {}
         for posterior, fit in sorted(zip(self.posteriors, self.fits), key=_heaviest_first):
             by_target.setdefault(id(posterior.target), []).append((posterior, fit))
         referee = Referee(self.graph)
-        for pairs in list(by_target.values())[:_N_REFEREED]:
+        for pairs in list(by_target.values())[:_N_CHECKED]:
             posteriors, fits = zip(*pairs)
             if not referee.check_states(
                 posteriors[0].target, typical_states(posteriors, fits, rng)
@@ -97,7 +97,7 @@ class FittedParts:
         work: float = FIT_WORK,
         draws_for: Callable[[Conditional], Array | None] = lambda _: None,
     ) -> None:
-        """Fit each, and again whenever the referee drops a shortcut or strata prove noisy."""
+        """Fit each, and again whenever the logp check drops a shortcut or strata prove noisy."""
         n_refits = 0
         while True:
             self._fittings = []
@@ -105,7 +105,7 @@ class FittedParts:
                 draws = draws_for(posterior)
                 self._fittings.append(Fitting(posterior, rng, _FOR_AN_INTEGRAL, draws))
                 self._fittings[-1].run(work / len(self.posteriors))
-            if not self._pass_the_referee(rng):
+            if not self._pass_the_logp_check(rng):
                 self.posteriors = posteriors_of(self.graph, self.fixed, self.term_names, rng)
             elif not (better := self._strata_for_fits(rng)):
                 return

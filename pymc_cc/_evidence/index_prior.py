@@ -78,7 +78,7 @@ class IndexPrior:
         return odds
 
     def _chances(self, index: Index, values: Values, n_rows: int) -> Array:
-        """Return each indicator's chance of being on given all else, if known; or else its draw."""
+        """Return each indicator's conditional probability of being on, if known, or its draw."""
         graph, parts = self.graph, []
         on = index.values(np.ones((1, index.size), np.int64))
         for name in self.names:

@@ -1,4 +1,7 @@
-"""Integrate a density by importance sampling from fitted pseudo-priors, to a given error."""
+"""Integrate a density by importance sampling from fitted pseudo-priors, to a given error.
+
+The estimate is the mean of the weights p(x) / q(x) of independent draws x from the fit q.
+"""
 
 import math
 from collections.abc import Callable, Sequence

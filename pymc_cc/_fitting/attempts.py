@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.mode_search import ModeSearch, draw_starts
-from pymc_cc._model import HUB, Conditional
+from pymc_cc._model import NO_GROUP, Conditional
 from pymc_cc._numerics import SECOND, Array, Generator, WeightQuality, truncated_weights
 
 MAX_COST = 1e9
@@ -86,7 +86,7 @@ class Findings:
 
     n_modes: int = 1
     may_be_curved: bool = True
-    was_combed: bool = False
+    used_a_grid: bool = False
     has_run_chains: bool = False
     """Or has used the user's in their place."""
     doubt: str | None = None
@@ -134,13 +134,15 @@ class Attempts:
     def has_funnel_beside_groups(self) -> bool:
         """Whether the coordinates that are in no small group make a funnel themselves."""
         return self.owner is not None and bool(
-            centred_vectors(self.posterior)[self.owner == HUB].any()
+            centred_vectors(self.posterior)[self.owner == NO_GROUP].any()
         )
 
     @property
     def has_few_beside_groups(self) -> bool:
         """Whether small groups hold all but a few coordinates, which make no funnel."""
-        is_few = self.owner is not None and int(np.sum(self.owner == HUB)) <= _FEW_BESIDE_GROUPS
+        is_few = (
+            self.owner is not None and int(np.sum(self.owner == NO_GROUP)) <= _FEW_BESIDE_GROUPS
+        )
         return is_few and not self.has_funnel_beside_groups
 
     @property

@@ -89,9 +89,9 @@ def _first_modes(attempts: Attempts, prior: AdaptiveSample) -> bool:
     if attempts.draws is not None:
         starts = attempts.rng.choice(np.concatenate(attempts.draws), 16)
     search.scale = prior.prior_scale
-    search.climb_from(np.vstack([starts, prior.x[prior.logp.argmax()]]))
+    search.optimise_from(np.vstack([starts, prior.x[prior.logp.argmax()]]))
     if not np.isfinite(search.ends.height).any():
-        search.climb_from(rare_starts(attempts.posterior, attempts.rng))
+        search.optimise_from(rare_starts(attempts.posterior, attempts.rng))
     return bool(np.isfinite(search.ends.height).any())
 
 
@@ -114,13 +114,13 @@ def fit_black_box(attempts: Attempts) -> None:
 
     n_known = len(search.modes)
     search.give_up = _is_covered(sample)
-    search.climb_from(_further_starts(sample, search.give_up))
+    search.optimise_from(_further_starts(sample, search.give_up))
     if search.is_rugged and search_for_modes(attempts):
         return
     attempts.findings.n_modes = max(len(search.modes), 1)
-    if cell := Fit(modes := _laplace(attempts)).with_symmetry(search.symmetry).cell:
-        sample.keep_to(cell)
-    if cell or search.is_rugged or len(search.modes) != n_known:
+    if domain := Fit(modes := _laplace(attempts)).with_symmetry(search.symmetry).domain:
+        sample.keep_to(domain)
+    if domain or search.is_rugged or len(search.modes) != n_known:
         sample.add(modes)
 
     is_ridge = first.share < PASSABLE and _ellipse_share(sample, modes) < _RIDGE

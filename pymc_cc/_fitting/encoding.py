@@ -11,7 +11,7 @@ from pymc_cc._fitting.groups.approximation import Groups
 from pymc_cc._fitting.mode_search import MAX_MODES, TOO_MANY_MODES
 from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.nested.effects import Partition, Summed
-from pymc_cc._fitting.symmetry.cells import Cell
+from pymc_cc._fitting.symmetry.domains import Domain
 from pymc_cc._fitting.symmetry.relabelling import Lift, Relabelling, Symmetry
 from pymc_cc._fitting.symmetry.rotation import Rotation
 from pymc_cc._fitting.trend import Trend
@@ -20,7 +20,7 @@ from pymc_cc._numerics import Array, Margins, StudentMixture, Warp, WeightQualit
 _MIXTURE = ("weight", "location", "factor", "df")
 _TREND = ("centre", "spread", "degree", "coefficients")
 _WARP = ("centre", "scale", "skew", "tail")
-_CELL = ("centres", "deviations", "shares")
+_DOMAIN = ("centres", "deviations", "shares")
 _MARGINS = ("medians", "slopes")
 
 
@@ -103,21 +103,21 @@ def _decode_groups(saved: dict[str, Any]) -> Groups:
     )
 
 
-def _encode_cell(cell: Cell) -> dict[str, Any]:
+def _encode_domain(domain: Domain) -> dict[str, Any]:
     return {
-        **{name: getattr(cell, name).tolist() for name in _CELL},
-        "lift": [list(block) for block in cell.symmetry.lift.blocks],
-        "relabellings": [_plain(x, ("source", "sign")) for x in cell.symmetry.relabellings],
+        **{name: getattr(domain, name).tolist() for name in _DOMAIN},
+        "lift": [list(block) for block in domain.symmetry.lift.blocks],
+        "relabellings": [_plain(x, ("source", "sign")) for x in domain.symmetry.relabellings],
     }
 
 
-def _decode_cell(saved: dict[str, Any]) -> Cell:
+def _decode_domain(saved: dict[str, Any]) -> Domain:
     relabellings = (
         Relabelling(np.array(x["source"], int), np.array(x["sign"], int))
         for x in saved["relabellings"]
     )
     symmetry = Symmetry(Lift(tuple(map(tuple, saved["lift"]))), tuple(relabellings))
-    return Cell(symmetry, *(np.array(saved[name], float) for name in _CELL))
+    return Domain(symmetry, *(np.array(saved[name], float) for name in _DOMAIN))
 
 
 def encode_fit(fit: Fit) -> dict[str, Any]:
@@ -134,13 +134,13 @@ def encode_fit(fit: Fit) -> dict[str, Any]:
         "chart": next((x.rows for x in fit.charts if isinstance(x, Chart)), None),
         "nested": _encode_nested(fit.nested) if isinstance(fit.nested, Nested) else None,
         "groups": _encode_groups(fit.nested) if isinstance(fit.nested, Groups) else None,
-        "cell": fit.cell and _encode_cell(fit.cell),
+        "cell": fit.domain and _encode_domain(fit.domain),
         "is_migrated": fit.is_migrated,
     }
 
 
 def decode_fit(saved: dict[str, Any], version: int) -> Fit:
-    """Read a fit of any version. Groups, rotations and cells came with the third."""
+    """Read a fit of any version. Groups, rotations and domains came with the third."""
     warp = Warp(**_arrays(saved["warp"])) if saved.get("warp") else None
     margins = None
     if saved.get("margins") and saved["margins"]["medians"]:
@@ -160,6 +160,6 @@ def decode_fit(saved: dict[str, Any], version: int) -> Fit:
         saved["n_modes"],
         TOO_MANY_MODES if has_too_many else saved.get("doubt"),
         (*rotations, *charts),
-        _decode_cell(saved["cell"]) if saved.get("cell") else None,
+        _decode_domain(saved["cell"]) if saved.get("cell") else None,
         saved.get("is_migrated", has_changed),
     )

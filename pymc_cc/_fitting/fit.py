@@ -11,7 +11,7 @@ from pymc_cc._fitting.groups.approximation import Groups
 from pymc_cc._fitting.nested.approximation import Nested
 from pymc_cc._fitting.pseudo_prior import PseudoPrior
 from pymc_cc._fitting.rounding import discard_rounding_errors
-from pymc_cc._fitting.symmetry.cells import Cell
+from pymc_cc._fitting.symmetry.domains import Domain
 from pymc_cc._fitting.symmetry.relabelling import Symmetry
 from pymc_cc._fitting.symmetry.rotation import Rotation
 from pymc_cc._model import Conditional
@@ -19,8 +19,8 @@ from pymc_cc._numerics import Array, Generator, StudentMixture, WeightQuality, z
 
 POOR_SHARE = 0.05  # the most candidates that a step takes leave such a chain slow
 _UNMEASURED = WeightQuality(0.0, 1.0, np.nan, np.inf, 0.0)
-_N_TYPICAL = 3  # index values; the referee must stay cheap beside the fit
-_N_TO_CENTRE = 40  # draws of a component; any centre gives a valid cell
+_N_TYPICAL = 3  # index values; the logp check must stay cheap beside the fit
+_N_TO_CENTRE = 40  # draws of a component; any centre gives a valid domain
 
 
 def _moving(symmetry: Symmetry, marked: Array) -> Symmetry:
@@ -34,7 +34,7 @@ def _moving(symmetry: Symmetry, marked: Array) -> Symmetry:
 class Fit(PseudoPrior):
     """A Student-t mixture over all coordinates, or over the hyperparameters of ``nested`` ones.
 
-    Those make draws ``y``. Each that lies in the ``cell`` is relabelled at random, and the
+    Those make draws ``y``. Each that lies in the ``domain`` is relabelled at random, and the
     ``charts`` lead from there to the posterior's own coordinates ``x``.
     """
 
@@ -46,7 +46,7 @@ class Fit(PseudoPrior):
     """What is known to be wrong though the weights may not show it."""
     charts: tuple[Rotation | Chart, ...] = ()
     """The one that is nearest to the model comes first."""
-    cell: Cell | None = None
+    domain: Domain | None = None
     is_migrated: bool = False
     """Whether it was saved as a kind that no longer exists, and is the nearest that does."""
 
@@ -58,30 +58,30 @@ class Fit(PseudoPrior):
         return y, log_density + given_hyper
 
     def with_symmetry(self, symmetry: Symmetry) -> "Fit":
-        """Unless the fit has a cell for it, give it one with a centre in each component."""
+        """Unless the fit has a domain for it, give it one with a centre in each component."""
         if isinstance(self.nested, Groups):
             # Their own integrals count the images of groups, such as two with the same data.
             symmetry = _moving(symmetry, self.nested.is_hyper)
-        has_cell = self.cell and self.cell.symmetry.relabellings == symmetry.relabellings
-        if has_cell or not symmetry.relabellings:
+        has_domain = self.domain and self.domain.symmetry.relabellings == symmetry.relabellings
+        if has_domain or not symmetry.relabellings:
             return self
         rng, mixture = np.random.default_rng(0), self.mixture
         _, distinct = np.unique(mixture.location, axis=0, return_index=True)
         hyper = [mixture.component(i).sample(rng, _N_TO_CENTRE) for i in distinct]
         clouds = [self._completed(x, rng)[0] for x in hyper]
-        return replace(self, cell=Cell.around(symmetry, clouds, mixture.weight[distinct]))
+        return replace(self, domain=Domain.around(symmetry, clouds, mixture.weight[distinct]))
 
     @property
     def n_images(self) -> int:
         """The number of copies of each mode."""
-        return 1 if self.cell is None else self.cell.symmetry.size
+        return 1 if self.domain is None else self.domain.symmetry.size
 
     def _to_model(self, y: Array, rng: Generator | None) -> tuple[Array, Array]:
         """Return ``x``, and the log of the volume that each unit of ``y`` stands for."""
         log_volume = np.full(len(y), math.log(self.n_images))
-        if self.cell is not None and rng is not None:
-            log_volume[~self.cell.fold(y)[1]] = -np.inf
-            y = self.cell.symmetry.random_images(y, rng)
+        if self.domain is not None and rng is not None:
+            log_volume[~self.domain.fold(y)[1]] = -np.inf
+            y = self.domain.symmetry.random_images(y, rng)
         for chart in reversed(self.charts):
             y, log_jacobian = chart.to_model(y, rng)
             log_volume += log_jacobian
@@ -90,7 +90,7 @@ class Fit(PseudoPrior):
     def _from_model(self, x: Array) -> Array:
         for chart in self.charts:
             x = chart.from_model(x)
-        return x if self.cell is None else self.cell.fold(x)[0]
+        return x if self.domain is None else self.domain.fold(x)[0]
 
     def folded(self, x: Array) -> Array:
         """Return the image of each row that the fit was made for."""
@@ -117,7 +117,7 @@ class Fit(PseudoPrior):
     ) -> Array | float:
         """Turn a nested weight at ``y`` into one at ``x``, with no trust in any symmetry."""
         assert self.nested is not None
-        if self.cell is None and not any(isinstance(chart, Rotation) for chart in self.charts):
+        if self.domain is None and not any(isinstance(chart, Rotation) for chart in self.charts):
             return 0.0
         return posterior.log_density(x) + log_volume - self.nested.posterior.log_density(y)
 
@@ -154,11 +154,11 @@ class Fit(PseudoPrior):
     @property
     def is_plain(self) -> bool:
         """Whether the mixture alone is the pseudo-prior, in the posterior's own coordinates."""
-        return self.nested is None and not self.charts and self.cell is None
+        return self.nested is None and not self.charts and self.domain is None
 
     def cost(self, posterior: Conditional) -> float:
         """Work for one candidate, in operations on one element."""
-        own = self.mixture.cost + (0 if self.cell is None else 20 * self.cell.centres.size)
+        own = self.mixture.cost + (0 if self.domain is None else 20 * self.domain.centres.size)
         return own + (posterior.cost if self.nested is None else self.nested.cost)
 
     def bound_to(self, posterior: Conditional | None) -> "Fit":

@@ -17,8 +17,8 @@ from pymc_cc._fitting.nested.effects import Partition
 from pymc_cc._fitting.policy import FEW, FITTERS, Situation
 from pymc_cc._fitting.pseudo_prior import TooCostly
 from pymc_cc._fitting.symmetry.rotation import Rotation, find_rotation
-from pymc_cc._fitting.symmetry.search import rough_summit
-from pymc_cc._model import HUB, Conditional, Marginal, family, find_small_groups
+from pymc_cc._fitting.symmetry.search import rough_mode
+from pymc_cc._model import NO_GROUP, Conditional, Marginal, family, find_small_groups
 from pymc_cc._numerics import SECOND, Array, Budget, Generator, StudentMixture
 
 FIT_WORK, _MIXTURE_WORK = 35 * SECOND, 8 * SECOND
@@ -66,7 +66,7 @@ class Fitting:
         is_worth_a_search = posterior.dim > FEW and not posterior.is_black_box
         if is_worth_a_search and attempts.search.symmetries.is_hopeful:
             start = attempts.starts[0] + rng.uniform(-0.5, 0.5, posterior.dim)
-            attempts.search.learn_symmetry(rough_summit(posterior, start))
+            attempts.search.learn_symmetry(rough_mode(posterior, start))
 
     def situation(self) -> Situation:
         """Sum up what is known."""
@@ -78,7 +78,9 @@ class Fitting:
             kind = "groups" if isinstance(nested, Groups) else "nested" if nested else "mixture"
         graph = posterior.target.graph
         in_groups = (
-            np.zeros(0, int) if attempts.owner is None else np.flatnonzero(attempts.owner != HUB)
+            np.zeros(0, int)
+            if attempts.owner is None
+            else np.flatnonzero(attempts.owner != NO_GROUP)
         )
         grouped = [graph.parameters[name] for name in posterior.names_at(in_groups)]
         is_skew = posterior.space.transformed[posterior.free] | isinstance(posterior, Marginal)
@@ -97,7 +99,8 @@ class Fitting:
             has_gradient=not posterior.is_black_box,
             has_hyperparameters=any(graph.parents(x) & {*names} for x in names),
             n_bounded=int(posterior.space.transformed[posterior.free].sum()),
-            has_few_hubs=small_variables(posterior).sum() <= max(FEW / 2, posterior.dim / 5),
+            has_few_hyperparameters=small_variables(posterior).sum()
+            <= max(FEW / 2, posterior.dim / 5),
             has_labels=search.symmetry.has_labels,
             has_groups=bool(grouped),
             has_centred_groups=any(graph.parents(p.name) & {*names} for p in grouped),
@@ -105,15 +108,15 @@ class Fitting:
                 is_skew[in_groups].sum() > FEW and not attempts.has_funnel_beside_groups
             )
             or (has_odd_priors and attempts.has_few_beside_groups),
-            has_climbed=len(search.ends) > 0,
+            has_optimised=len(search.ends) > 0,
             is_rugged=len(search.ends) > 0 and search.is_rugged,
-            was_combed=findings.was_combed,
+            used_a_grid=findings.used_a_grid,
             may_be_curved=findings.may_be_curved,
             n_modes=findings.n_modes,
         )
 
     def _follow_symmetry(self, attempts: Attempts) -> None:
-        """The best fit may show a symmetry that no climb did."""
+        """The best fit may show a symmetry that no optimiser found."""
         if (best := attempts.best) is None or not best.share:
             return
         before = attempts.search.symmetry
@@ -121,7 +124,7 @@ class Fitting:
         if (fit := best.fit.with_symmetry(attempts.search.symmetry)).n_images != best.fit.n_images:
             attempts.offer(fit, len(best.x))
         if attempts.best is best:
-            # The fit covers the images already, and a cell would only waste its draws.
+            # The fit covers the images already, and a domain would only waste its draws.
             attempts.search.keep_to(before)
 
     def _attempt(self, name: str, run: Callable[[Attempts], None], work: float) -> bool:
@@ -170,7 +173,7 @@ class Fitting:
             self._go_down_the_table(work, used)
         best = attempts.best
         if best is not None and best.share < FAIR and best.fit.nested is None:
-            # The best of several trials flatters itself, so a doubtful one is measured afresh.
+            # The best of several noisy measurements is too high, so a poor one is made again.
             attempts.best = best = attempts.measure(best.fit, len(best.x))
         if best is None:
             self._last_resort()

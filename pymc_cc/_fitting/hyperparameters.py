@@ -248,8 +248,8 @@ def adapt(
     fewest = _DRAWS_PER_COORDINATE * (2 + core.dim)
     for _ in rounds(_MAX_ROUNDS):
         # The draws lie in the first fit's fundamental domain, so every refit must keep it.
-        cell = trials[0].fit.cell if trials else None
-        fit = Fit(with_priors(core), density.completion(core), doubt=doubt, cell=cell)
+        domain = trials[0].fit.domain if trials else None
+        fit = Fit(with_priors(core), density.completion(core), doubt=doubt, domain=domain)
         n_draws = attempts.affordable_draws(fit, 10 * fewest)
         trials.append(trial := attempts.measure(fit, max(n_draws, fewest)))
         attempts.best = trial if rival is None or trial.beats(rival) else rival

@@ -1,7 +1,7 @@
-"""The one climb: Laplace approximations from many starts at once.
+"""Laplace approximations, from many starts at once: a mode m, and the covariance H(m)^-1.
 
-It is a damped Newton method. Where a Hessian is dear, the curvature is learnt from the gradients on
-the way (Broyden, Fletcher, Goldfarb and Shanno), and measured only near the top.
+H is the negative Hessian of the log density. The optimiser is Newton's method with a line search.
+Where a Hessian is dear, BFGS steps come first, and the Hessian is measured only near the mode.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ GiveUp = Callable[[Array, Array], Array]
 
 @dataclass
 class Modes:
-    """Where the climbs ended, one row for each start."""
+    """Where the optimisations ended, one row for each start."""
 
     location: Array
     factor: Array
@@ -93,7 +93,7 @@ def _lower_triangular(root: Array) -> Array:
     return factor * np.where(np.diagonal(factor, 0, 1, 2) < 0, -1.0, 1.0)[:, None, :]
 
 
-class _Climbers:
+class _Optimisers:
     """One row for each start. Methods move the ``rows`` that they are given."""
 
     def __init__(
@@ -204,26 +204,26 @@ def maximise(
     give_up: GiveUp | None = None,
     scale: Array | float = 1.0,
 ) -> Modes:
-    """Climb from each start. Step sizes follow the curvature, so raw data scales do no harm.
+    """Optimise from each start. Step sizes follow the curvature, so raw data scales do no harm.
 
-    Where a Hessian is dear, ``screen`` marks the climbs that are worth one. Those that are
+    Where a Hessian is dear, ``screen`` marks the optimisations that are worth one. Those that are
     given up are left out of the result. ``scale`` is a first guess at each coordinate's deviation.
     """
-    climbers, learns = _Climbers(posterior, starts, give_up, scale), learns_curvature(posterior)
+    optimisers, learns = _Optimisers(posterior, starts, give_up, scale), learns_curvature(posterior)
     is_smooth = posterior.stride == Conditional.stride
-    rows = np.flatnonzero(np.isfinite(climbers.height) & ~climbers.converged)
+    rows = np.flatnonzero(np.isfinite(optimisers.height) & ~optimisers.converged)
     for iteration in range(-(-max_iterations // 6) if learns else max_iterations):
-        if not len(rows := rows[climbers.goes_on(rows)]):
+        if not len(rows := rows[optimisers.goes_on(rows)]):
             break
         if learns:
-            climbers.learn(rows, from_nothing=not iteration)
-            rows = rows[climbers.goes_on(rows)]
+            optimisers.learn(rows, from_nothing=not iteration)
+            rows = rows[optimisers.goes_on(rows)]
             if screen is not None and len(rows):
-                rows = rows[screen(climbers.ends(rows))]
+                rows = rows[screen(optimisers.ends(rows))]
             if not len(rows):
                 break
-        rows = climbers.newton_step(rows)
-    ends = climbers.ends(np.flatnonzero(~climbers.was_given_up))
+        rows = optimisers.newton_step(rows)
+    ends = optimisers.ends(np.flatnonzero(~optimisers.was_given_up))
     if len(doubtful := np.flatnonzero(~ends.converged & np.isfinite(ends.height))) and is_smooth:
         is_false = is_rounding_error(posterior.select(doubtful), ends.location[doubtful])
         ends.height[doubtful[is_false]] = -np.inf

@@ -7,13 +7,13 @@ from scipy.cluster.vq import kmeans, vq
 from scipy.special import softmax
 
 from pymc_cc._fitting.attempts import EXCELLENT, GOOD, PASSABLE, Attempts, Trial
-from pymc_cc._fitting.comb import comb
 from pymc_cc._fitting.derivatives import gradient
 from pymc_cc._fitting.fit import Fit
+from pymc_cc._fitting.grid_search import search_grid
 from pymc_cc._fitting.laplace import Modes
 from pymc_cc._fitting.mode_search import MAX_MODES, TOO_MANY_MODES, rare_starts
 from pymc_cc._fitting.pilot import Chains, affordable_chains, matched_factor
-from pymc_cc._fitting.symmetry.cells import Cell, cell_of_draws
+from pymc_cc._fitting.symmetry.domains import Domain, domain_of_draws
 from pymc_cc._numerics import (
     Array,
     Generator,
@@ -55,10 +55,10 @@ def _plain(core: StudentMixture) -> Fit:
 
 
 def refine_mixture(
-    attempts: Attempts, core: StudentMixture, cell: Cell | None = None
+    attempts: Attempts, core: StudentMixture, domain: Domain | None = None
 ) -> list[Trial]:
     """Refit to all the weighted draws so far while that helps. Each fit is offered."""
-    trials = [attempts.offer(replace(_plain(core), cell=cell))]
+    trials = [attempts.offer(replace(_plain(core), domain=domain))]
     for attempt in rounds(_MAX_REFITS if attempts.thorough else 2):
         best = max(trial.share for trial in trials)
         if best >= EXCELLENT or not trials[-1].share or (attempt and attempts.is_ample):
@@ -70,8 +70,8 @@ def refine_mixture(
             core = core.split(x, weights).refit(x, weights, 4)
         else:
             core = core.refit(x, weights, 4)
-        # The draws lie in the first cell, so every refit must keep it.
-        trials.append(attempts.offer(replace(_plain(core), cell=trials[0].fit.cell)))
+        # The draws lie in the first domain, so every refit must keep it.
+        trials.append(attempts.offer(replace(_plain(core), domain=trials[0].fit.domain)))
         patience = 3 if _HOPELESS < best < PASSABLE else 1
         earlier = max(trial.share for trial in trials[:-patience] or trials[:1])
         if attempt >= patience and max(best, trials[-1].share) < 1.05 * earlier:
@@ -89,11 +89,11 @@ def _refine_modes(attempts: Attempts) -> None:
 
 
 def fit_to_modes(attempts: Attempts) -> None:
-    """Climb from a few starts, and from posterior draws if there are any."""
+    """Optimise from a few starts, and from posterior draws if there are any."""
     search = attempts.search
     search.begin(attempts.thorough)
     if attempts.draws is not None:
-        search.climb_from(attempts.rng.choice(np.concatenate(attempts.draws), 16))
+        search.optimise_from(attempts.rng.choice(np.concatenate(attempts.draws), 16))
     # Only as a last resort: in a funnel the highest point lies far down the neck.
     if attempts.posterior.log_density(attempts.starts).max() == -np.inf:
         attempts.starts = search.ends.location[[search.ends.height.argmax()]]
@@ -110,13 +110,13 @@ def search_for_modes(attempts: Attempts) -> bool:
     search, findings = attempts.search, attempts.findings
     earlier, findings.doubt = findings.doubt, _STILL_FINDING
     has_ended = search.go_on()
-    combed = comb(search) if len(search.modes) else None
+    gridded = search_grid(search) if len(search.modes) else None
     findings.doubt = earlier if has_ended else _STILL_FINDING
-    if combed is None:
+    if gridded is None:
         return False
-    findings.n_modes, findings.was_combed, findings.doubt = len(combed.modes), True, combed.doubt
+    findings.n_modes, findings.used_a_grid, findings.doubt = len(gridded.modes), True, gridded.doubt
     findings.may_be_curved = False
-    refine_mixture(attempts, mixture_of(combed.modes, combed.background))
+    refine_mixture(attempts, mixture_of(gridded.modes, gridded.background))
     return True
 
 
@@ -126,27 +126,27 @@ def search_further(attempts: Attempts) -> None:
         _refine_modes(attempts)
 
 
-def climb_from_heavy_draws(attempts: Attempts) -> None:
+def optimise_from_heavy_draws(attempts: Attempts) -> None:
     """The heaviest draws point to what the fit has missed."""
     best, before = attempts.best, attempts.search.log_mass
     assert best is not None
-    attempts.search.climb_from(best.x[np.argsort(-best.log_weights)[:8]])
+    attempts.search.optimise_from(best.x[np.argsort(-best.log_weights)[:8]])
     if attempts.search.log_mass > before + 0.01:
         _refine_modes(attempts)
 
 
-def _draws_and_their_cell(attempts: Attempts) -> tuple[Array, Cell | None]:
+def _draws_and_their_domain(attempts: Attempts) -> tuple[Array, Domain | None]:
     attempts.findings.has_run_chains = True
     if attempts.draws is None:
         attempts.draws = run_pilot(attempts)[None]
     draws, symmetry = np.concatenate(attempts.draws), attempts.search.symmetry
-    cell = cell_of_draws(symmetry, draws) if symmetry.relabellings else None
-    return (draws if cell is None else cell.fold(draws)[0]), cell
+    domain = domain_of_draws(symmetry, draws) if symmetry.relabellings else None
+    return (draws if domain is None else domain.fold(draws)[0]), domain
 
 
 def posterior_draws(attempts: Attempts) -> Array:
     """Return the user's draws or those of a pilot run, all with the same labels."""
-    return _draws_and_their_cell(attempts)[0]
+    return _draws_and_their_domain(attempts)[0]
 
 
 def clusters(x: Array, n_clusters: int, rng: Generator) -> list[Array]:
@@ -170,7 +170,7 @@ def _along_draws(draws: Array, slopes: Array, n_parts: int, rng: Generator) -> S
 def fit_to_draws(attempts: Attempts) -> None:
     """Fit to posterior draws, with as many components as suit those that are held back."""
     posterior = attempts.posterior
-    draws, cell = _draws_and_their_cell(attempts)
+    draws, domain = _draws_and_their_domain(attempts)
     is_held = attempts.rng.random(len(draws)) < 0.25
     x, dim = draws[~is_held], posterior.dim
     cores = [fit_student(x, np.full(len(x), 1 / len(x)), 3 if dim <= 4 else 2 * (dim <= 12))]
@@ -178,7 +178,7 @@ def fit_to_draws(attempts: Attempts) -> None:
     counts = [n for n in _N_CLUSTERS if 2 * n * dim < len(x) or n == 1]
     cores += [_along_draws(x, slopes, n, attempts.rng) for n in counts]
     best = max(cores, key=lambda core: core.log_density(draws[is_held]).mean())
-    refine_mixture(attempts, best, cell=cell)
+    refine_mixture(attempts, best, domain=domain)
 
 
 def run_pilot(attempts: Attempts) -> Array:
@@ -192,7 +192,7 @@ def run_pilot(attempts: Attempts) -> Array:
         starts[:n_fitted] = best.resample(n_fitted, rng)
         scale = starts.std(0) + 1e-12 if n_fitted == n else scale
     if (lost := ~np.isfinite(posterior.log_density(starts))).any():
-        # A climb ends in a corner of any walls, where a chain cannot move, so it comes last.
+        # An optimiser ends on a boundary, where a chain cannot move, so that is the last choice.
         inside = np.vstack([starts[~lost], rare_starts(posterior, rng)])
         inside = inside[np.isfinite(posterior.log_density(inside))]
         starts[lost] = rng.choice(inside, lost.sum()) if len(inside) else attempts.starts[0]

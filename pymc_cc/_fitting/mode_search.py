@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_cc._fitting.derivatives import hessian_cost
 from pymc_cc._fitting.laplace import GiveUp, Modes, learns_curvature, maximise
-from pymc_cc._fitting.symmetry.cells import Cell
+from pymc_cc._fitting.symmetry.domains import Domain
 from pymc_cc._fitting.symmetry.relabelling import Lift, Symmetry
 from pymc_cc._fitting.symmetry.search import SymmetrySearch
 from pymc_cc._model import Conditional
@@ -21,7 +21,7 @@ _WORK_PER_ROUND = 1.5e7  # operations on one element: some hundredths of a secon
 _N_SIFTINGS = 30  # rounds of prior draws: finds a sliver of a millionth
 _MAX_ROUNDS, _SOME_MASS = 12, 0.002  # a mixture has endless lighter modes, on single points
 _PATIENT_WORK = 3 * SECOND  # after this, one round that finds nothing ends the search
-_FEWEST_WITH_LABELS = 12  # starts in a round; most climbs of a mixture end on a poor partition
+_FEWEST_WITH_LABELS = 12  # starts in a round; most runs for a mixture end on a poor partition
 _MOST_WITH_LABELS = 32  # since any one labelling of a mode will do
 _BLACK_BOX_STARTS, _BLACK_BOX_SCREENED = 6, 25  # in a round; prior draws for each start
 _N_IMAGES, _EVEN_IMAGES = 500, 0.1  # to judge a rough symmetry; the share at which it serves
@@ -85,7 +85,7 @@ class ModeSearch:
     Attributes
     ----------
     modes, ends : Modes
-        The distinct modes, the heaviest first; and where all climbs ended, converged or not.
+        The distinct modes, the heaviest first; and where all optimisations ended, converged or not.
     give_up, scale
         As in `maximise`.
     symmetry : Symmetry
@@ -140,7 +140,7 @@ class ModeSearch:
         if not (self.symmetry.relabellings and len(points)):
             return distances(modes, points)
         each = (
-            distances(modes[[i]], Cell.at(self.symmetry, centre).fold(points)[0])
+            distances(modes[[i]], Domain.at(self.symmetry, centre).fold(points)[0])
             for i, centre in enumerate(modes.location)
         )
         return np.min([np.full(len(points), np.inf), *each], 0)
@@ -157,7 +157,7 @@ class ModeSearch:
         return modes[np.array(kept, int)]
 
     def _worth_a_hessian(self, near_top: Modes) -> Array:
-        """Mark the climbs that are neither far too low nor about to end where another does."""
+        """Mark the runs that are neither far too low nor about to end where another does."""
         order = np.argsort(-near_top.height)
         self.learn_symmetry(near_top.location[order[0]])
         top = max(near_top.height.max(), self.modes.height.max(initial=-np.inf))
@@ -168,7 +168,7 @@ class ModeSearch:
                 worth[row], known = True, known + near_top[[row]]
         return worth
 
-    def _climb(self, starts: Array) -> Modes:
+    def _optimise(self, starts: Array) -> Modes:
         """Return the modes that are new."""
         before, screen = self.modes, self._worth_a_hessian
         ends = maximise(
@@ -183,9 +183,9 @@ class ModeSearch:
         self.modes = self._distinct(before + ends)
         return self.modes[self._distances(before, self.modes.location) > 0.5]
 
-    def climb_from(self, starts: Array) -> None:
+    def optimise_from(self, starts: Array) -> None:
         """Add the modes that some starts lead to, and those near their rough images."""
-        new = self._climb(starts)
+        new = self._optimise(starts)
         while len(new) and len(self.modes) < MAX_MODES:
             images = list(mirrored(self.posterior, new.location))
             if self._of_likelihood.size > self.symmetry.size:
@@ -193,7 +193,7 @@ class ModeSearch:
             points, floor = np.concatenate(images), np.tile(new.height, len(images)) - NEGLIGIBLE
             points = points[self.posterior.log_density(points) > floor]
             points = points[self._distances(self.modes, points) > 4 * self.posterior.dim]
-            new = self._climb(points[: 2 * MAX_MODES]) if len(points) else new[[]]
+            new = self._optimise(points[: 2 * MAX_MODES]) if len(points) else new[[]]
 
     def _n_starts(self, work: float, most: int) -> int:
         if self.posterior.is_black_box:
@@ -203,11 +203,11 @@ class ModeSearch:
         return int(np.clip(work / hessian_cost(self.posterior), fewest, max(most, fewest)))
 
     def begin(self, thorough: bool) -> None:
-        """Climb from a few starts."""
+        """Optimise from a few starts."""
         n_starts = self._n_starts(_WORK_PER_ROUND, 32 if thorough else 8)
-        self.climb_from(draw_starts(self.posterior, self.rng, n_starts))
+        self.optimise_from(draw_starts(self.posterior, self.rng, n_starts))
         if thorough and not np.isfinite(self.ends.height).any():
-            self.climb_from(rare_starts(self.posterior, self.rng))
+            self.optimise_from(rare_starts(self.posterior, self.rng))
 
     @property
     def is_rugged(self) -> bool:
@@ -233,12 +233,12 @@ class ModeSearch:
         return starts
 
     def go_on(self) -> bool:
-        """Climb from more starts for as long as they find more mass. Return whether that ended."""
+        """Optimise from more starts while they find more mass. Return whether that ended."""
         n_quiet, patience = 0, 2 if self.has_labels else 1
         with Budget() as search:
             for _ in rounds(_MAX_ROUNDS):
                 before = self.log_mass
-                self.climb_from(self._further_starts())
+                self.optimise_from(self._further_starts())
                 n_quiet = 0 if self.log_mass > before + _SOME_MASS else n_quiet + 1
                 is_enough = n_quiet == patience or (n_quiet and search.spent > _PATIENT_WORK)
                 if is_enough or len(self.modes) >= MAX_MODES:
@@ -252,7 +252,7 @@ class ModeSearch:
 
 
 def find_modes(posterior: Conditional, rng: Generator, thorough: bool) -> tuple[Modes, Modes]:
-    """Return the distinct modes with all their images, and where all the climbs ended."""
+    """Return the distinct modes with all their images, and where all the optimisations ended."""
     search = ModeSearch(posterior, rng)
     search.begin(thorough)
     if thorough and search.is_rugged:

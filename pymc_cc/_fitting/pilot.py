@@ -1,4 +1,4 @@
-"""Many short Hamiltonian chains, for posteriors whose mass lies far from their mode.
+"""Hamiltonian Monte Carlo in many short chains, for posteriors whose mass lies far from their mode.
 
 They advance as one batch, which costs little more than one chain. While they adapt they serve only
 to shape a pseudo-prior, so their bias cannot reach the answer.
@@ -92,7 +92,7 @@ class Chains:
         self.height, self._pull = self.posterior.log_density(self.x), self._force(self.x)
 
     def _move(self) -> Array:
-        """Make one transition, and return each chain's chance of accepting it."""
+        """Make one transition, and return each chain's probability of accepting it."""
         momentum = self.rng.normal(0, np.sqrt(self.temperature), self.x.shape)
         energy = (momentum**2).sum(1) / 2 - self.height
         step = self._step * np.exp(self.rng.uniform(*_JITTER, self._step.shape))

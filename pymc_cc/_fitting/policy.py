@@ -10,9 +10,9 @@ from pymc_cc._fitting.fit import POOR_SHARE
 from pymc_cc._fitting.gaps import fill_gaps
 from pymc_cc._fitting.groups.fitter import fit_groups, fit_groups_to_draws
 from pymc_cc._fitting.mixtures import (
-    climb_from_heavy_draws,
     fit_to_draws,
     fit_to_modes,
+    optimise_from_heavy_draws,
     search_further,
 )
 from pymc_cc._fitting.nested.fitter import fit_nested, fit_nested_to_draws
@@ -21,7 +21,7 @@ from pymc_cc._fitting.tempering import fit_by_tempering
 
 FEW = 12  # coordinates; a mixture over all of them does as well as anything
 _MANY, _VERY_MANY = 30, 100  # beyond these a nested fit comes first, if levels show or not
-_MAX_DENSE, _MAX_QUICK_DENSE = 300, 1000  # beyond these a climb with a dense curvature is too dear
+_MAX_DENSE, _MAX_QUICK_DENSE = 300, 1000  # beyond these a dense Hessian is too dear
 _MAX_FALLBACK = 200  # coordinates, up to which a mixture is tried after a poor nested fit
 _BRIDGEABLE = 0.08  # an effective share
 
@@ -48,7 +48,7 @@ class Situation:
     has_gradient: bool = True
     has_hyperparameters: bool = False
     n_bounded: int = 0
-    has_few_hubs: bool = True
+    has_few_hyperparameters: bool = True
     """Whether the variables that might set scales are few, or small beside the others."""
     has_labels: bool = False
     has_groups: bool = False
@@ -56,9 +56,9 @@ class Situation:
     """Whether their prior reads a hyperparameter, which makes a funnel."""
     has_skew_groups: bool = False
     """Whether their prior is not normal, or they hold a discrete variable."""
-    has_climbed: bool = False
+    has_optimised: bool = False
     is_rugged: bool = False
-    was_combed: bool = False
+    used_a_grid: bool = False
     may_be_curved: bool = True
     n_modes: int = 1
 
@@ -66,7 +66,9 @@ class Situation:
     def is_large(self) -> bool:
         if self.has_labels and self.dim <= _MAX_DENSE and not self.has_groups:
             return False
-        has_scales = self.has_hyperparameters or (self.has_few_hubs and self.n_bounded > 1)
+        has_scales = self.has_hyperparameters or (
+            self.has_few_hyperparameters and self.n_bounded > 1
+        )
         many = _MANY if self.has_groups or has_scales else _VERY_MANY
         return self.dim > (many if self.thorough else _MAX_QUICK_DENSE)
 
@@ -119,13 +121,13 @@ def _wants_nested_after_modes(s: Situation) -> bool:
     enough = EXCELLENT if s.has_hyperparameters else PASSABLE
     is_simple = s.n_modes <= 2 and not (s.has_labels or s.has_integral)
     has_levels = s.has_hyperparameters or s.has_groups
-    is_wanted = s.share < enough and (has_levels or (s.has_few_hubs and not s.is_ample))
+    is_wanted = s.share < enough and (has_levels or (s.has_few_hyperparameters and not s.is_ample))
     return s.escalates and s.has_gradient and is_simple and is_wanted and s.dim > 1
 
 
 def _may_have_missed_a_mode(s: Situation) -> bool:
     is_uneven = s.family == "mixture" and s.share < GOOD
-    return s.thorough and s.has_climbed and is_uneven and not s.was_combed
+    return s.thorough and s.has_optimised and is_uneven and not s.used_a_grid
 
 
 def _wants_mixture_through_draws(s: Situation) -> bool:
@@ -141,7 +143,7 @@ def _wants_tempering(s: Situation) -> bool:
     return (
         s.escalates
         and is_wanted
-        and not s.was_combed
+        and not s.used_a_grid
         and s.dim <= (FEW if s.has_gradient else _MANY)
     )
 
@@ -170,9 +172,9 @@ FITTERS = (
         fit_nested_to_draws,
     ),
     Fitter(_GROUPS_DRAWS, lambda s: _wants_draws(s) and s.has_groups, fit_groups_to_draws),
-    Fitter("the first climbs", lambda s: s.wants_mixture, fit_to_modes),
+    Fitter("the first search for modes", lambda s: s.wants_mixture, fit_to_modes),
     Fitter("the search for modes", lambda s: s.thorough and s.is_rugged, search_further),
-    Fitter("climbs from heavy draws", _may_have_missed_a_mode, climb_from_heavy_draws),
+    Fitter("a search from heavy draws", _may_have_missed_a_mode, optimise_from_heavy_draws),
     Fitter(_NESTED, _wants_nested_after_modes, fit_nested),
     Fitter(_GROUPS, lambda s: _wants_groups(s) and not s.has_run_chains, fit_groups),
     Fitter("a mixture through draws", _wants_mixture_through_draws, fit_to_draws),

@@ -1,4 +1,4 @@
-"""Tell a height or a weight that is only rounding error in the model's density.
+"""Tell a log density or a weight that is only rounding error in the model's density.
 
 Log gamma functions of huge shapes, the usual cause, are ruled out in the graph itself. Whatever
 else cancels badly shows as a density that is rough in the last digits of its argument.

@@ -13,7 +13,7 @@ from pymc_cc._fitting.fit import Fit
 from pymc_cc._fitting.gaps import patch_around
 from pymc_cc._fitting.mixtures import clusters
 from pymc_cc._fitting.rounding import discard_rounding_errors
-from pymc_cc._fitting.symmetry.cells import Cell
+from pymc_cc._fitting.symmetry.domains import Domain
 from pymc_cc._numerics import (
     Array,
     StudentMixture,
@@ -46,9 +46,9 @@ class AdaptiveSample:
         The points, and the posterior's log density there.
     """
 
-    def __init__(self, attempts: Attempts, n_draws: int, cell: Cell | None = None):
+    def __init__(self, attempts: Attempts, n_draws: int, domain: Domain | None = None):
         posterior, self.rng = attempts.posterior, attempts.rng
-        self.posterior, self.n_draws, self.cell = posterior, n_draws, cell
+        self.posterior, self.n_draws, self.domain = posterior, n_draws, domain
         z = self.rng.normal(posterior.base, 2.0, (_N_PRIOR_DRAWS, len(posterior.base)))
         target = posterior.target
         target.draw_prior(posterior.m, z, posterior.free & target.drawable, self.rng)
@@ -60,11 +60,11 @@ class AdaptiveSample:
         self.add(self.base)
 
     def _is_inside(self, x: Array) -> Array:
-        return np.ones(len(x), bool) if self.cell is None else self.cell.fold(x)[1]
+        return np.ones(len(x), bool) if self.domain is None else self.domain.fold(x)[1]
 
-    def keep_to(self, cell: Cell) -> None:
+    def keep_to(self, domain: Domain) -> None:
         """Leave out what lies outside a fundamental domain, now and from now on."""
-        self.cell = cell
+        self.domain = domain
         self.logp = np.where(self._is_inside(self.x), self.logp, -np.inf)
 
     def add(self, proposal: StudentMixture) -> Trial:
@@ -83,8 +83,8 @@ class AdaptiveSample:
 
         log_weights = np.full(len(draws), -np.inf)
         log_weights[is_inside] = of_inside
-        log_weights += 0.0 if self.cell is None else np.log(self.cell.symmetry.size)
-        fit = Fit(proposal, quality=WeightQuality.of(log_weights), cell=self.cell)
+        log_weights += 0.0 if self.domain is None else np.log(self.domain.symmetry.size)
+        fit = Fit(proposal, quality=WeightQuality.of(log_weights), domain=self.domain)
         return Trial(fit, draws, log_weights)
 
     @property
@@ -157,9 +157,9 @@ class AdaptiveSample:
 
 def fit_by_tempering(attempts: Attempts) -> None:
     """Offer the fit from large rounds."""
-    cell = None if attempts.best is None else attempts.best.fit.cell
-    sample = AdaptiveSample(attempts, _DRAWS_PER_COORDINATE * (4 + attempts.posterior.dim), cell)
+    domain = None if attempts.best is None else attempts.best.fit.domain
+    sample = AdaptiveSample(attempts, _DRAWS_PER_COORDINATE * (4 + attempts.posterior.dim), domain)
     sample.temper()
     for _ in rounds(_N_COLD_ROUNDS):
         sample.add(sample.pseudo_prior())
-    attempts.offer(Fit(sample.pseudo_prior(), cell=cell))
+    attempts.offer(Fit(sample.pseudo_prior(), domain=domain))

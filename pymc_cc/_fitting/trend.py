@@ -49,9 +49,9 @@ class Trend(Shared):
         features = self._features(hyper)
         n_rows, n_features = features.shape
         squares = ((outputs - self(hyper)) ** 2).sum(0) / (n_rows - n_features)
-        noise = np.outer(np.diag(np.linalg.pinv(features.T @ features)), squares)
+        variances = np.outer(np.diag(np.linalg.pinv(features.T @ features)), squares)
         noise, coefficients = (
-            x.reshape(n_features, n_kinds, -1) for x in (noise, self.coefficients)
+            x.reshape(n_features, n_kinds, -1) for x in (variances, self.coefficients)
         )
         kept = 1 - noise.sum(2) / ((coefficients**2).sum(2) + 1e-300)
         shrunk = coefficients * np.fmax(kept, 0)[..., None]

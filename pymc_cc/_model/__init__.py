@@ -78,7 +78,7 @@ from pymc_cc._model.structure.ownership import (
     tied_block,
 )
 from pymc_cc._model.structure.regression import NotRegression, Regression
-from pymc_cc._model.structure.small_groups import HUB, DensityByGroup, find_small_groups
+from pymc_cc._model.structure.small_groups import NO_GROUP, DensityByGroup, find_small_groups
 from pymc_cc._model.structure.strata import FAR, LIKELY, NEAR, Strata
 from pymc_cc._model.trace_size import check_trace_fits
 from pymc_cc._model.units import Units, units_of_variable
@@ -87,9 +87,9 @@ __all__ = [
     "AUTOMATIC_PRIORS",
     "FAR",
     "FEW_COUNTS",
-    "HUB",
     "LIKELY",
     "NEAR",
+    "NO_GROUP",
     "REMEDY",
     "UNBOUNDED",
     "Addends",

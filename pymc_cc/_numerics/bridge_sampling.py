@@ -1,4 +1,9 @@
-"""Bridge sampling (Meng and Wong 1996): evidence from fresh draws and posterior draws at once."""
+"""Bridge sampling (Meng and Wong 1996): evidence from fresh draws and posterior draws at once.
+
+With weights w, the optimal bridge solves for Z in: the sum over fresh draws of r w / (r w + Z)
+equals the sum over posterior draws of Z / (r w + Z). Here r is the ratio of the posterior draws'
+effective number to that of the fresh draws, and the second sum is thinned to match.
+"""
 
 from typing import NamedTuple
 
@@ -35,7 +40,7 @@ def bridge(fresh: Array, posterior: Array) -> Bridge:
     offset = np.log(n_posterior / len(fresh))
 
     def sides(log_mean: float) -> tuple[Array, Array]:
-        """Return each draw's chance of having come from the other sample."""
+        """Return each draw's probability of having come from the other sample."""
         return expit(fresh - log_mean + offset), expit(log_mean - posterior - offset)
 
     def imbalance(log_mean: float) -> float:

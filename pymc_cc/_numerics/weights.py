@@ -90,7 +90,7 @@ def pick_columns(log_weights: Array, rng: Generator) -> Array:
 
 
 def robust_spread(log_weights: Array) -> float:
-    """Estimate the deviation within rows from the gaps between neighbours, ignoring wild ones."""
+    """Estimate the deviation within rows from the gaps between neighbours, ignoring outliers."""
     with np.errstate(invalid="ignore"):
         gaps = np.abs(np.diff(log_weights, axis=-1))
     gaps = gaps[np.isfinite(gaps)]

@@ -34,7 +34,7 @@ def test_a_fitter_that_fails_is_dropped_and_logged(monkeypatch, pymc_log, droppe
     monkeypatch.setattr(ModeSearch, "begin", singular)
     model, exact = product()
     assert_close(evidence(model), exact)
-    assert "the first climbs failed and was dropped" in pymc_log.text
+    assert "the first search for modes failed and was dropped" in pymc_log.text
     assert isinstance(dropped_errors.pop(), np.linalg.LinAlgError)
 
 
@@ -65,7 +65,7 @@ def test_an_interrupted_search_leaves_its_first_estimate(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(mixtures, "comb", interrupt)
+    monkeypatch.setattr(mixtures, "search_grid", interrupt)
     model, exact = product()
     with pytest.warns(cc.UnreliableEstimateWarning, match="interrupted before the search"):
         assert abs(evidence(model).log - exact) < 0.3

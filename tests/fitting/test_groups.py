@@ -16,7 +16,7 @@ from pymc_cc._evidence.discrete import posteriors_of
 from pymc_cc._fitting.groups import both_sides
 from pymc_cc._fitting.groups.approximation import Groups
 from pymc_cc._fitting.trend import Trend
-from pymc_cc._model import HUB, Conditional, Index, Target, find_small_groups, read_model
+from pymc_cc._model import NO_GROUP, Conditional, Index, Target, find_small_groups, read_model
 
 GRID = np.linspace(-6, 6, 601)
 COUNTS = np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(0.4, 2, 24))
@@ -147,7 +147,7 @@ def test_the_largest_independent_set_is_taken():
         pm.Normal("y", mean, pm.HalfNormal("sd", shape=(9, 1)), observed=np.zeros((9, 4)))
 
     found = owners(crossed)
-    assert (found["item"] == HUB).all()
+    assert (found["item"] == NO_GROUP).all()
     assert found["person"].tolist() == found["sd"].tolist() == list(range(9))
 
 

@@ -9,7 +9,7 @@ from scipy.special import expit
 from pymc_cc._fitting.groups.both_sides import BothSides
 from pymc_cc._fitting.groups.quadrature import Points, Quadrature, Shapes
 from pymc_cc._fitting.trend import Trend
-from pymc_cc._model import HUB, Conditional
+from pymc_cc._model import NO_GROUP, Conditional
 from pymc_cc._numerics import Array, Generator, pick_columns, shifted_logits
 
 MAX_PASSES = 12  # from the trend's guess, a lattice seldom needs three
@@ -56,7 +56,7 @@ class Groups:
 
     @property
     def is_hyper(self) -> Array:
-        return self.owner == HUB
+        return self.owner == NO_GROUP
 
     @property
     def cost(self) -> float:

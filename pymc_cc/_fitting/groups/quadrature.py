@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cc._model import HUB, Conditional, DensityByGroup, GroupPriors
+from pymc_cc._model import NO_GROUP, Conditional, DensityByGroup, GroupPriors
 from pymc_cc._numerics import (
     Array,
     Shared,
@@ -77,10 +77,10 @@ class Points(NamedTuple):
 
 
 def members_of(owner: Array) -> Array:
-    """List each group's coordinates, with `HUB` to fill the rows of the smaller ones."""
-    order = np.argsort(owner, kind="stable")[np.count_nonzero(owner == HUB) :]
+    """List each group's coordinates, with `NO_GROUP` to fill the rows of the smaller ones."""
+    order = np.argsort(owner, kind="stable")[np.count_nonzero(owner == NO_GROUP) :]
     sizes = np.bincount(owner[order])
-    members = np.full((len(sizes), sizes.max()), HUB)
+    members = np.full((len(sizes), sizes.max()), NO_GROUP)
     members[np.arange(sizes.max()) < sizes[:, None]] = order
     return members
 
@@ -89,10 +89,10 @@ class Quadrature(Shared):
     """The groups of one posterior."""
 
     def __init__(self, posterior: Conditional, owner: Array):
-        self.posterior, self.owner, self.is_hyper = posterior, owner, owner == HUB
+        self.posterior, self.owner, self.is_hyper = posterior, owner, owner == NO_GROUP
         self.density, self.members = DensityByGroup(posterior, owner), members_of(owner)
         self.n_groups, self.width = self.members.shape
-        self.present = self.members != HUB
+        self.present = self.members != NO_GROUP
 
     @cached_property
     def priors(self) -> GroupPriors:
@@ -160,7 +160,7 @@ class Quadrature(Shared):
         """Call a function of points and of the variables that are alike in all of them."""
         if len(x) == 1 or x.shape[1] * self.posterior.cost > _WORTH_A_CALL:
             # What the hyperparameters alone decide is then computed once for all the points.
-            return np.stack([function(points, self.density.only_hubs) for points in x])
+            return np.stack([function(points, self.density.only_hyper) for points in x])
         return function(np.concatenate(x), set()).reshape(*x.shape[:2], -1)
 
     def log_densities(self, x: Array) -> Array:
@@ -182,7 +182,9 @@ class Quadrature(Shared):
         best = np.take_along_axis(points.x, shares.argmax(1)[:, None, self.owner], 1)
         x = np.where(shares[..., self.owner] > 1e-12, points.x, best)
         weights = np.concatenate([shares, np.full_like(shares[..., :1], 1 / shares.shape[1])], -1)
-        rows = [self.density.hub_gradient(*row, self.density.only_hubs) for row in zip(x, weights)]
+        rows = [
+            self.density.hyper_gradient(*row, self.density.only_hyper) for row in zip(x, weights)
+        ]
         return np.sum(rows, 1)[:, self.is_hyper]
 
     def _matched(self, shapes: Shapes, points: Points, standard: Array) -> tuple[Shapes, Array]:

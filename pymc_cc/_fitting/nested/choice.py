@@ -5,7 +5,7 @@ import numpy as np
 from pymc_cc._fitting.attempts import centred_vectors
 from pymc_cc._fitting.nested.effects import Partition
 from pymc_cc._fitting.nested.gaussians import ordinary_point
-from pymc_cc._model import HUB, Conditional, Marginal, family, linear_effects
+from pymc_cc._model import NO_GROUP, Conditional, Marginal, family, linear_effects
 from pymc_cc._numerics import Array
 
 NORMAL_PRIORS = {"Flat", "Normal", "MvNormal", "MatrixNormal", "KroneckerNormal", "ZeroSumNormal"}
@@ -72,7 +72,7 @@ def partitions_to_try(posterior: Conditional, x: Array, owner: Array | None) -> 
     if nonlinear.sum() > _MAX_HYPERPARAMETERS:
         return options[:1]
     are_bounded = posterior.space.transformed[posterior.free][large].all()
-    are_shared = owner is not None and (owner[large] == HUB).all()
+    are_shared = owner is not None and (owner[large] == NO_GROUP).all()
     return (
         options[::-1]
         if (are_bounded or are_shared) and large.sum() <= _LARGEST_BOUNDED

@@ -17,7 +17,7 @@ _TAIL_KNEE, _STRETCH_PER_TAIL = 3.0, 0.093  # likewise, the tails leave the spre
 _BEND_PER_QUADRATIC = 5.1  # the bend whose projection on the second Hermite polynomial is one
 _TAIL_PER_CUBIC = 15.0  # two fifths of the same for the third, whose estimate is noisy
 _LIMITS = np.array([np.inf, 1.5, 0.8, 0.7])  # a bend of 1 would not be invertible
-_LARGEST_SCORE = 8.0  # so that one wild gradient cannot spoil a fit
+_LARGEST_SCORE = 8.0  # so that one extreme gradient cannot spoil a fit
 
 
 class Skew(NamedTuple):

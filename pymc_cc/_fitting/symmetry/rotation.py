@@ -16,7 +16,7 @@ from pytensor.graph.replace import vectorize_graph
 from scipy.linalg import qr
 from scipy.special import multigammaln
 
-from pymc_cc._fitting.symmetry.search import rough_summit
+from pymc_cc._fitting.symmetry.search import rough_mode
 from pymc_cc._graph import may_change, rebuild
 from pymc_cc._model import Conditional, Marginal, PointFunction
 from pymc_cc._numerics import Array, Generator, Shared
@@ -165,7 +165,7 @@ def _rotation_of(posterior: Conditional, blocks: list[Array], x: Array) -> Rotat
     may_constrain = {*graph.parameters, *(x.name for x in graph.model.potentials)}
     if broken and (posterior.is_black_box or not may_constrain.issuperset(broken)):
         return None
-    mode = rough_summit(posterior, x)
+    mode = rough_mode(posterior, x)
     if broken and not _is_often_met(posterior, columns, broken, mode):
         return None
     # The triangle is made of the vectors that are farthest from lying in one plane.

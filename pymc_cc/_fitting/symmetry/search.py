@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_cc._fitting.derivatives import gradient
-from pymc_cc._fitting.symmetry.cells import Cell
+from pymc_cc._fitting.symmetry.domains import Domain
 from pymc_cc._fitting.symmetry.relabelling import Lift, Relabelling, Symmetry
 from pymc_cc._model import Conditional
 from pymc_cc._numerics import Array, Generator
@@ -26,7 +26,7 @@ _MAX_TRIES = 2  # of one set of coordinates, from different high points
 _BROKEN = 0.5  # the loss of log density, on undoing an asymmetry, that shows it to matter
 _MAX_JUDGED, _MAX_FAILURES = 64, 6  # sets of coordinates that look alike; most are so by chance
 _MAX_LABELS = 64
-_ROUGH_CLIMB = 60  # iterations
+_ROUGH_ITERATIONS = 60  # iterations
 
 
 class _Colouring(NamedTuple):
@@ -42,14 +42,14 @@ class _Colouring(NamedTuple):
         return self.sign * self.size
 
 
-def rough_summit(posterior: Conditional, start: Array) -> Array:
+def rough_mode(posterior: Conditional, start: Array) -> Array:
     """Go some way uphill, in any number of dimensions, to see which symmetries the mass breaks."""
 
     def loss(x: Array) -> tuple[float, Array]:
         slope = np.nan_to_num(gradient(posterior, x[None], np.ones(len(x)))[0], posinf=0, neginf=0)
         return min(-posterior.log_density(x[None])[0], 1e100), -slope
 
-    limits = {"maxiter": _ROUGH_CLIMB, "maxfun": 2 * _ROUGH_CLIMB}
+    limits = {"maxiter": _ROUGH_ITERATIONS, "maxfun": 2 * _ROUGH_ITERATIONS}
     with np.errstate(all="ignore"):
         return minimize(loss, start, jac=True, method="L-BFGS-B", options=limits).x
 
@@ -190,8 +190,8 @@ class SymmetrySearch:
         """Check that the relabellings form a group: all images of a point must fold to one."""
         centre = anchor + 0.1 * self.rng.standard_normal(len(anchor))
         x = self._lift.down(anchor + self.rng.standard_normal((1, len(anchor))))
-        cell = Cell.at(symmetry, self._lift.down(centre[None])[0])
-        folded, _ = cell.fold(symmetry.random_images(x.repeat(12, 0), self.rng))
+        domain = Domain.at(symmetry, self._lift.down(centre[None])[0])
+        folded, _ = domain.fold(symmetry.random_images(x.repeat(12, 0), self.rng))
         return np.allclose(folded, folded[0])
 
     def _separates_modes(self, relabelling: Relabelling, anchor: Array) -> bool:

@@ -6,7 +6,7 @@ from pymc_cc._model.distributions.facts import family
 from pymc_cc._model.posterior.conditional import Conditional
 from pymc_cc._model.reading.functions import PointFunction
 from pymc_cc._model.structure.group_sums import GroupSum
-from pymc_cc._model.structure.small_groups import HUB
+from pymc_cc._model.structure.small_groups import NO_GROUP
 from pymc_cc._numerics import Array, Generator, Shared, spend, zero_where_undefined
 
 _UNCLIPPED = 11.0  # on a log scale; prior draws further out may have been clipped
@@ -23,9 +23,9 @@ class GroupPriors(Shared):
     def __init__(self, posterior: Conditional, owner: Array):
         self.posterior, self.owner = posterior, owner
         space, graph, n_groups = posterior.space, posterior.target.graph, owner.max() + 1
-        labels = np.full(space.dim, HUB)
+        labels = np.full(space.dim, NO_GROUP)
         labels[posterior.free] = owner
-        self._drawn = labels != HUB
+        self._drawn = labels != NO_GROUP
         self._is_on_a_log_scale = (self._drawn & space.transformed)[posterior.free]
         self._names = space.names_of(self._drawn)
         self._function = PointFunction(graph, [graph.terms[name] for name in self._names])

@@ -1,4 +1,4 @@
-"""Prove that, given some hubs, the other coordinates fall into small independent groups.
+"""Prove that, given some hyperparameters, the other coordinates fall into small independent groups.
 
 A group is a person's ability, a site's shares, or an animal's effect together with its summed flag.
 """
@@ -20,7 +20,7 @@ from pymc_cc._model.structure.groups import Addends
 from pymc_cc._model.structure.marginal import Marginal
 from pymc_cc._numerics import Array, log_sum_exp, zero_where_undefined
 
-HUB = NO_LABEL
+NO_GROUP = NO_LABEL
 _FEWEST_GROUPS = 3  # that one variable is cut into
 _WIDEST = 12  # coordinates in a group; a lattice covers no more
 _N_FIRST, _N_JOINED = 3, 12  # variables to start from, and to add; each try traces the graph
@@ -39,7 +39,7 @@ class _Pieces:
 
     def _by_variable(self, owner: Array) -> dict[Variable, Array]:
         posterior, space = self.posterior, self.posterior.space
-        labels = np.full(space.dim, HUB)
+        labels = np.full(space.dim, NO_GROUP)
         labels[posterior.free] = owner
         return {p.value: labels[space.slices[p.name]].reshape(p.shape) for p in space.parameters}
 
@@ -50,11 +50,11 @@ class _Pieces:
         if [len(x.groups) for x in by_coordinates] != [len(x.groups) for x in self._summed_terms]:
             return None
         pairs = [(x.groups, y.groups) for x, y in zip(self._summed_terms, by_coordinates)]
-        owners = np.full(self.posterior.target.index.size, HUB)
+        owners = np.full(self.posterior.target.index.size, NO_GROUP)
         for elements, groups in pairs:
             np.maximum.at(owners, elements, groups)
         for elements, groups in pairs:
-            if ((groups != HUB) & (groups != owners[elements])).any():
+            if ((groups != NO_GROUP) & (groups != owners[elements])).any():
                 return None
         return owners
 
@@ -80,7 +80,7 @@ def _cuts(shape: tuple[int, ...]) -> Iterator[Array]:
 def _independent_set(pieces: _Pieces, parameters: list[Parameter]) -> Array:
     """Give each variable in turn groups of its own, or a place in earlier ones, or else none."""
     posterior, space = pieces.posterior, pieces.posterior.space
-    owner, n_groups = np.full(space.dim, HUB), 0
+    owner, n_groups = np.full(space.dim, NO_GROUP), 0
     first_of_block: dict[int, int] = {}
 
     def tries(p: Parameter) -> Iterator[tuple[int, Array]]:
@@ -94,7 +94,7 @@ def _independent_set(pieces: _Pieces, parameters: list[Parameter]) -> Array:
             trial = owner.copy()
             trial[space.slices[p.name]] = first + cut
             labels = trial[posterior.free]
-            is_small = np.bincount(labels[labels != HUB]).max(initial=0) <= _WIDEST
+            is_small = np.bincount(labels[labels != NO_GROUP]).max(initial=0) <= _WIDEST
             if is_small and pieces.owners(labels) is not None:
                 first_of_block.setdefault(cut.max() + 1, first)
                 owner, n_groups = trial, trial.max() + 1
@@ -105,26 +105,26 @@ def _independent_set(pieces: _Pieces, parameters: list[Parameter]) -> Array:
 
 
 def find_small_groups(posterior: Conditional) -> Array | None:
-    """Return the group of each coordinate, or `HUB`, for the largest set that is found."""
+    """Return the group of each coordinate, or `NO_GROUP`, for the largest set that is found."""
     if isinstance(posterior, Marginal) and posterior.forest.pair_terms:
         return None
     space, names = posterior.space, posterior.space.names_of(posterior.free)
     large = [p for p in space.parameters if p.name in names and p.size >= _FEWEST_GROUPS]
     if not (large := sorted(large, key=lambda p: -p.size)[:_N_JOINED]):
         return None
-    pieces, best = _Pieces(posterior), np.full(posterior.dim, HUB)
+    pieces, best = _Pieces(posterior), np.full(posterior.dim, NO_GROUP)
     for first in large[:_N_FIRST]:
-        if first.name not in posterior.names_at(np.flatnonzero(best != HUB)):
+        if first.name not in posterior.names_at(np.flatnonzero(best != NO_GROUP)):
             found = _independent_set(pieces, [first, *(p for p in large if p is not first)])
-            best = max(best, found, key=lambda owner: np.count_nonzero(owner != HUB))
-    if (best == HUB).all():
+            best = max(best, found, key=lambda owner: np.count_nonzero(owner != NO_GROUP))
+    if (best == NO_GROUP).all():
         return None
-    best[best != HUB] = np.unique(best[best != HUB], return_inverse=True)[1]
+    best[best != NO_GROUP] = np.unique(best[best != NO_GROUP], return_inverse=True)[1]
     return best
 
 
 class DensityByGroup:
-    """A log density as one column for each group, and a last one for what reads hubs alone."""
+    """A log density as one column for each group, and a last one for what reads no group."""
 
     def __init__(self, posterior: Conditional, owner: Array):
         self.posterior, self.n_groups = posterior, int(owner.max()) + 1
@@ -139,8 +139,10 @@ class DensityByGroup:
         self._plain = TermsByGroup(posterior.target.graph, terms, n_columns)
         self._marginal, self._column_of_element = pieces.marginal, of_elements % n_columns
         self._sum_elements = GroupSum(self._column_of_element, n_columns)
-        self._hub_names = posterior.names_at(np.flatnonzero(owner == HUB))
-        self.only_hubs = set(self._hub_names) - {*posterior.names_at(np.flatnonzero(owner != HUB))}
+        self._hyper_names = posterior.names_at(np.flatnonzero(owner == NO_GROUP))
+        self.only_hyper = set(self._hyper_names) - {
+            *posterior.names_at(np.flatnonzero(owner != NO_GROUP))
+        }
         """The variables that have no coordinate in any group."""
 
     def _table(self, marginal: Marginal, x: Array) -> Array:
@@ -156,20 +158,20 @@ class DensityByGroup:
 
     @cached_property
     def _gradient(self) -> PointFunction | None:
-        return self._plain.weighted_gradient(self._hub_names) if self._hub_names else None
+        return self._plain.weighted_gradient(self._hyper_names) if self._hyper_names else None
 
     @property
     def has_gradient(self) -> bool:
         return self._gradient is not None and self.posterior.is_differentiable()
 
     @np.errstate(invalid="ignore")
-    def hub_gradient(self, x: Array, weights: Array, constant: Collection[str] = ()) -> Array:
-        """Return the gradient of the columns' weighted sum. Only the hubs' entries are complete."""
+    def hyper_gradient(self, x: Array, weights: Array, constant: Collection[str] = ()) -> Array:
+        """Return the gradient of the columns' weighted sum. It is complete outside the groups."""
         assert self._gradient is not None
         posterior, marginal = self.posterior, self._marginal
         gradient = np.zeros((len(x), posterior.space.dim))
         parts = self._gradient(posterior.values(x, constant), weights)
-        for name, part in zip(self._hub_names, parts):
+        for name, part in zip(self._hyper_names, parts):
             gradient[:, posterior.space.slices[name]] = part.reshape(len(part), -1)
         if marginal is not None:
             chances = softmax(self._table(marginal, x), 0) * weights[:, self._column_of_element]

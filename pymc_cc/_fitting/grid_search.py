@@ -1,7 +1,7 @@
-"""Comb a coordinate along which there are very many narrow modes, as in a search for a period.
+"""Grid search along a coordinate that has very many narrow modes, as in a search for a period.
 
-Climbs from random starts meet only a few of them, and the highest may be the narrowest. So lay a
-grid along that coordinate, as fine as the modes found, and fit the others at each point.
+An optimiser from random starts meets only a few of them, and the highest may be the narrowest. So
+lay a grid along that coordinate, as fine as the modes found, and fit the others at each point.
 """
 
 import math
@@ -23,12 +23,12 @@ _SPACING = 1.2  # in widths of a mode, so that several points fall on each
 _WORK = 6e9  # operations on one element
 _MAX_POINTS = 2_000_000  # bounds the memory
 _N_NEWTON_STEPS = 2  # one is exact for amplitudes; a phase needs another
-_N_CLIMBED, _N_KEPT = 300, 200  # peaks of the grid; modes that get a component of their own
+_N_OPTIMISED, _N_KEPT = 300, 200  # peaks of the grid; modes that get a component of their own
 _N_SLICES = 24  # enough to follow a prior that spans decades
 _CHUNK_ELEMENTS = 2**20  # bounds the memory of one call
 
 
-class Combed(NamedTuple):
+class GridModes(NamedTuple):
     """What combing found."""
 
     modes: Modes
@@ -37,7 +37,7 @@ class Combed(NamedTuple):
     doubt: str | None
 
 
-class _Teeth(NamedTuple):
+class _GridPoints(NamedTuple):
     """Points of a grid, with the other coordinates at their best."""
 
     x: Array
@@ -51,20 +51,20 @@ def _widths(modes: Modes) -> Array:
 
 
 def rugged_coordinates(peaks: Modes) -> list[int]:
-    """Return the few coordinates, if any, along which climbs ended at many separate places."""
+    """Return the few coordinates, if any, along which many separate modes were found."""
     found = []
     for column in range(peaks.location.shape[1] if len(peaks) else 0):
         order = np.argsort(peaks.location[:, column])
         places, widths = peaks.location[order, column], _widths(peaks)[order, column]
         n_places = 1 + np.count_nonzero(np.diff(places) > 2 * (widths[1:] + widths[:-1]))
-        # With a costly density there are few climbs, and then most must end apart.
+        # With a costly density there are few optimisations, and then most must end apart.
         enough = np.clip(0.6 * len(peaks), _MANY_PLACES / 2, _MANY_PLACES)
         if n_places >= enough and np.ptp(places) > _FAR_APART * np.quantile(widths, 0.3):
             found.append(column)
     return found if len(found) <= _MAX_COMBED else []
 
 
-class _Comb:
+class _Grid:
     def __init__(self, search: ModeSearch, peaks: Modes):
         self.posterior, self.peaks = search.posterior, peaks
         posterior, z = self.posterior, np.tile(self.posterior.base, (4000, 1))
@@ -90,7 +90,7 @@ class _Comb:
         return math.prod(self.ruler(column)[1][-1] for column in columns)
 
     def _others_covariance(self, others: Array) -> Array:
-        """Return a typical covariance of the other coordinates, given the combed ones."""
+        """Return a typical covariance of the other coordinates, given those on the grid."""
         inverse = np.linalg.inv(self.peaks.factor)
         precision = (inverse.swapaxes(1, 2) @ inverse)[:, others][:, :, others]
         middle = np.argsort(np.linalg.slogdet(precision)[1])[len(precision) // 4 :]
@@ -112,7 +112,7 @@ class _Comb:
             x[better], height[better] = trial[better], new[better]
         return x, height
 
-    def teeth(self, columns: list[int], best: Array) -> tuple[_Teeth, Array]:
+    def points(self, columns: list[int], best: Array) -> tuple[_GridPoints, Array]:
         """Evaluate a grid, coarser than it should be if need be. Also return the others' spread."""
         thinning = max(1.0, self.n_points(columns) / self.affordable) ** (1 / len(columns))
         axes = []
@@ -136,14 +136,14 @@ class _Comb:
         is_peak = (shaped == maximum_filter(shaped, 3)) & (shaped > -np.inf)
         spread = np.zeros((len(best), len(best)))
         spread[np.ix_(others, others)] = covariance
-        return _Teeth(x, height, np.ravel(log_cell), is_peak.ravel()), spread
+        return _GridPoints(x, height, np.ravel(log_cell), is_peak.ravel()), spread
 
 
-def _background(teeth: _Teeth, spread: Array, modes: Modes) -> StudentMixture | None:
+def _background(on_grid: _GridPoints, spread: Array, modes: Modes) -> StudentMixture | None:
     """Cut the grid's mass away from the kept modes into slices, and give each a component."""
-    mass = softmax(teeth.height + teeth.log_cell)
+    mass = softmax(on_grid.height + on_grid.log_cell)
     heaviest = np.argsort(-mass)[: 20 * len(modes)]
-    mass[heaviest[distances(modes, teeth.x[heaviest]) < 9]] = 0.0
+    mass[heaviest[distances(modes, on_grid.x[heaviest]) < 9]] = 0.0
     if (share := mass.sum()) < 1e-3:
         return None
     slices = np.minimum(np.cumsum(mass) / share * _N_SLICES, _N_SLICES - 1).astype(int)
@@ -151,29 +151,29 @@ def _background(teeth: _Teeth, spread: Array, modes: Modes) -> StudentMixture | 
     for rows in (np.flatnonzero((slices == i) & (mass > 0)) for i in range(_N_SLICES)):
         if len(rows):
             weights = mass[rows] / mass[rows].sum()
-            offsets = teeth.x[rows] - (centre := weights @ teeth.x[rows])
+            offsets = on_grid.x[rows] - (centre := weights @ on_grid.x[rows])
             floor = np.diag(np.median(_widths(modes), 0) ** 2) / 4
             root = np.linalg.cholesky((offsets.T * weights) @ offsets + spread + floor)
             parts.append(StudentMixture.single(centre, root, 6.0) * mass[rows].sum())
     return sum(parts[1:], parts[0]) * (min(share, 0.9) / share)
 
 
-def comb(search: ModeSearch) -> Combed | None:
+def search_grid(search: ModeSearch) -> GridModes | None:
     """Add the modes that a grid finds, if the local maxima met so far call for one."""
     modes, peaks = search.modes, search.ends[search.ends.converged]
     if search.has_labels or not (columns := rugged_coordinates(peaks)):
         return None
-    grid, posterior, n_combed = _Comb(search, peaks), search.posterior, 0.0
+    grid, posterior, n_searched = _Grid(search, peaks), search.posterior, 0.0
     # The modes found may be narrower than those met before, and call for a finer grid.
     for _ in range(3):
-        if (n_wanted := grid.n_points(columns)) < 1.5 * n_combed:
+        if (n_wanted := grid.n_points(columns)) < 1.5 * n_searched:
             break
-        n_combed, is_affordable = n_wanted, n_wanted <= grid.affordable
-        for combed in [columns] if is_affordable else [[column] for column in columns]:
-            teeth, spread = grid.teeth(combed, modes.location[0])
-            highest = np.argsort(-np.where(teeth.is_peak, teeth.height, -np.inf))
-            starts = teeth.x[highest[: min(_N_CLIMBED, teeth.is_peak.sum())]]
-            search.climb_from(starts)
+        n_searched, is_affordable = n_wanted, n_wanted <= grid.affordable
+        for gridded in [columns] if is_affordable else [[column] for column in columns]:
+            on_grid, spread = grid.points(gridded, modes.location[0])
+            highest = np.argsort(-np.where(on_grid.is_peak, on_grid.height, -np.inf))
+            starts = on_grid.x[highest[: min(_N_OPTIMISED, on_grid.is_peak.sum())]]
+            search.optimise_from(starts)
             modes = search.modes
             grid.peaks += modes
     modes, doubt = modes[np.arange(min(len(modes), _N_KEPT))], None
@@ -181,6 +181,6 @@ def comb(search: ModeSearch) -> Combed | None:
         names = posterior.names_at(columns)
         doubt = (
             f"{names} has so many narrow modes that a search for the highest would take "
-            f"{n_combed:.0e} points, and {grid.affordable:.0e} can be afforded"
+            f"{n_searched:.0e} points, and {grid.affordable:.0e} can be afforded"
         )
-    return Combed(modes, _background(teeth, spread, modes), doubt)
+    return GridModes(modes, _background(on_grid, spread, modes), doubt)

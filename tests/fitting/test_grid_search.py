@@ -8,7 +8,7 @@ from multilevel import assert_close
 from scipy import special, stats
 
 import pymc_cc as cc
-from pymc_cc._fitting import comb
+from pymc_cc._fitting import grid_search
 
 
 def period_search(amplitude):
@@ -37,7 +37,7 @@ def test_the_evidence_with_and_without_a_signal(amplitude):
 
 
 @pytest.mark.long
-def test_a_comb_that_cannot_be_afforded_draws_a_warning(monkeypatch):
-    monkeypatch.setattr(comb, "_WORK", 1e6)
+def test_a_grid_that_cannot_be_afforded_draws_a_warning(monkeypatch):
+    monkeypatch.setattr(grid_search, "_WORK", 1e6)
     with pytest.warns(cc.UnreliableEstimateWarning, match="'log_frequency'.* narrow modes"):
         cc.evidence(period_search(1.7)[0], random_seed=1, progressbar=False, precision=0.1)

@@ -1,6 +1,6 @@
-"""Choose one of all the images of a point: the one nearest to a centre of the fit.
+"""Fundamental domains: of all the images of a point, choose the one nearest to a centre of the fit.
 
-The chosen points fill a cell that holds an equal share of the mass, however the modes overlap.
+If each point has K images, the chosen points hold 1/K of the mass, however the modes overlap.
 """
 
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ def _best_orders(costs: Array, worth_solving: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Cell(Shared):
+class Domain(Shared):
     """A symmetry with some centres, each with its deviations and its share of the mass."""
 
     symmetry: Symmetry
@@ -45,7 +45,7 @@ class Cell(Shared):
     shares: Array
 
     @classmethod
-    def around(cls, symmetry: Symmetry, clouds: list[Array], shares: Array) -> "Cell":
+    def around(cls, symmetry: Symmetry, clouds: list[Array], shares: Array) -> "Domain":
         """Put a centre in each cloud of points."""
         lifted = [symmetry.lift.up(np.nan_to_num(cloud)) for cloud in clouds]
         deviations = [median_abs_deviation(x, scale="normal") + 1e-9 for x in lifted]
@@ -53,8 +53,8 @@ class Cell(Shared):
         return cls(symmetry, np.array(centres), np.array(deviations), shares)
 
     @classmethod
-    def at(cls, symmetry: Symmetry, centre: Array) -> "Cell":
-        """Return the cell of the images that lie nearest to one point."""
+    def at(cls, symmetry: Symmetry, centre: Array) -> "Domain":
+        """Return the domain of the images that lie nearest to one point."""
         lifted = symmetry.lift.up(centre[None])
         return cls(symmetry, lifted, np.ones_like(lifted), np.ones(1))
 
@@ -106,7 +106,7 @@ class Cell(Shared):
         return nearest, chosen
 
     def fold(self, x: Array) -> tuple[Array, Array]:
-        """Return the image of each row that lies in the cell, and mark the rows that did."""
+        """Return the image of each row that lies in the domain, and mark the rows that did."""
         lifted = self.symmetry.lift.up(np.nan_to_num(x).clip(-_FARTHEST, _FARTHEST))
         spend(_FLIP_WORK * len(self.symmetry.relabellings))
         (nearest, orders), inside = self._nearest(lifted), np.ones(len(x), bool)
@@ -123,9 +123,9 @@ class Cell(Shared):
         return np.where(inside[:, None], x, self.symmetry.lift.down(lifted)), inside
 
 
-def cell_of_draws(symmetry: Symmetry, x: Array) -> Cell:
-    """Return a cell in which draws with any labels come close together (after Stephens)."""
-    cell = Cell.at(symmetry, x[-1])
+def domain_of_draws(symmetry: Symmetry, x: Array) -> Domain:
+    """Return a domain in which draws with any labels come close together (after Stephens)."""
+    domain = Domain.at(symmetry, x[-1])
     for _ in range(_N_RELABELLINGS):
-        cell = Cell.around(symmetry, [cell.fold(x)[0]], np.ones(1))
-    return cell
+        domain = Domain.around(symmetry, [domain.fold(x)[0]], np.ones(1))
+    return domain
