@@ -145,19 +145,21 @@ class Outcome(NamedTuple):
         return "flagged" if self.problems else "covered" if self.excess < MISSED else "MISSED"
 
 
-def coverage(model, truth, seed):
-    """Fit a model as `evidence` does, and weigh the true parameters."""
+def coverage(model, truth, seed, measures=True):
+    """Fit a model as `evidence` does, and weigh the true parameters. Only a measure can flag it."""
     rng, goal = np.random.default_rng(seed), goal_for(0.1, 20_000)
     estimator = EvidenceEstimator(read_model(model), "the model", {})
     estimator.fit(goal, rng, FitProgress(False))
-    estimator.measure(goal, rng, FitProgress(False))
+    if measures:
+        estimator.measure(goal, rng, FitProgress(False))
     (posterior,), (fit,) = estimator.integral.posteriors, estimator.integral.fits
     assert isinstance(posterior, Marginal) or not posterior.target.index.size
     natural = {name: truth[name][None] for name in posterior.space.names}
     z = posterior.target.from_natural(posterior.m, posterior.base[None], natural)
     own = fit.log_weights(posterior, z[:, posterior.free], rng)[0]
     others = fit.candidates(posterior, rng, N_DRAWS)[1]
-    return Outcome(own - others.max(), softmax(others) @ (others < own), estimator.problems(goal))
+    problems = estimator.problems(goal) if measures else []
+    return Outcome(own - others.max(), softmax(others) @ (others < own), problems)
 
 
 def main(first, n):

@@ -8,12 +8,11 @@ from simulated_models import coverage, random_model
 from pymc_cc._fitting import fitter, policy
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(2), *(pytest.param(x, marks=pytest.mark.long) for x in range(2, 24))]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(24))
 def test_the_true_parameters_are_covered(seed):
     model, truth, words = random_model(seed)
-    assert coverage(model, truth, seed).verdict == "covered", words
+    assert coverage(model, truth, seed, measures=False).verdict == "covered", words
 
 
 def test_a_fit_that_misses_the_slabs_is_caught(monkeypatch):

@@ -117,7 +117,7 @@ class Relabelling(Shared):
 
     @cached_property
     def of_first_label(self) -> Array:
-        """Marks the coordinates of label 0 alone, unlike a probability of going from it to another."""
+        """Marks the coordinates of label 0 alone, unlike a probability of going from it."""
         probe, own = 1.0 + self.source[:1], self.moved.copy()
         for label in range(2, self.n_labels):
             image = self.exchange(self.exchange(self.exchange(probe, 1), label), 1)
