@@ -5,6 +5,7 @@ variables, the way in which they enter the mean, the hierarchy, and how the step
 """
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
@@ -304,15 +305,15 @@ class RandomWalk(OtherStep):
         point = dict(point)
         for moved in self.left:
             for element in range(moved.size):
-                # Choose among a comb of points laid at random over the present one.
+                # Choose among a grid of points laid at random over the present one.
                 rows = {p.name: point[p.value.name][None] for p in self.parameters}
-                rows[moved.name] = comb = rows[moved.name].repeat(16, 0)
+                rows[moved.name] = grid = rows[moved.name].repeat(16, 0)
                 spacing = self.rng.uniform(0.1, 0.6)
-                comb.reshape(16, -1)[:, element] += spacing * (
+                grid.reshape(16, -1)[:, element] += spacing * (
                     np.arange(16) - self.rng.integers(16)
                 )
                 heights = self.density(rows)[0] + self.rng.gumbel(size=16)
-                point[moved.value.name] = np.array(comb[heights.argmax()])
+                point[moved.value.name] = np.array(grid[heights.argmax()])
         return point, [{}]
 
 
@@ -360,8 +361,18 @@ def assert_agrees(case, result):
     _assert_estimates(case, result, chances)
 
 
+REFUSALS = {
+    "independent": "'[kj].*cannot be shown to be independent given the rest",
+    "summed_out": "'[kj].*(cannot be shown to be independent, or to form|too many likely values)",
+    "selection": "'[kj].*does not select the terms of a regression",
+    "listed": "'[kj].*(Too many other variables are tied to it|too many to list)",
+    "local_jumps": "'[kj].*No variable has one more element in use",
+}
+"""What each strategy says of a model without its structure. No other option may be refused."""
+
+
 def check_case(case, draws=1000, **sampling):
-    """Return the kinds of index that served, or none for a refusal by name.
+    """Return the kinds of index that served, or none for one of the `REFUSALS`.
 
     With options for it, ``pm.sample`` runs the chains, and assigns what our steps leave.
     """
@@ -381,7 +392,8 @@ def check_case(case, draws=1000, **sampling):
         with patch.object(plan, "_plan_with", noting_the_kind):
             steps = case.steps()
     except ValueError as error:
-        if case.traits["options"] and ("'k" in str(error) or "'j" in str(error)):
+        expected = REFUSALS.get(case.traits["options"].get("strategy"))
+        if expected and re.search(expected, str(error)):
             return []
         raise
     if sampling:

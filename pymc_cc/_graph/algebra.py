@@ -1,7 +1,8 @@
-"""Record elementwise arithmetic and sums so that few passes are made over large arrays.
+"""Algebraic simplification of elementwise arithmetic and sums, to save passes over large arrays.
 
-Gradient graphs in particular are full of broadcast ones and zeros. Tidying them here, where shapes
-are known, takes a hundredth of the time of PyTensor's rewrites. All slots here have a steady shape.
+For example, ``sum(c * x)`` becomes ``c * sum(x)``, and ``sum(x * y)`` an inner product. Gradient
+graphs in particular are full of broadcast ones and zeros. Removing them here, where shapes are
+known, takes a hundredth of the time of PyTensor's rewrites. All slots here have a fixed shape.
 """
 
 import math
@@ -161,7 +162,7 @@ def _inner_products(a: Array, b: Array) -> Array:
     return np.vecdot(a, b)
 
 
-def _is_level(slot: Slot, axes: tuple[int, ...]) -> bool:
+def _is_constant_along(slot: Slot, axes: tuple[int, ...]) -> bool:
     """Tell whether a slot has length 1 along all these axes."""
     return all(_shape(slot)[axis - 1] == 1 for axis in axes)
 
@@ -184,7 +185,7 @@ def record_sum(tape: Tape, slot: Slot, axes: tuple[int, ...], shape: tuple[int, 
     repeats = math.prod(shape[axis - 1] for axis in axes if own_shape[axis - 1] == 1)
     if repeats == 0:
         return tape.constant(np.zeros((1, *kept_shape)))
-    if _is_level(slot, axes):
+    if _is_constant_along(slot, axes):
         total = _squeezed(tape, slot, axes)
     else:
         total = _rearranged_sum(tape, slot, axes) or tape.apply(
@@ -203,19 +204,19 @@ def _rearranged_sum(tape: Tape, slot: Slot, axes: tuple[int, ...]) -> Slot | Non
         summed_shape = tuple(shape[i] if i + 1 in axes else n for i, n in enumerate(_shape(x)))
         return record_sum(tape, x, axes, summed_shape)
 
-    is_level = partial(_is_level, axes=axes)
+    is_constant = partial(_is_constant_along, axes=axes)
     squeezed = partial(_squeezed, tape, axes=axes)
     for ufunc in (np.add, np.subtract):
-        # Only where one side is level: large terms that cancel element by element must do so first.
-        if (terms := _made_by(slot, ufunc)) and any(map(is_level, terms)):
+        # Only if one side is constant: large terms that cancel element by element must do so first.
+        if (terms := _made_by(slot, ufunc)) and any(map(is_constant, terms)):
             return tape.apply(ufunc, *map(total, terms))
-    if slot.call.function in _CHOICES and is_level(slot.call.arguments[0]):
+    if slot.call.function in _CHOICES and is_constant(slot.call.arguments[0]):
         condition, yes, no = slot.call.arguments
         return _choice(tape, squeezed(condition), total(yes), total(no))
-    if (ratio := _made_by(slot, np.true_divide)) and is_level(ratio[1]):
+    if (ratio := _made_by(slot, np.true_divide)) and is_constant(ratio[1]):
         return tape.apply(np.true_divide, total(ratio[0]), squeezed(ratio[1]))
     factors = _made_by(slot, np.multiply) or 2 * tuple(_made_by(slot, np.square))
-    if factors and is_level(factors[0]):
+    if factors and is_constant(factors[0]):
         return _combine(tape, np.multiply, [squeezed(factors[0]), total(factors[1])])
     if factors and axes == (len(shape),) and all(_shape(x)[-1] == shape[-1] for x in factors):
         return tape.apply(_inner_products, *factors)

@@ -1,4 +1,4 @@
-"""Remove the branches of a graph that known values switch off."""
+"""Partial evaluation: fold known values into a graph, and remove the branches they switch off."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,8 +1,8 @@
-"""Let PyTensor compile a function that has been called often enough on small batches.
+"""Just-in-time compilation of a function that has been called often enough on small batches.
 
 Compiling takes several seconds, and saves the cost of calling NumPy for each op. We compile once
-the calls so far would have repaid it, which never costs more than twice the better choice. Work is
-counted, not timed, so that a seed repeats.
+the calls so far would have repaid it. This is the break-even rule of the ski rental problem, which
+never costs more than twice the better choice. Work is counted, not timed, so that a seed repeats.
 """
 
 import warnings

@@ -1,4 +1,4 @@
-"""Prove which elements of a graph depend on which.
+"""Data-flow analysis: prove which elements of a graph depend on which.
 
 Both directions are conservative: an op that is not understood ties all of its outputs to all of its
 inputs. So an element reported as independent is independent at every point, not just at the one

@@ -25,10 +25,10 @@ from pymc_cc._graph.rules.registry import batched_rule
 from pymc_cc._numerics import Array, Shared, spend
 
 _CALL_WORK = 30_000  # operations on one element that the Python around any call is worth
-_MAX_LAYOUTS = 1024  # kept at a time; there is one for each size of batch
+_MAX_PLANS = 1024  # kept at a time; there is one for each size of batch
 
 
-class _Layout(NamedTuple):
+class _CallPlan(NamedTuple):
     """How to run a call whose arguments have certain shapes."""
 
     program: Program
@@ -88,36 +88,36 @@ class BatchFunction(Shared):
         self.gates, self.bound = list(gates), dict(bound or {})
         self.cost, self.is_vectorised = 0, True
         self._programs: dict[tuple, tuple[Program, Compiler]] = {}
-        self._layouts: dict[tuple, _Layout] = {}
+        self._plans: dict[tuple, _CallPlan] = {}
         self._memory = _NO_MEMORY
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_programs": {}, "_layouts": {}, "_memory": _NO_MEMORY}
+        return self.__dict__ | {"_programs": {}, "_plans": {}, "_memory": _NO_MEMORY}
 
     @np.errstate(all="ignore")
     def __call__(self, *arrays: Array) -> list[Array]:
         """Evaluate the outputs. One that no row changes may come back with a single row."""
         signature = tuple([(x.shape, x.dtype) for x in arrays])
-        layout = self._layouts.get(signature) or self._lay_out(signature, arrays)
-        spend(layout.work)
-        if layout.saving and layout.compiler.is_due(layout.saving):
-            return layout.compiler.run(arrays, partial(self._interpret, layout))
-        return self._interpret(layout, arrays)
+        plan = self._plans.get(signature) or self._plan_call(signature, arrays)
+        spend(plan.work)
+        if plan.saving and plan.compiler.is_due(plan.saving):
+            return plan.compiler.run(arrays, partial(self._interpret, plan))
+        return self._interpret(plan, arrays)
 
-    def _interpret(self, layout: _Layout, arrays: Sequence[Array]) -> list[Array]:
-        shared = self._shared_work(layout, arrays)
-        varying = [arrays[i] for i in layout.varying]
+    def _interpret(self, plan: _CallPlan, arrays: Sequence[Array]) -> list[Array]:
+        shared = self._shared_work(plan, arrays)
+        varying = [arrays[i] for i in plan.varying]
         try:
-            if layout.n_rows > layout.parts.chunk:
-                edges = _even_edges(layout.n_rows, layout.parts.chunk)
-                return _in_pieces(partial(layout.parts.varying, *shared), varying, edges)
-            outputs = layout.parts.varying(*shared, *varying)
+            if plan.n_rows > plan.parts.chunk:
+                edges = _even_edges(plan.n_rows, plan.parts.chunk)
+                return _in_pieces(partial(plan.parts.varying, *shared), varying, edges)
+            outputs = plan.parts.varying(*shared, *varying)
         except RaggedBatch:
-            return _in_pieces(self, arrays, self._edges_of_equal_shapes(arrays, layout.n_rows))
+            return _in_pieces(self, arrays, self._edges_of_equal_shapes(arrays, plan.n_rows))
         # Only a single row can be a constant or part of the memory, which callers must not reach.
         return [x.copy() if len(x) == 1 else x for x in outputs]
 
-    def _lay_out(self, signature: tuple, arrays: Sequence[Array]) -> _Layout:
+    def _plan_call(self, signature: tuple, arrays: Sequence[Array]) -> _CallPlan:
         row_types = tuple((shape[1:], dtype) for shape, dtype in signature)
         if row_types not in self._programs:
             program = link(self.inputs, self.outputs, arrays, self.gates, self.bound)
@@ -129,33 +129,33 @@ class BatchFunction(Shared):
         varying = [i for i, x in enumerate(arrays) if len(x) != 1 or x.dtype == object]
         shared = [i for i in range(len(arrays)) if i not in varying]
         parts = program.parts(sum(1 << i for i in varying))
-        if len(self._layouts) >= _MAX_LAYOUTS:
-            self._layouts.clear()
+        if len(self._plans) >= _MAX_PLANS:
+            self._plans.clear()
         n_rows = max(map(len, arrays), default=1)
         saving = saving_of(program, parts, n_rows) if self._can_compile(arrays) else 0
         work = _CALL_WORK + n_rows * parts.work + parts.overhead * math.ceil(n_rows / parts.chunk)
-        layout = _Layout(program, parts, n_rows, shared, varying, compiler, saving, work)
-        self._layouts[signature] = layout
-        return layout
+        plan = _CallPlan(program, parts, n_rows, shared, varying, compiler, saving, work)
+        self._plans[signature] = plan
+        return plan
 
     def _can_compile(self, arrays: Sequence[Array]) -> bool:
         """Compiled code takes no generator, and no other types than those that the graph states."""
         stated = [getattr(x.type, "dtype", None) for x in self.inputs]
         return bool(stated) and stated == [x.dtype.name for x in arrays]
 
-    def _shared_work(self, layout: _Layout, arrays: Sequence[Array]) -> tuple[Array, ...]:
+    def _shared_work(self, plan: _CallPlan, arrays: Sequence[Array]) -> tuple[Array, ...]:
         """Bring the shared stages up to date, and return what the varying part needs of them."""
-        last = self._memory if self._memory.program is layout.program else _NO_MEMORY
-        inputs = {i: arrays[i].tobytes() for i in layout.shared}
-        if last.parts is layout.parts and inputs == last.inputs:
+        last = self._memory if self._memory.program is plan.program else _NO_MEMORY
+        inputs = {i: arrays[i].tobytes() for i in plan.shared}
+        if last.parts is plan.parts and inputs == last.inputs:
             return last.shared
         own, changed = list(arrays), 0
-        for i in layout.shared:
+        for i in plan.shared:
             own[i] = arrays[i].copy()  # the memory may hold a view, and the caller may write
             if inputs[i] != last.inputs.get(i):
                 changed |= 1 << i
-        stages, shared = layout.parts.shared(changed, last.stages, *own)
-        self._memory = _Memory(layout.program, layout.parts, inputs, stages, shared)
+        stages, shared = plan.parts.shared(changed, last.stages, *own)
+        self._memory = _Memory(plan.program, plan.parts, inputs, stages, shared)
         return shared
 
     def _edges_of_equal_shapes(self, arrays: Sequence[Array], n_rows: int) -> Sequence[int]:

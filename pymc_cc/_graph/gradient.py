@@ -46,8 +46,8 @@ def _differentiable(node: Apply) -> Sequence[Variable]:
         fixed = disconnected_grad(matrix)
         sign, log_size = node.op(fixed)
         # This term is zero, and its gradient is that of the log determinant.
-        slope = ((matrix - fixed) * pt.linalg.inv(fixed).mT).sum((-2, -1))
-        return [sign, log_size + slope]
+        grad = ((matrix - fixed) * pt.linalg.inv(fixed).mT).sum((-2, -1))
+        return [sign, log_size + grad]
     # PyTensor 2 cannot differentiate the next two.
     if is_core_op(node, CholeskySolve):
         op, (factor, b) = getattr(node.op, "core_op", node.op), node.inputs

@@ -173,15 +173,15 @@ class _Compiled(Op):
             cell[0] = value
 
     def pullback(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], slopes: Sequence[Variable]
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], grads: Sequence[Variable]
     ) -> list[Variable]:
         """Return the gradient, as another opaque op."""
         given = {
-            x: slope
-            for x, slope in zip(self._outputs, slopes)
-            if not isinstance(slope.type, DisconnectedType)
+            x: grad
+            for x, grad in zip(self._outputs, grads)
+            if not isinstance(grad.type, DisconnectedType)
         }
-        stand_ins = {x: slope.type() for x, slope in given.items()}
+        stand_ins = {x: grad.type() for x, grad in given.items()}
         real = [x for x in self._inputs if x.type.dtype.startswith("float")]
         inner = pytensor.grad(None, real, known_grads=stand_ins, disconnected_inputs="ignore")
         op = _Compiled([*self._inputs, *stand_ins.values()], inner)

@@ -90,9 +90,9 @@ def _cheaper(node: Apply) -> Sequence[Variable]:
     if is_scalar_op(node, ps.Switch) and isinstance(first, Constant):
         found = _merged_branches(first.data, *node.inputs[1:])
     elif is_scalar_op(node, ps.LE) and _is_number(node.inputs[1], 1):
-        chance = node.inputs[0].owner
-        if is_scalar_op(chance, Sigmoid):
-            found = pt.eq(chance.inputs[0], chance.inputs[0])  # only NaN fails this check
+        probability = node.inputs[0].owner
+        if is_scalar_op(probability, Sigmoid):
+            found = pt.eq(probability.inputs[0], probability.inputs[0])  # only NaN fails this check
     if found is not None and found.type == node.outputs[0].type:
         return [found]
     return inline(node)
@@ -102,7 +102,7 @@ def _without_rounding_error(node: Apply) -> Sequence[Variable]:
     """Make a log gamma function NaN where its differences are rounding error.
 
     A Beta or Gamma density with a huge shape can be too high by thousands, and smoothly so. Local
-    samplers never go there, but climbs and the long tails of a pseudo-prior do.
+    samplers never go there, but optimisers and the long tails of a pseudo-prior do.
     """
     if not is_scalar_op(node, GammaLn):
         return _cheaper(node)

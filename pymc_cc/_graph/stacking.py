@@ -1,4 +1,4 @@
-"""Turn expressions that a Python loop wrote one by one into one expression with a further axis."""
+"""Vectorisation: turn expressions that a Python loop wrote into one with a further axis."""
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 

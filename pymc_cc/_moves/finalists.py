@@ -1,4 +1,8 @@
-"""The kernel for many draws at once. It has the same law as `subset_move`, and is far cheaper."""
+"""The Gumbel-max trick, which applies the kernel to many draws at once.
+
+With independent standard Gumbel variables ``g``, ``argmax(log w + g)`` is a draw in proportion to
+``w``. The result has the same distribution as that of `subset_move`, and is far cheaper.
+"""
 
 import math
 
@@ -8,7 +12,7 @@ from pymc_cc._numerics import Array, Generator, log_sum_exp
 
 _LONGEST_BATCH = 2048  # draws; longer ones no longer cut the cost of a draw
 _BATCH_MEMORY = 2**20  # numbers
-_BATCH_WORK = 2**25  # operations on one element, all wasted if the chain ends or the context moves
+_BATCH_WORK = 2**25  # operations on one element, wasted if the chain ends or another step moves
 
 
 def log_add(a: float, b: float) -> float:

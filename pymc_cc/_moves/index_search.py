@@ -1,22 +1,26 @@
-"""The search for the modes of a short vector index, by basin hopping."""
+"""Basin hopping (Wales and Doye, 1997), to find the modes of a short vector index.
+
+Each walker redraws one element, optimises by coordinate ascent, and keeps the result if Laplace's
+estimate of its mass is higher than before.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from pymc_cc._fitting import Modes, hessian_cost, maximise
+from pymc_cc._fitting import NEGLIGIBLE, Modes, hessian_cost, maximise
 from pymc_cc._model import UNBOUNDED, Conditional, Index, Target
 from pymc_cc._moves.kernel import State
 from pymc_cc._numerics import Array, Generator
 
-_MAX_ELEMENTS, _MAX_DIM = 32, 30  # beyond these, a few hundred climbs say little about the modes
-_N_WALKERS, _FEWEST_WALKERS = 32, 6  # they climb in one batch; fewer than six would miss most modes
+_MAX_ELEMENTS, _MAX_DIM = 32, 30  # beyond these, a few hundred starts would miss most modes
+_N_WALKERS, _FEWEST_WALKERS = 32, 6  # optimised in one batch; fewer than six would miss most modes
 _N_HOPS = 10  # each redraws one element, which reaches every element of a short vector
-_MAX_SWEEPS = 6  # a climb usually ends within three
+_MAX_SWEEPS = 6  # coordinate ascent usually ends within three
 _N_OFFSETS = 24  # geometric steps either way, so that near and far values are both tried
 _WORK = 3e9  # operations on one element, a few seconds
-NEGLIGIBLE = 12.0  # log mass below the best mode's; the masses are rough, so this is generous
-PLAUSIBLE = 5.0  # the same for a chain's start, where a light mode would raise false alarms
+PLAUSIBLE = 5.0
+"""Log mass below the best mode's. A lighter mode holds under 1%, so no chain starts in it."""
 
 
 def _random_values(index: Index, n: int, rng: Generator) -> Array:
@@ -48,14 +52,14 @@ def _possible(target: Target, m: Array, z: Array, otherwise: Array) -> Array:
 
 
 def random_setting(target: Target, state: State, rng: Generator) -> Array:
-    """Draw a possible setting from all over the support, or return the present one."""
+    """Draw a possible configuration from all over the support, or return the present one."""
     m = np.tile(state.m, (16, 1))
     m = _possible(target, _redraw(target.index, m, np.ones(m.shape, bool), rng), state.z[None], m)
     return m[(m != state.m).any(1).argmax()]
 
 
-class _Climber:
-    """Improves many settings at once: ``z`` by Newton's method, then each element in turn."""
+class _CoordinateAscent:
+    """Improves many configurations at once: ``z`` by Newton's method, then each element in turn."""
 
     def __init__(self, target: Target):
         self.target, self.index = target, target.index
@@ -72,7 +76,7 @@ class _Climber:
 
     @property
     def cost(self) -> int:
-        """Work for one climb of one setting, in operations on one element."""
+        """Work to optimise from one start, in operations on one element."""
         posterior = self._given(self.index.initial)
         newton = 4 * hessian_cost(posterior) if posterior.dim else 0
         return _MAX_SWEEPS // 2 * (newton + posterior.cost * sum(map(len, self.offsets)))
@@ -91,14 +95,12 @@ class _Climber:
             rows = m[:, None].repeat(len(offsets), 1)
             rows += offsets[:, None] * self._direction(element)
             rows = np.where(self.index.allows(rows).all(2, keepdims=True), rows, m[:, None])
-            heights = self.target.log_density(
-                rows.reshape(-1, m.shape[1]), z.repeat(len(offsets), 0)
-            )
-            m = rows[np.arange(len(m)), heights.reshape(len(m), -1).argmax(1)]
+            logps = self.target.log_density(rows.reshape(-1, m.shape[1]), z.repeat(len(offsets), 0))
+            m = rows[np.arange(len(m)), logps.reshape(len(m), -1).argmax(1)]
         return m
 
-    def climb(self, m: Array, z: Array) -> tuple[Array, Modes]:
-        """Return the settings at which the climbs end, and the fits of ``z`` there."""
+    def optimise(self, m: Array, z: Array) -> tuple[Array, Modes]:
+        """Return the configurations at which the ascents end, and the fits of ``z`` there."""
         for _ in range(_MAX_SWEEPS):
             before, modes = m, maximise(self._given(m), z, 15)
             m, z = self._sweep(m, modes.location), modes.location
@@ -108,12 +110,12 @@ class _Climber:
 
 
 def rough_log_mass(modes: Modes) -> Array:
-    """Return Laplace's estimate, or the height where a climb has not converged."""
+    """Return Laplace's estimate, or the log density where the optimiser has not converged."""
     return np.where(modes.converged, modes.log_mass, modes.height)
 
 
 def _heaviest_distinct(m: Array, log_mass: Array) -> Array:
-    """Return the positions of the settings that hold some mass, one for each, heaviest first."""
+    """Return one position for each configuration that holds some mass, heaviest first."""
     order = np.argsort(-log_mass, kind="stable")
     order = order[log_mass[order] > log_mass.max() - NEGLIGIBLE]
     return order[np.sort(np.unique(m[order], axis=0, return_index=True)[1])]
@@ -124,13 +126,13 @@ def find_index_modes(
 ) -> tuple[Array, Modes] | None:
     """Return the modes, heaviest first, each with a fit of ``z``. None if that costs too much.
 
-    The search starts from a state and from random settings.
+    The search starts from a state and from random configurations.
     """
     index = target.index
     if index.size > _MAX_ELEMENTS or target.space.dim > _MAX_DIM:
         return None
-    climber = _Climber(target)
-    if (n := int(min(_WORK / (_N_HOPS * climber.cost), _N_WALKERS))) < _FEWEST_WALKERS:
+    ascent = _CoordinateAscent(target)
+    if (n := int(min(_WORK / (_N_HOPS * ascent.cost), _N_WALKERS))) < _FEWEST_WALKERS:
         return None
     m, z, log_mass = np.tile(state.m, (n, 1)), np.tile(state.z, (n, 1)), np.full(n, -np.inf)
     redrawn = np.ones(m.shape, bool)
@@ -138,7 +140,7 @@ def find_index_modes(
     ends, fits = [], []
     for _ in range(_N_HOPS):
         start = _possible(target, _redraw(index, m, redrawn, rng), z, m)
-        end, modes = climber.climb(start, z)
+        end, modes = ascent.optimise(start, z)
         ends.append(end)
         fits.append(modes)
         is_better = (rough_log_mass(modes) > log_mass)[:, None]

@@ -1,7 +1,8 @@
-"""The Carlin and Chib index move, which all the samplers share.
+"""Carlin and Chib's (1995) index move, in the frozen form of Douc, Maire and Olsson (2015).
 
-Every candidate ``(j, u)`` has the weight ``pi(j, u) / rho_j(u)``. The current state is one of the
-candidates, and the next state is drawn in proportion to the weights.
+Every candidate ``(j, u)`` has the weight ``pi(j, u) / rho_j(u)``: the posterior density over that
+of the pseudo-prior. The current state is one of the candidates, and the next state is drawn in
+proportion to the weights. docs/method.md gives the extended target.
 """
 
 from abc import ABC, abstractmethod
@@ -42,7 +43,7 @@ class Proposer(ABC):
 
 
 class State:
-    """The chain's place. Its arrays are replaced, never changed, so their identity shows a move."""
+    """The chain's state. A move replaces its arrays, so ``is`` tells whether they have changed."""
 
     __slots__ = ("log_weight", "m", "proposer", "z")
 
@@ -77,12 +78,12 @@ class Geometry:
     """A square root of the covariance of the free coordinates; a vector if it is diagonal."""
 
     def colour(self, noise: Array) -> Array:
-        """Give rows of white noise this shape."""
+        """Unwhiten: turn rows of standard normal noise into rows with this covariance."""
         return noise * self.factor if self.factor.ndim == 1 else noise @ self.factor.T
 
-    def whiten(self, slope: Array) -> Array:
-        """Turn a gradient into the force on white noise."""
-        return slope * self.factor if self.factor.ndim == 1 else slope @ self.factor
+    def whiten(self, grad: Array) -> Array:
+        """Turn a gradient in ``z`` into the gradient in the whitened coordinates."""
+        return grad * self.factor if self.factor.ndim == 1 else grad @ self.factor
 
     @property
     def deviations(self) -> Array:
@@ -162,18 +163,21 @@ def subset_move(
     proposer: Proposer,
     n_candidates: int,
     rng: Generator,
-    log_chances: Array | None = None,
+    log_probabilities: Array | None = None,
 ) -> None:
     """Apply the kernel to some index values, one to a row, the current one among them.
 
-    ``log_chances`` holds each member's chance of having drawn this subset, unless all are equal.
+    ``log_probabilities`` holds each member's probability of having drawn this subset. It can be
+    left out if all are equal.
     """
     m = members.repeat(n_candidates, 0)
     own = int((m == state.m).all(1).argmax())
     z, log_weights = proposer.propose(m, len(m), state.z, rng)
     log_weights[own] = state.weight_under(proposer, rng)
     corrected = (
-        log_weights if log_chances is None else log_weights + log_chances.repeat(n_candidates)
+        log_weights
+        if log_probabilities is None
+        else log_weights + log_probabilities.repeat(n_candidates)
     )
     if (chosen := pick(corrected, rng)) != own:
         proposer.complete(m[chosen], z[chosen : chosen + 1], rng)

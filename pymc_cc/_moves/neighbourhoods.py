@@ -1,4 +1,8 @@
-"""Random subsets of a large index set that contain the current value."""
+"""Random subsets of a large index set that contain the current value.
+
+The kernel is applied within the subset ``S``, with the weight of each member ``j`` multiplied by
+``P(S | j)``, the probability of drawing that subset from ``j``.
+"""
 
 from collections.abc import Callable, Iterable
 
@@ -11,8 +15,8 @@ Neighbours = Callable[..., Iterable]
 
 WINDOW = 12  # values; one call evaluates this many in about the time of one
 _MAX_STRIDE_UNBOUNDED = 16  # a window then spans about 200 values
-_SCATTER_CHANCE = 0.3  # of values from anywhere, which cross valleys but seldom win
-_TUNED_CHANCE = 0.7  # of a stride near the one that tuning has found
+_SCATTER_PROBABILITY = 0.3  # of values from anywhere, which cross valleys but seldom win
+_TUNED_PROBABILITY = 0.7  # of a stride near the one that tuning has found
 
 
 def _spread_out(
@@ -23,9 +27,9 @@ def _spread_out(
     for_scatter, for_unit, for_tuned, size = rng.random((4, index.size))
     longest = np.where(is_bounded, index.counts // WINDOW, _MAX_STRIDE_UNBOUNDED)
     stride = np.where(for_unit < 0.5, 1, (longest + 1) ** size)
-    is_scattered = is_bounded & (for_scatter < _SCATTER_CHANCE)
+    is_scattered = is_bounded & (for_scatter < _SCATTER_PROBABILITY)
     if strides is not None:
-        is_tuned = for_tuned < _TUNED_CHANCE
+        is_tuned = for_tuned < _TUNED_PROBABILITY
         stride = np.where(is_tuned, 1 + strides * (0.5 + size), stride)
         is_scattered &= ~is_tuned
     anywhere = index.lower + (index.counts * rng.random(offsets.shape)).astype(np.int64)
@@ -38,8 +42,8 @@ def windows(
     """Return a column of values for each element, its own first, and mark the true members.
 
     An element with few values gets them all. Any other gets a window placed at random. Each member
-    would have drawn it with the same chance, also at the edge of the support, because it is placed
-    first and cut afterwards. Unless the width is given, distant values are neighbours too.
+    would have drawn it with the same probability, also at the edge of the support, because it is
+    placed first and cut afterwards. Unless the width is given, distant values are neighbours too.
     """
     has_few = index.counts <= (width or 2 * WINDOW)
     lengths = np.where(has_few, index.counts, width or WINDOW)
@@ -73,7 +77,7 @@ def window(index: Index, m: Array, element: int, rng: Generator, width: int | No
 def user_subset(
     index: Index, m: Array, neighbours: Neighbours, rng: Generator
 ) -> tuple[Array, Array]:
-    """Return the neighbours of a random neighbour, and each one's log chance of picking it.
+    """Return the neighbours of a random neighbour, and each one's log probability of picking it.
 
     The relation need not be symmetric: only values that could have picked the centre are members.
     """

@@ -1,4 +1,9 @@
-"""Ways to refresh the continuous variables after the index move (Algorithms 1 to 3)."""
+"""Metropolis-Hastings updates of the continuous variables given the index.
+
+A proposal ``z'`` from ``q`` is accepted with probability
+``min(1, pi(z') q(z | z') / (pi(z) q(z' | z)))``. Such an update after the index move makes the
+Metropolised Carlin and Chib sampler of Douc, Maire and Olsson (2015).
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -37,7 +42,11 @@ def accept(log_ratio: float, rng: Generator) -> bool:
 
 
 def change_of_error(target: Target, m: Array, z: Array, stand_in: Array) -> float:
-    """Return the log ratio that corrects a move between two rows, made under a stand-in density."""
+    """Return the log acceptance ratio of a move from the first row to the second.
+
+    The move must be reversible for an approximate density, whose logarithms at the two rows are
+    ``stand_in``. This is the surrogate transition method (Liu, 2001).
+    """
     at_start, at_end = target.log_density(m, z) - stand_in
     return at_end - at_start
 

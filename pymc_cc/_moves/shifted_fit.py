@@ -1,4 +1,8 @@
-"""A pseudo-prior that follows the variables of other steps."""
+"""A pseudo-prior that follows the conditioning variables: those that other steps move.
+
+A draw ``x`` from a fit with centre ``c`` becomes ``c' + s * (x - c)``. The new centre ``c'`` is one
+Newton step from ``c``, and ``s**2`` is the old curvature along each axis over the new.
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +10,9 @@ import numpy as np
 
 from pymc_cc._fitting import Fit, PseudoPrior, axis_offsets, central_differences
 from pymc_cc._model import Conditional
-from pymc_cc._numerics import Array, Curves, Generator, fit_curves
+from pymc_cc._numerics import Array, Generator
 
 _BATCH = 2**14  # numbers drawn from the fit at a time
-_MAX_RECORDS, _MAX_CONTEXT = 1000, 12  # with more coordinates, tuning is too short to learn curves
-_TOLERATED_MISFIT = 0.1  # twice a divergence; this costs about a tenth of the effective candidates
 
 
 class _Map(NamedTuple):
@@ -25,7 +27,6 @@ class ShiftedFit(PseudoPrior):
     """A fit that follows other steps' variables, by one Newton step from where it was made.
 
     The shift and stretch depend on those variables alone, so this is still a valid pseudo-prior.
-    If tuning shows that simple curves predict them, the curves take the Newton step's place.
     """
 
     def __init__(self, fit: Fit, posterior: Conditional):
@@ -37,12 +38,6 @@ class ShiftedFit(PseudoPrior):
         self._reference = self._differences()
         self._map: _Map | None = None
         self._batch, self._n_used = (np.zeros((0, posterior.dim)), np.zeros(0)), 0
-        self._curves: Curves | None = None
-        self._records: list[tuple[list[float], Array]] = []
-        self._is_recording = len(self._context()) <= _MAX_CONTEXT
-
-    def _context(self) -> list[float]:
-        return [x for v in self.posterior.target.context.values() for x in v.ravel().tolist()]
 
     def _differences(self) -> tuple[Array, Array]:
         return central_differences(self.posterior.log_density(self._stencil))
@@ -52,42 +47,17 @@ class ShiftedFit(PseudoPrior):
         self._map = None
 
     @np.errstate(all="ignore")
-    def _newton_step(self) -> Array:
-        """Return the new centre, followed by the logarithm of each stretch."""
-        (slope, curvature), (old_slope, old_curvature) = self._differences(), self._reference
+    def _newton_step(self) -> _Map:
+        (grad, curvature), (old_grad, old_curvature) = self._differences(), self._reference
         stretch = np.sqrt(old_curvature / curvature)
         stretch = np.where((stretch > 1e-6) & (stretch < 1e6), stretch, 1.0)
-        move = stretch * self._steps * (self._covariance @ (stretch * slope - old_slope))
+        move = stretch * self._steps * (self._covariance @ (stretch * grad - old_grad))
         centre = self._centre + move if np.isfinite(move).all() else self._centre
-        found = np.concatenate([centre, np.log(stretch)])
-        if self._is_recording and len(self._records) < _MAX_RECORDS:
-            self._records.append((self._context(), found))
-        return found
-
-    def finish_tuning(self) -> None:
-        """Fit curves to the Newton steps so far, and use them from now on if they are close."""
-        records, self._records, self._is_recording = self._records, [], False
-        if not records:
-            return
-        contexts, steps = map(np.array, zip(*records))
-        if (fitted := fit_curves(contexts, steps)) is None:
-            return
-        curves, residuals = fitted
-        dim = self.posterior.dim
-        # A step of the stencil is half a conditional deviation.
-        moves = residuals[:, :dim] / (np.exp(steps[:, dim:]) * self._steps)
-        distances = (moves * np.linalg.solve(self._covariance, moves.T).T).sum(1)
-        if np.mean(distances + 2 * (residuals[:, dim:] ** 2).sum(1)) < _TOLERATED_MISFIT:
-            self._curves = curves
-            self.forget()
+        return _Map(centre, stretch, sum(np.log(stretch).tolist()))
 
     def _present_map(self) -> _Map:
         if self._map is None:
-            found = None if self._curves is None else self._curves.at(self._context())
-            if found is None:
-                found = self._newton_step()
-            centre, log_stretch = found[: self.posterior.dim], found[self.posterior.dim :]
-            self._map = _Map(centre, np.exp(log_stretch), sum(log_stretch.tolist()))
+            self._map = self._newton_step()
         return self._map
 
     def draw(self, rng: Generator, n: int) -> tuple[Array, Array]:

@@ -57,6 +57,7 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("name", GRAPHS)
+@pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")  # else ops compile their inner graphs
 def test_against_pytensor(name):
     rng = np.random.default_rng(1)
     reference = pytensor.function(

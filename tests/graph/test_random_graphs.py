@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
@@ -80,6 +81,7 @@ def random_rows(rng, n):
     return [rng.integers(2, size=(n, 4)), rng.integers(4, size=n), *continuous]
 
 
+@pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")  # else ops compile their inner graphs
 def check_densities(model, total, rng):
     inputs = model.value_vars
     reference = model.compile_logp(mode=Mode("py", "fast_compile"))

@@ -13,7 +13,6 @@ from scipy import special, stats
 import pymc_cc as cc
 from pymc_cc._moves.dependent import move as dependent_move
 from pymc_cc._moves.selection import move as selection_move
-from pymc_cc._moves.selection.kind import Selection
 from pymc_cc._moves.subsets import anchors as _anchors
 from pymc_cc._moves.subsets.table import TableProposer
 
@@ -37,25 +36,26 @@ def rival_groups():
 
 
 @pytest.fixture(params=["selection", "dependent"])
-def strategy(request, monkeypatch):
-    """Also move the indicators as if the model were no regression."""
-    if request.param == "dependent":
-        monkeypatch.setattr(Selection, "suits", lambda _: False)
+def strategy(request):
     return request.param
 
 
 @pytest.mark.long
 def test_rival_groups_of_predictors(strategy):
     model, exact = rival_groups()
-    m = values(run(cc.FrozenCCStep(["m"], model=model), model, 2000), "m")
+    step = cc.FrozenCCStep(["m"], strategy=strategy, model=model)
+    m = values(run(step, model, 2000), "m")
+    assert step.strategy == strategy
     assert_distribution(m @ 2 ** np.arange(8)[::-1], dict(enumerate(exact)))
 
 
 def test_chains_that_cannot_jump_disagree(monkeypatch, strategy):
     monkeypatch.setattr(selection_move, "between_modes", lambda _: [])
-    monkeypatch.setattr(dependent_move, "_JUMP_CHANCE", 0.0)
+    monkeypatch.setattr(dependent_move, "_JUMP_PROBABILITY", 0.0)
     model, _ = rival_groups()
-    result = run_chains(cc.FrozenCCStep(["m"], model=model), model, 8, 100, tune=10)
+    step = cc.FrozenCCStep(["m"], strategy=strategy, model=model)
+    assert step.strategy == strategy
+    result = run_chains(step, model, 8, 100, tune=10)
     assert "chains disagree" in cc.diagnose(result, "m").verdict
 
 

@@ -41,12 +41,11 @@ def check(link):
     assert_mean(values(result, "level"), joint.sum(0) @ other.grid)
     means = np.array([other.linked, (other.linked + Y) / 2])
     assert_mean(values(result, "effect"), np.sum(joint * means))
-    return [follower._curves is not None for follower in step._chain.move._followers]
 
 
-def test_curves_replace_the_newton_step_only_where_they_fit():
-    assert check(lambda level: level) == [True]
-    assert check(lambda level: 2 * np.sin(4 * level)) == [False]
+@pytest.mark.parametrize("link", [lambda level: level, lambda level: 2 * np.sin(4 * level)])
+def test_the_fit_follows_the_mean_of_the_prior(link):
+    check(link)
 
 
 def test_a_state_weighed_wrongly_is_noticed(monkeypatch):

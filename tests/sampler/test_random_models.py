@@ -13,6 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_cc.PseudoPriorWarning")
 
 SEEDS = [*range(24, 42), 54, 57, 69, 77, 79, 114, 137, 140, 163, 181, 221, 238]
 """A run of seeds, and then some that reach the rarer kinds."""
+REFUSED = {25, 28, 32}
+"""The seeds that force a strategy on a model which lacks its structure."""
 
 
 @cache
@@ -23,7 +25,7 @@ def kinds_that_served(seed):
 @pytest.mark.long
 @pytest.mark.parametrize("seed", SEEDS)
 def test_it_agrees_with_enumeration_or_refuses_an_option(seed):
-    assert kinds_that_served(seed) or Case(seed).traits["options"]
+    assert bool(kinds_that_served(seed)) == (seed not in REFUSED)
 
 
 @pytest.mark.long

@@ -130,4 +130,4 @@ def _softmax(node: Apply, known: Known) -> Callable:
 @RULES.register(SoftmaxGrad)
 def _softmax_gradient(node: Apply, known: Known) -> Callable:
     axes = axes_of(node)
-    return lambda slope, p: p * (slope - (slope * p).sum(axes, keepdims=True))
+    return lambda grad, p: p * (grad - (grad * p).sum(axes, keepdims=True))

@@ -1,1 +1,1 @@
-"""The last kind of index. It assumes nothing, and visits the elements one by one."""
+"""The general-purpose move, which assumes nothing and updates the elements one by one."""

@@ -1,8 +1,10 @@
-"""Move large counts together with the parameters, as if they were continuous.
+"""Hamiltonian Monte Carlo on a continuous relaxation of large counts, with the parameters.
 
-Counts that are tied to each other or to a rate lie along a narrow ridge, which moves of one element
-cannot follow. The model's formulas mostly hold between the integers too, and there give a gradient.
-That only proposes: the end is rounded, and accepted by the true density.
+Counts that depend on each other or on a rate lie along a narrow ridge, which updates of one element
+cannot follow. The model's formulas mostly hold between the integers too, and there define a density
+``q`` with a gradient. Each count is jittered, ``x = m + Uniform(-1/2, 1/2)``, and a trajectory
+under ``q`` leads to ``x'``. The usual acceptance ratio of ``m' = round(x')`` is then multiplied by
+``(pi(m') / q(x')) / (pi(m) / q(x))``, so the move is exact.
 """
 
 from collections.abc import Collection, Sequence
@@ -48,12 +50,12 @@ class _RealDensity(Shared):
         log_jacobian = logs.sum()
         total = pt.add(log_jacobian, *(term.sum() for term in target.terms.values()))
         (total,) = rebuild([total], stand_ins, _unrounded)
-        slopes = gradients(total, [*(p.value for p in target.space.parameters), logs])
-        if slopes is None:
+        grads = gradients(total, [*(p.value for p in target.space.parameters), logs])
+        if grads is None:
             raise TypeError("There is no gradient.")
-        self.height = PointFunction(graph, [total], [m, logs])
-        self.slopes = PointFunction(graph, slopes, [m, logs])
-        for function in (self.height, self.slopes):
+        self.logp = PointFunction(graph, [total], [m, logs])
+        self.grads = PointFunction(graph, grads, [m, logs])
+        for function in (self.logp, self.grads):
             function(graph.initial_values(), index.initial[None], self.logs(index.initial)[None])
             if not function.function.is_vectorised:
                 raise TypeError("A user's own code may take whole numbers only.")
@@ -89,12 +91,12 @@ class _Relaxed(Conditional):
         return function(self.target.context | self.target.space.values(z), self.m, logs)
 
     def unchecked_log_density(self, x: Array, constant: Collection[str] = ()) -> Array:
-        return self._evaluate(self._real.height, x)[0]
+        return self._evaluate(self._real.logp, x)[0]
 
     def exact_gradient(
         self, x: Array, names: tuple[str, ...] | None = None, constant: Collection[str] = ()
     ) -> Array:
-        parts = self._evaluate(self._real.slopes, x)
+        parts = self._evaluate(self._real.grads, x)
         flat = [part.reshape(len(part), -1).repeat(len(x) // len(part), 0) for part in parts]
         return np.hstack(flat)[:, self._place]
 
@@ -134,23 +136,24 @@ class CountMove:
         return (bends > -1) & (bends < 0)
 
     def fit(self, state: State) -> None:
-        """Measure the ridge on its crest, at the present parameters. A failure changes nothing.
+        """Take the mass matrix from the Hessian at the counts' mode given the parameters.
 
-        The joint mode would mislead: it lies wherever the parameters leave the counts least room.
+        The joint mode would mislead: it favours parameters under which the counts vary least. If
+        the optimiser fails, the last mass matrix is kept.
         """
         if not (is_wide := self._wide_counts(state)).any():
             return
         posterior = self._relaxed(np.append(self._shared, is_wide), state)
         with Budget(_FIT_WORK):
             counts = self._counts_alone(is_wide, state)
-            crest = maximise(counts, counts.base[None, counts.free], 30)
-            point = np.append(state.z[self._shared], crest.location)
-            if crest.converged[0] and (factor := factor_at(posterior, point)) is not None:
+            mode = maximise(counts, counts.base[None, counts.free], 30)
+            point = np.append(state.z[self._shared], mode.location)
+            if mode.converged[0] and (factor := factor_at(posterior, point)) is not None:
                 self._shape = Geometry(None, posterior.free, factor)
 
     @np.errstate(all="ignore")
     def run(self, state: State, rng: Generator) -> None:
-        """Spread each count over its unit interval, where the true density is taken to be level."""
+        """Jitter the counts, follow one trajectory, round its end, and accept or reject that."""
         if (shape := self._shape) is None:
             return
         density, posterior = self._density, self._relaxed(shape.free, state)

@@ -1,7 +1,9 @@
-"""Compiled sweeps over factors' tables, during which ``z`` may jump.
+"""Dragging (Neal, 2004, "Taking bigger Metropolis steps by dragging fast variables").
 
-The index is dragged along, through tables between those of the old ``z`` and the new (Neal, 2004).
-With enough sweeps that is as good as summing it out.
+A new ``z'`` is drawn from a pseudo-prior ``rho``. The index follows by one compiled Gibbs sweep
+under each ``pi(m, z)**(1 - t / T) * pi(m, z')**(t / T)``, for ``0 < t < T``, which gives ``m_t``.
+The log acceptance ratio is the mean of ``log pi(m_t, z') - log pi(m_t, z)`` over ``0 <= t < T``,
+plus ``log rho(z) - log rho(z')``. As ``T`` grows, this tends to the ratio with ``m`` summed out.
 """
 
 import math
@@ -19,7 +21,9 @@ from pymc_cc._moves.refresh import accept, change_of_error
 from pymc_cc._numerics import Array, Generator, StudentMixture, compiled
 
 _N_OFFERS = 4  # in each draw
-_JUMP_CHANCE = 0.8  # of an offer; the others hold z, so that the index moves even if jumps fail
+_JUMP_PROBABILITY = (
+    0.8  # of an offer; the others hold z, so that the index moves even if jumps fail
+)
 _DF = 8.0
 _FEWEST_DRAWS = 8  # for each coordinate, to fit a pseudo-prior
 _HELD_BACK = 1.25  # z's spread over its spread given the index; from here a jump repays its cost
@@ -34,13 +38,13 @@ def _drag(
     order: Array,
     uniforms: Array,
     ruled_out: Array,
-    ties: tuple[Array, Array, Array],
+    edges: tuple[Array, Array, Array],
 ) -> float:
     """Make a Gibbs sweep for each row of ``uniforms``, and return the annealing run's log weight.
 
     ``levels`` and each factor's ``cells`` change in place.
     """
-    (starts, factors, strides), n_stages = ties, len(uniforms) + 1
+    (starts, factors, strides), n_stages = edges, len(uniforms) + 1
     change, weights = new_table - old_table, np.empty(len(ruled_out))
     log_weight = change[cells].sum() / n_stages
     if not math.isfinite(log_weight):
@@ -51,10 +55,10 @@ def _drag(
         for element in order:
             old, highest, total = levels[element], -math.inf, 0.0
             for level in range(len(weights)):
-                height = ruled_out[level, element]
-                for tie in range(starts[element], starts[element + 1]):
-                    height += table[cells[factors[tie]] + (level - old) * strides[tie]]
-                weights[level], highest = height, max(highest, height)
+                logp = ruled_out[level, element]
+                for edge in range(starts[element], starts[element + 1]):
+                    logp += table[cells[factors[edge]] + (level - old) * strides[edge]]
+                weights[level], highest = logp, max(highest, logp)
             for level in range(len(weights)):
                 total += math.exp(weights[level] - highest)
                 weights[level] = total
@@ -63,8 +67,8 @@ def _drag(
                 new += 1
             if new != old:
                 levels[element] = new
-                for tie in range(starts[element], starts[element + 1]):
-                    cells[factors[tie]] += (new - old) * strides[tie]
+                for edge in range(starts[element], starts[element + 1]):
+                    cells[factors[edge]] += (new - old) * strides[edge]
         log_weight += change[cells].sum() / n_stages
     return log_weight
 
@@ -104,7 +108,7 @@ class Dragging:
     def _candidates(self, state: State, rng: Generator) -> _Candidates:
         if self._pseudo_prior is None:
             return _Candidates(state.z[None], np.zeros(1), np.zeros(1), [False])
-        jumps = (rng.random(_N_OFFERS) < _JUMP_CHANCE).tolist()
+        jumps = (rng.random(_N_OFFERS) < _JUMP_PROBABILITY).tolist()
         z = np.vstack([state.z, self._pseudo_prior.sample(rng, _N_OFFERS)[: sum(jumps)]])
         log_rest = self._rest.log_density(state.m[None], z)
         return _Candidates(z, log_rest, log_rest - self._pseudo_prior.log_density(z), jumps)
@@ -115,7 +119,7 @@ class Dragging:
         factors, order = self.factors, self._orders[rng.random() < 0.5]
         levels, uniforms = levels.copy(), rng.random((self._n_sweeps, len(levels)))
         run = levels, factors.cells(levels), old, new, order, uniforms
-        return levels, _compiled_drag()(*run, factors.ruled_out, factors.ties)
+        return levels, _compiled_drag()(*run, factors.ruled_out, factors.edges)
 
     @np.errstate(invalid="ignore")
     def run(self, state: State, rng: Generator) -> None:
@@ -124,18 +128,18 @@ class Dragging:
         z, log_rest, log_weights, jumps = self._candidates(state, rng)
         tables = factors.tables(target, z)
 
-        def height(levels: Array, row: int) -> float:
+        def logp(levels: Array, row: int) -> float:
             return tables[row, factors.cells(levels)].sum() + log_rest[row]
 
         levels, here = state.m - target.index.lower, 0
-        before = height(levels, here)
+        before = logp(levels, here)
         for jumps_now, n_jumps in zip(jumps, accumulate(map(int, jumps))):
             there = n_jumps if jumps_now else here
             moved, log_weight = self._dragged(levels, tables[here], tables[there], rng)
             if accept(log_weight + log_weights[there] - log_weights[here], rng):
                 levels, here = moved, there
         m = np.stack([state.m, target.index.lower + levels])
-        tabulated = np.array([before, height(levels, here)])
+        tabulated = np.array([before, logp(levels, here)])
         if accept(change_of_error(self.target, m, z[[0, here]], tabulated), rng):
             state.move_to(m[1], z[here] if here else state.z)
 

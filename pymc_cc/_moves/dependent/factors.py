@@ -1,24 +1,25 @@
-"""Tabulate a density whose terms read a few elements of the index each.
+"""Tabulate the factors of a density whose terms read a few elements of the index each.
 
-A *factor* is the sum of the terms that read the same elements. A few settings of the whole index
-show every factor every joint value of its elements, so one batch fills all the tables.
+A *factor* is the sum of the terms that read the same elements. A few configurations of the whole
+index, chosen as a greedy covering array, give every factor every joint value of its elements. So
+one batch of evaluations fills all the tables.
 """
 
 import numpy as np
 from scipy import sparse
 
 from pymc_cc._model import Target
-from pymc_cc._moves.dependent.ties import Ties
+from pymc_cc._moves.dependent.factor_graph import FactorGraph
 from pymc_cc._numerics import Array, Generator, Shared, zero_where_undefined
 
 _MAX_CELLS = 100  # of one factor's table
-_MAX_TERMS = 4e6  # under all the settings together; this bounds the memory
-_N_TRIALS = 32  # random settings, of which the one that fills most cells is kept
+_MAX_TERMS = 4e6  # under all the configurations together; this bounds the memory
+_N_TRIALS = 32  # random configurations, of which the one that fills most cells is kept
 _WORTH_OF_A_TABLE = 4  # sweeps by evaluating the model
 _VISIT_WORK = 20  # for each value of an element, beside its factors
 
 
-class _Layout:
+class _TableLayout:
     """Where each factor's table lies in one flat array. A *level* is a value less the lowest.
 
     Attributes
@@ -47,7 +48,7 @@ class _Layout:
 
 
 def _covering(
-    layout: _Layout, colours: Array, n_levels: int, most: int, rng: Generator
+    layout: _TableLayout, colours: Array, n_levels: int, most: int, rng: Generator
 ) -> tuple[Array, Array] | None:
     """Return at most so many rows of levels, and for each cell a row that shows it."""
     rows: list[Array] = []
@@ -71,7 +72,7 @@ class Factors(Shared):
     ----------
     ruled_out : ndarray
         By level and element: minus infinity outside the support, and else zero.
-    ties : tuple of ndarray
+    edges : tuple of ndarray
         Where each element's entries start, and for each entry a factor and the stride in its table.
     other_terms : set of str
         The names of the target's terms that are in no table.
@@ -79,8 +80,15 @@ class Factors(Shared):
         Of visiting every element once.
     """
 
-    def __init__(self, target: Target, ties: Ties, layout: _Layout, rows: Array, row_of: Array):
-        index, self._terms, self.cells = target.index, ties.terms, layout.cells
+    def __init__(
+        self,
+        target: Target,
+        factor_graph: FactorGraph,
+        layout: _TableLayout,
+        rows: Array,
+        row_of: Array,
+    ):
+        index, self._terms, self.cells = target.index, factor_graph.terms, layout.cells
         values, self.ruled_out = index.values_from(index.lower, int(index.counts.max()))
         self._settings = np.take_along_axis(values, rows, 0)
         cells = layout.cells(rows)[:, layout.factor_of]
@@ -88,8 +96,8 @@ class Factors(Shared):
         self._sources, self._destinations = np.flatnonzero(is_source), cells[is_source]
         by_element = layout.strides.tocsc()
         parts = by_element.indptr, by_element.indices, by_element.data
-        self.ties = tuple(x.astype(np.int64) for x in parts)
-        self.other_terms = target.terms.keys() - set(ties.parts.names)
+        self.edges = tuple(x.astype(np.int64) for x in parts)
+        self.other_terms = target.terms.keys() - set(factor_graph.parts.names)
         self.sweep_work = len(values) * (2 * by_element.nnz + _VISIT_WORK * index.size)
 
     @np.errstate(invalid="ignore")
@@ -101,12 +109,12 @@ class Factors(Shared):
         return zero_where_undefined(np.array([np.bincount(self._destinations, x) for x in sources]))
 
 
-def find_factors(target: Target, ties: Ties, rng: Generator) -> Factors | None:
+def find_factors(target: Target, factor_graph: FactorGraph, rng: Generator) -> Factors | None:
     """Return the tables, if they are small and quickly filled."""
-    n_levels, n_colours = int(target.index.counts.max()), int(ties.colours.max()) + 1
-    if not 1 < n_levels ** int(np.diff(ties.reads.indptr).max()) <= _MAX_CELLS:
+    n_levels, n_colours = int(target.index.counts.max()), int(factor_graph.colours.max()) + 1
+    if not 1 < n_levels ** int(np.diff(factor_graph.reads.indptr).max()) <= _MAX_CELLS:
         return None
-    layout = _Layout(ties.reads, n_levels)
+    layout = _TableLayout(factor_graph.reads, n_levels)
     most = int(min(_WORTH_OF_A_TABLE * n_colours * n_levels, _MAX_TERMS // len(layout.factor_of)))
-    covering = _covering(layout, ties.colours, n_levels, most, rng)
-    return covering and Factors(target, ties, layout, *covering)
+    covering = _covering(layout, factor_graph.colours, n_levels, most, rng)
+    return covering and Factors(target, factor_graph, layout, *covering)

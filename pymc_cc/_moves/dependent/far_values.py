@@ -1,4 +1,8 @@
-"""Offer a count values from all over its support, where its prior may have parts far apart."""
+"""Stratified proposals for a count whose prior has distant parts, such as a zero-inflated one.
+
+The support is cut into strata. One value ``v`` is drawn from each with probability ``q(v)``, except
+that the current value stands for its own stratum. The next is chosen with weight ``pi(v) / q(v)``.
+"""
 
 import numpy as np
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymc_cc._model import Target
-from pymc_cc._moves.dependent.colours import find_colours
+from pymc_cc._moves.dependent.colouring import find_colours
 from pymc_cc._moves.dependent.counts import CountMove
 from pymc_cc._moves.dependent.dragging import Dragging
+from pymc_cc._moves.dependent.factor_graph import find_factor_graph
 from pymc_cc._moves.dependent.factors import find_factors
 from pymc_cc._moves.dependent.far_values import FarValues
 from pymc_cc._moves.dependent.modes import IndexModes
@@ -17,7 +18,6 @@ from pymc_cc._moves.dependent.parameters import ParameterMove
 from pymc_cc._moves.dependent.pseudo_priors import OwnedPseudoPriors
 from pymc_cc._moves.dependent.swaps import Swaps
 from pymc_cc._moves.dependent.sweep import Sweep
-from pymc_cc._moves.dependent.ties import find_ties
 from pymc_cc._moves.index_search import find_index_modes, random_setting
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, Proposer, State, subset_move
 from pymc_cc._moves.neighbourhoods import user_subset
@@ -30,9 +30,11 @@ _REFITS = (1, 4, 12, 30, 80, 200, 400, 800)  # tuning iterations
 _N_CANDIDATES = 3  # for each value, where there are fits to learn
 # The shares of the sweeps. The prior covers what a fit has missed, and holding always works.
 _PRIOR_SHARE, _HELD_SHARE = 0.1, 0.1
-_TABLE_CHANCE = 0.98  # the other sweeps reach whatever a wrong table would rule out
-_JUMP_CHANCE = 0.5  # of a jump between modes, and of swaps; each costs about as much as a sweep
-_RARE_CHANCE = 0.1  # of swaps, beside a sweep by colours or tables, which costs far less
+_TABLE_PROBABILITY = 0.98  # the other sweeps reach whatever a wrong table would rule out
+_JUMP_PROBABILITY = (
+    0.5  # of a jump between modes, and of swaps; each costs about as much as a sweep
+)
+_RARE_PROBABILITY = 0.1  # of swaps, beside a sweep by colours or tables, which costs far less
 
 
 class DependentMove(Move):
@@ -53,11 +55,11 @@ class DependentMove(Move):
         width = None if callable(request.neighbourhood) else request.neighbourhood
         self._owners = Owners(target)
         self._pseudo_priors = OwnedPseudoPriors(target, self._owners, self._is_fitted, rng)
-        ties = None if self._neighbours else find_ties(target, rng)
-        colours = find_colours(target, ties, rng) if ties else []
+        factor_graph = None if self._neighbours else find_factor_graph(target, rng)
+        colours = find_colours(target, factor_graph, rng) if factor_graph else []
         self._dragging: Dragging | None = None
-        if ties and self._is_fitted and not (width or len(self._owners.owned)):
-            factors = find_factors(target, ties, rng)
+        if factor_graph and self._is_fitted and not (width or len(self._owners.owned)):
+            factors = find_factors(target, factor_graph, rng)
             self._dragging = Dragging(target, factors) if factors else None
         moves_shared = self.source is Source.PRIOR and target.space.dim > 0
         self._sweep = Sweep(
@@ -71,8 +73,8 @@ class DependentMove(Move):
         self._far_values = FarValues(target, rng) if has_far_parts else None
         self._explores = self.source is not Source.HELD and index.size > 1 and not self._neighbours
         self._swaps = Swaps(target, self._owners)
-        self._swap_chance = self._explores * (
-            _RARE_CHANCE if colours or self._dragging else _JUMP_CHANCE
+        self._swap_probability = self._explores * (
+            _RARE_PROBABILITY if colours or self._dragging else _JUMP_PROBABILITY
         )
         self._modes: IndexModes | None = None
         start = State(index.initial, target.space.initial)
@@ -118,17 +120,17 @@ class DependentMove(Move):
         self._pseudo_priors.forget()
         source = self._source_for_a_sweep(rng)
         if self._neighbours:
-            members, chances = user_subset(self.target.index, state.m, self._neighbours, rng)
-            self._sweep.among(state, members, source, rng, chances)
-        elif self._dragging and rng.random() < _TABLE_CHANCE:
+            members, probabilities = user_subset(self.target.index, state.m, self._neighbours, rng)
+            self._sweep.among(state, members, source, rng, probabilities)
+        elif self._dragging and rng.random() < _TABLE_PROBABILITY:
             self._dragging.run(state, rng)
         else:
             self._sweep.run(state, source, rng)
         if self._far_values is not None:
             self._far_values.run(state, rng)
-        if rng.random() < self._swap_chance:
+        if rng.random() < self._swap_probability:
             self._swaps.run(state, rng)
-        if self._modes and len(self._modes.table.m) > 1 and rng.random() < _JUMP_CHANCE:
+        if self._modes and len(self._modes.table.m) > 1 and rng.random() < _JUMP_PROBABILITY:
             self._jump_between_modes(self._modes, state, rng)
         if self._is_fitted and self.target.space.dim:
             self._parameters.run(state, rng)

@@ -28,9 +28,9 @@ class Owners(Shared):
         self.element = np.full(target.space.dim, -1)
         self.unused = np.zeros((n_levels, target.space.dim), bool)
         if target.drawable.any():
-            trial = _Trial(target, index.values_from(index.lower, n_levels)[0])
-            self.element = trial.owners()
-            self.unused = ~np.array([target.used(m) for m in trial.settings]) & (self.element >= 0)
+            probe = _OwnerProbe(target, index.values_from(index.lower, n_levels)[0])
+            self.element = probe.owners()
+            self.unused = ~np.array([target.used(m) for m in probe.settings]) & (self.element >= 0)
         self.owned = np.flatnonzero(self.element >= 0)
 
     def levels(self, m: Array, rows: Array | int, coordinates: Array) -> Array:
@@ -45,8 +45,8 @@ class Owners(Shared):
         return active
 
 
-class _Trial:
-    """Changes the elements from the first of some settings, and sees which coordinates notice."""
+class _OwnerProbe:
+    """Changes some elements, and sees which coordinates change their use or their prior."""
 
     def __init__(self, target: Target, settings: Array):
         self.target, self.settings, space = target, settings, target.space
@@ -64,7 +64,11 @@ class _Trial:
         return (self.target.used(m) != self._used) | ~same_prior
 
     def owners(self) -> Array:
-        """Halve the elements by each binary digit of their number. Only one half may be noticed."""
+        """Find each coordinate's owner by group testing, one binary digit of its number at a time.
+
+        For each digit the elements fall into two halves. A coordinate has an owner only if it
+        responds to exactly one half every time.
+        """
         size, unexamined = self.target.index.size, self.target.drawable.copy()
         owners = np.full(len(unexamined), -1)
         for m in self.settings[1:]:

@@ -1,4 +1,9 @@
-"""Move the continuous variables under a fixed index, with no fit of their whole posterior."""
+"""Update the continuous variables given the index.
+
+Hamiltonian Monte Carlo does most of the work. A multiple-proposal random walk (Tjelmeland, 2004)
+helps where gradients do not: it draws a centre around ``z`` and candidates around the centre, and
+picks among those and ``z`` in proportion to the density.
+"""
 
 import numpy as np
 
@@ -12,7 +17,7 @@ from pymc_cc._numerics import Array, Generator
 
 _MAX_DENSE, _MAX_HESSIAN_COST = 100, 2e7  # shared coordinates, and operations, for a Laplace fit
 _N_TRIES = 8  # a batch of this size costs little more than one candidate
-_WALK_CHANCE = 0.15  # of a move without gradients, for edges and far tails
+_WALK_PROBABILITY = 0.15  # of a move without gradients, for edges and far tails
 
 
 def multiple_try_move(state: State, target: Target, shape: Geometry, rng: Generator) -> None:
@@ -68,7 +73,7 @@ class ParameterMove:
         return state.z
 
     def geometry(self, m: Array) -> Geometry:
-        """Describe the posterior under one setting."""
+        """Describe the posterior under one configuration."""
         if self._factor is not None:
             return Geometry(None, self._shared, self._factor)
         owned, scale = np.flatnonzero(~self._shared), self.spread.copy()
@@ -86,8 +91,8 @@ class ParameterMove:
         """Offer prior draws of what is guessed to be unused."""
         if (unused := ~self.owners.active(state.m)).any():
             z, drawn = np.tile(state.z, (2, 1)), np.tile(unused, (2, 1))
-            z, heights = self.pseudo_priors.from_prior(state.m[None], z, drawn, np.array([0]), rng)
-            if accept(float(heights[1]) - float(heights[0]), rng):
+            z, logps = self.pseudo_priors.from_prior(state.m[None], z, drawn, np.array([0]), rng)
+            if accept(float(logps[1]) - float(logps[0]), rng):
                 state.move_to(state.m, z[1])
 
     def run(self, state: State, rng: Generator) -> None:
@@ -95,7 +100,7 @@ class ParameterMove:
         shape = self.geometry(state.m)
         if shape.free.any():
             self._follow_gradient(state, shape, rng)
-        if not self.trajectories.went_far or rng.random() < _WALK_CHANCE:
+        if not self.trajectories.went_far or rng.random() < _WALK_PROBABILITY:
             multiple_try_move(state, self.target, shape, rng)
         self._redraw_unused(state, rng)
 

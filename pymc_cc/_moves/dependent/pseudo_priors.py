@@ -1,4 +1,8 @@
-"""Pseudo-priors for the coordinates that an element owns, learned from the candidates' weights."""
+"""Adaptive importance sampling of the coordinates that one element of the index brings into use.
+
+Each has a Student t pseudo-prior. During tuning, its mean and variance move towards the weighted
+moments of its candidates by stochastic approximation: ``new = old + rate * (estimate - old)``.
+"""
 
 from typing import NamedTuple
 
@@ -58,7 +62,7 @@ class OwnedPseudoPriors:
     def from_fits(
         self, m: Array, z: Array, drawn: Array, own_rows: Array, n_replicas: int, rng: Generator
     ) -> tuple[Array, Array]:
-        """Like `from_prior`, with fits where they exist. Rows come in runs of one setting."""
+        """Like `from_prior`, with fits where they exist. Rows come in runs of one configuration."""
         rows, coordinates = drawn.nonzero()
         levels = self.owners.levels(m, rows, coordinates)
         fitted = self.has_fit[coordinates] & ~self.owners.unused[levels, coordinates]
@@ -78,7 +82,7 @@ class OwnedPseudoPriors:
         return z, zero_where_undefined(log_weights)
 
     def forget(self) -> None:
-        """Drop the notes on past candidates."""
+        """Drop the candidates that were kept for `learn`."""
         self._lessons = []
 
     @np.errstate(all="ignore")

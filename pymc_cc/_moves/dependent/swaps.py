@@ -1,6 +1,7 @@
-"""Exchange the values of two elements, and the coordinates that they own.
+"""Swap moves: exchange the values of two elements, and the coordinates that they own.
 
-So rival predictors trade places, change points change their order, and a fixed sum is kept.
+So correlated predictors trade places, change points change their order, and a fixed sum is kept.
+A swap is accepted by Barker's (1965) rule, with probability ``pi(new) / (pi(new) + pi(old))``.
 """
 
 from collections import deque
@@ -46,8 +47,8 @@ class Swaps:
                 z[row, first], z[row, second] = state.z[second], state.z[first]
         allowed = self.target.index.allows(m).all(1)
         m[~allowed] = state.m
-        heights = self.target.log_density(m, z)
-        accepted = allowed[:-1] & (heights[:-1] > heights[-1] + rng.logistic(size=len(places)))
+        logps = self.target.log_density(m, z)
+        accepted = allowed[:-1] & (logps[:-1] > logps[-1] + rng.logistic(size=len(places)))
         if not accepted[row := int(accepted.argmax())]:
             return len(pairs)
         state.move_to(m[row], state.z if np.array_equal(z[row], state.z) else z[row])

@@ -1,4 +1,9 @@
-"""Visit every element of the index once, in as few evaluations of the model as can be."""
+"""A sweep of Metropolised Gibbs updates (Liu, 1996) over the elements of the index.
+
+With normalised weights ``p``, a candidate ``j`` other than the current ``i`` is proposed with
+probability ``p_j / (1 - p_i)`` and accepted with probability ``min(1, (1 - p_i) / (1 - p_j))``.
+The candidates of many elements are weighed in one evaluation of the model.
+"""
 
 import numpy as np
 
@@ -12,7 +17,7 @@ from pymc_cc._numerics import Array, Generator
 _BOLDNESS = 0.95  # below one, or indicators with even odds would flip in lockstep
 _CALL_COST = 7e4  # of one batch, however small, in operations on one element
 _LENGTHS = np.arange(1, 257)  # of a batch, in elements
-_LONGEST_BLOCK = 8  # elements whose joint settings are weighed
+_LONGEST_BLOCK = 8  # elements whose joint configurations are weighed
 _STRIDE = 0.7  # of a window, in mean jumps; it then spans about six deviations
 _RATE = 0.1  # at which tuning forgets how far the elements have moved
 
@@ -68,7 +73,7 @@ class Sweep:
         return 1 if source is Source.HELD else self.n_candidates
 
     def among(
-        self, state: State, members: Array, source: Source, rng: Generator, log_chances: Array
+        self, state: State, members: Array, source: Source, rng: Generator, log_probabilities: Array
     ) -> None:
         """Apply the kernel to any subset. What jumps is owned by the elements that vary in it."""
         n = self._n_replicas(source)
@@ -76,7 +81,7 @@ class Sweep:
         drawn = np.tile((varies[self._owner] & (self._owner >= 0)) | self._shared, (len(m), 1))
         own = (m == state.m).all(1).argmax()
         z, log_weights = self._candidates(state, m, drawn, own[None], source, rng)
-        if (chosen := pick(log_weights + log_chances.repeat(n), rng)) != own:
+        if (chosen := pick(log_weights + log_probabilities.repeat(n), rng)) != own:
             state.move_to(m[chosen], state.z if source is Source.HELD else z[chosen])
 
     def _until_a_change(
@@ -101,7 +106,7 @@ class Sweep:
         z, found = self._candidates(state, m, drawn, (slots == 0).nonzero()[0], source, rng)
         log_weights = np.full(values.shape, -np.inf)
         log_weights[slots, columns] = found
-        # The first rows hold the present value. Staying put there keeps the batch of use.
+        # The first rows hold the present value. Not moving among them keeps later weights valid.
         moves = (chosen := _leave_first_row(log_weights, rng)) >= (1 if self._moves_shared else n)
         if not moves[first := int(moves.argmax())]:
             return len(elements)
@@ -112,7 +117,7 @@ class Sweep:
     def _jointly(
         self, state: State, elements: Array, values: Array, is_member: Array, rng: Generator
     ) -> None:
-        """Draw a few elements among all their joint settings."""
+        """Draw a few elements among all their joint configurations."""
         rows = np.indices([len(values)] * len(elements)).reshape(len(elements), -1).T
         rows = rows[is_member[rows, elements].all(1)]
         members = np.tile(state.m, (len(rows), 1))
@@ -122,7 +127,7 @@ class Sweep:
     def _in_turn(
         self, state: State, values: Array, is_member: Array, source: Source, rng: Generator
     ) -> None:
-        """Take the batches that cost least for each element: blocks, if many elements change."""
+        """Update the elements singly or in small blocks, whichever is expected to cost less."""
         target, left = self.target, rng.permutation(self._unbound)
         cost = target.cost + target.index.size + 4 * target.space.dim
         change_rate = 1.0 if self._moves_shared else self._mean_jumps.clip(1e-3, 1).mean()

@@ -1,4 +1,8 @@
-"""Hamiltonian trajectories of a set length, with a step size that tuning finds."""
+"""Hamiltonian Monte Carlo (Duane, Kennedy, Pendleton and Roweth, 1987), with a random length.
+
+Leapfrog steps lead from ``(x, p)`` to ``(x', p')``, and the log acceptance ratio is
+``log pi(x') - log pi(x) + (p @ p - p' @ p') / 2``. Tuning finds the step size.
+"""
 
 import math
 from collections.abc import Mapping
@@ -14,7 +18,8 @@ from pymc_cc._numerics import Array, Generator, leapfrog
 
 _ACCEPTANCE = 0.8
 _MAX_LEAPFROGS = 16
-# Half a turn ends across the mean, which undoes some of the pull of the last index value.
+# For a normal posterior, a trajectory longer than pi / 2 tends to end on the far side of the mean.
+# That offsets the positive autocorrelation which comes from updating the index and z in turn.
 _SHORTEST, _LONGEST = 0.5 * math.pi, 0.8 * math.pi
 _LONGEST_UNSHAPED = 5.0  # in conditional deviations, where correlations are not known
 
@@ -82,6 +87,6 @@ class Trajectories:
         return Proposal(end, log_ratio, log_densities)
 
     def learn(self) -> None:
-        """Take the last trajectory into account, if there has been one since the last lesson."""
+        """Take the last trajectory into account, if there has been one since the last call."""
         self._step_sizes.learn(None, self._acceptance)
         self._acceptance = self._step_sizes.acceptance

@@ -1,7 +1,12 @@
-"""Fit logistic distributions, near normal with heavier tails, to many small posteriors at once."""
+"""Adaptive importance sampling of many small, independent posteriors at once.
+
+Each coordinate gets a logistic distribution, which is near normal with heavier tails. In each round
+its mean and variance are matched to those of the last round's draws, under truncated weights.
+"""
 
 import numpy as np
 
+from pymc_cc._fitting import NEGLIGIBLE
 from pymc_cc._model import GroupedTarget
 from pymc_cc._numerics import Array, Generator
 
@@ -10,7 +15,6 @@ _N_ELITE = 6  # draws that count equally, however uneven the weights
 _N_STARTS = 24  # prior draws that look for a further mode
 _N_ROUNDS = 12  # each narrows a vague start severalfold
 _MAX_COMPONENTS = 4  # modes of one group; each slows every draw
-_NEGLIGIBLE = 8.0  # log density below a group's best
 
 
 def draw_logistic(
@@ -62,11 +66,12 @@ class _Fitter:
                 rows, log_density = draw_logistic(shape, location, 1.5 * scale, self.rng)
                 log_weights = groups.log_density(self.m, rows) - groups.sum_coordinates(log_density)
             mean, variance, even = self._moments(rows, log_weights)
-            # A fit that is still travelling stays wide; settled rounds are averaged.
+            # While the weights are uneven, the mean is still moving, so the fit is kept wide.
+            # Once they are even, the rounds are averaged.
             variance += np.where(even | (attempt == 0), 0.0, (mean - location) ** 2)
-            pull = np.where(variance > 0, 1 / (n_settled + 1), 0.0)
-            location = location + np.nan_to_num(pull * (mean - location))
-            scale = np.sqrt((1 - pull) * scale**2 + pull * 0.4 * np.nan_to_num(variance))
+            rate = np.where(variance > 0, 1 / (n_settled + 1), 0.0)
+            location = location + np.nan_to_num(rate * (mean - location))
+            scale = np.sqrt((1 - rate) * scale**2 + rate * 0.4 * np.nan_to_num(variance))
             n_settled += even & (attempt > 0)
             if np.mean(n_settled < 3) < 0.001:
                 break
@@ -76,13 +81,11 @@ class _Fitter:
         """Find each group's highest start that a dip separates from every centre, if any is."""
         starts = self._prior_draws(_N_STARTS)
         starts += (starts - np.median(starts, 0)) * np.linspace(0, 1, _N_STARTS)[:, None]
-        heights = self.groups.log_density(self.m, starts)
+        logps = self.groups.log_density(self.m, starts)
         for centre in centres:
-            heights[
-                ~(self.groups.log_density(self.m, (starts + centre) / 2) < heights - 1)
-            ] = -np.inf
-        best = np.take_along_axis(starts, heights.argmax(0)[None, self.groups.owner], 0)[0]
-        return best, heights.max(0) > -np.inf
+            logps[~(self.groups.log_density(self.m, (starts + centre) / 2) < logps - 1)] = -np.inf
+        best = np.take_along_axis(starts, logps.argmax(0)[None, self.groups.owner], 0)[0]
+        return best, logps.max(0) > -np.inf
 
     def components(self, location: Array, scale: Array) -> list[tuple[Array, Array]]:
         """Fit the main mode, then further ones. A group that has no more repeats its first."""
@@ -96,8 +99,8 @@ class _Fitter:
             gap = np.abs(start - centres).min(0) / 16 + 1e-300
             start, gap = np.where(apart[owner], [start, gap], found[0])
             other = self.narrow(start, gap, False)
-            heights = self.groups.log_density(self.m, np.vstack([centres, other[0]]))
-            apart &= heights[-1] > heights[:-1].max(0) - _NEGLIGIBLE
+            logps = self.groups.log_density(self.m, np.vstack([centres, other[0]]))
+            apart &= logps[-1] > logps[:-1].max(0) - NEGLIGIBLE
             if not apart.any():
                 break
             found.append(tuple(np.where(apart[owner], other, found[0])))

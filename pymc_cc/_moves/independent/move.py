@@ -1,18 +1,22 @@
-"""The index move for pairs that are independent given the other variables: all at once."""
+"""Carlin and Chib's move for many conditionally independent groups at once.
+
+Given the other variables, ``pi(m, z) = prod(pi_i(m_i, z_i))``. So each group picks among its own
+candidates, with weights ``pi_i(j, u) / rho_ij(u)``, and one evaluation weighs a candidate for all.
+"""
 
 import numpy as np
 
 from pymc_cc._model import ever_farther
-from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.independent.sources import FittedSource, HeldSource, PriorSource
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State
 from pymc_cc._moves.neighbourhoods import WINDOW
+from pymc_cc._moves.probabilities import ProbabilityRecord
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.refresh import Refresh, StepSizes
 from pymc_cc._numerics import Array, Generator, pick_columns
 
 MAX_COMPONENTS = 64  # values weighed on every draw; an element with more gets a window
-_PRIOR_CHANCE = 0.1  # of candidates from the prior, which follows the shared variables
+_PRIOR_PROBABILITY = 0.1  # of candidates from the prior, which follows the shared variables
 _STRIDES = (1, 1, 1, 1, 2, 4, 8)  # of a window; most counts are known to within a few units
 _LOGISTIC_DEVIATION = 1.6  # in units of its scale, without the far tails
 
@@ -29,7 +33,7 @@ class IndependentMove(Move):
         self._values = None if width > MAX_COMPONENTS else index.lower + np.arange(width)[:, None]
         self._prior = PriorSource(self.groups) if self.target.drawable.all() else None
         self._rows: tuple[Array, Array] | None = None
-        self._record = ChanceRecord(index)
+        self._record = ProbabilityRecord(index)
         self.statistics, self.statistic_lengths = self._record.names, self._record.lengths
         holds_some = isinstance(source, PriorSource) and not self.target.drawable.all()
         self._walk = GroupRefresh("random_walk") if holds_some else None
@@ -58,7 +62,7 @@ class IndependentMove(Move):
     def advance(self, state: State, rng: Generator) -> tuple:
         size, source, z = self.target.index.size, self.source, state.z
         m, outside, own = self._rows_around(state.m, rng)
-        if isinstance(source, FittedSource) and self._prior and rng.random() < _PRIOR_CHANCE:
+        if isinstance(source, FittedSource) and self._prior and rng.random() < _PRIOR_PROBABILITY:
             source = self._prior
         candidates, log_weights = source.candidates(m, z, own, rng)
         log_weights[outside] = -np.inf

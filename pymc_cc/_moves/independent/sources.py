@@ -88,7 +88,7 @@ class FittedSource(HeldSource):
         groups, (location, scale) = self.groups, self.parameters(m)
         current = own.take(groups.owner) * len(z) + np.arange(len(z))
         if len(location) == 1:
-            # The draw gives its own density away, which saves much of the time.
+            # The density of a logistic draw follows cheaply from the uniform that made it.
             rows, log_density = draw_logistic(location.shape[1:], location[0], scale[0], rng)
             rows.put(current, z)
             log_density.put(

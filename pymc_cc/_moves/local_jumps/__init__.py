@@ -1,1 +1,1 @@
-"""An index that counts components: add, remove, split or merge one, and keep all the others."""
+"""Reversible jump MCMC for an index that counts components."""

@@ -59,11 +59,11 @@ class Allocations(Shared):
         return IndependentGiven(table + self._ruled_out)
 
     def draw(self, whole: Target, m: Array, z: Array, rng: Generator) -> float:
-        """Overwrite their part of ``m`` with a draw given the rest, and return its log chance."""
+        """Draw their part of ``m`` in place, given the rest, and return its log probability."""
         given = self._given(whole, m, z)
         m[self._place] = self._lower + (drawn := given.draw(rng))
         return given.log_chance(drawn)
 
-    def log_chance(self, whole: Target, m: Array, z: Array) -> float:
+    def log_probability(self, whole: Target, m: Array, z: Array) -> float:
         """Return the log probability that `draw` gives their present values."""
         return self._given(whole, m, z).log_chance(m[self._place] - self._lower)

@@ -1,6 +1,6 @@
 """What compiled code knows of the components, and how it rearranges them.
 
-A state is one vector ``x``: the target's ``z``, then the index, then the context.
+A state is one vector ``x``: the target's ``z``, then the index, then the conditioning variables.
 """
 
 from typing import NamedTuple

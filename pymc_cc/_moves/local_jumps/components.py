@@ -87,8 +87,8 @@ def _slices_in_use(rest: Target, slices: Array, m: Array, points: Array, rng: Ge
         rest.draw_prior(m[None], other, rest.drawable, rng)
         z = np.tile(point, (len(slices) + 1, 1))
         z[np.arange(len(slices))[:, None], slices] = other[0, slices]
-        heights = rest.log_density(m[None], z)
-        matters |= is_change(heights[:-1], heights[-1])
+        logps = rest.log_density(m[None], z)
+        matters |= is_change(logps[:-1], logps[-1])
     return int(np.flatnonzero(matters).max(initial=-1)) + 1
 
 

@@ -73,19 +73,21 @@ class CountedTarget(Target):
         return own
 
     def to_whole(self, m: int, z: Array, rng: Generator) -> tuple[Array, Array, float]:
-        """Translate a state back, with allocations drawn given it. Also return their log chance."""
+        """Translate a state back and draw its allocations. Also return their log probability."""
         whole, values = self.whole, self.graph.initial_values()
         values |= self.values(np.array([[m]]), z[None])
         new_m = np.concatenate([values[name].ravel() for name in whole.index.names])
         reals = {name: values[name][0] for name in whole.space.names}
         reals |= {name: as_simplex(reals[name]) for name in self.gammas.replaced}
         new_z = whole.space.flatten(reals, float)
-        log_chance = self.allocations.draw(whole, new_m, new_z, rng) if self.allocations else 0.0
-        return new_m, new_z, log_chance
+        log_probability = (
+            self.allocations.draw(whole, new_m, new_z, rng) if self.allocations else 0.0
+        )
+        return new_m, new_z, log_probability
 
-    def log_chance(self, m: Array, z: Array) -> float:
-        """Return the log chance that `to_whole` gives a state's allocations."""
-        return self.allocations.log_chance(self.whole, m, z) if self.allocations else 0.0
+    def log_probability(self, m: Array, z: Array) -> float:
+        """Return the log probability that `to_whole` gives a state's allocations."""
+        return self.allocations.log_probability(self.whole, m, z) if self.allocations else 0.0
 
     def true_log_density(self, m: Array, own: Array, drawn: Array) -> float:
         """Evaluate the whole index and a translated ``z``, less the priors of what is ``drawn``."""

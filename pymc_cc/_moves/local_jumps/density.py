@@ -15,27 +15,27 @@ from pymc_cc._numerics import Array, Generator
 
 
 class WalkDensity:
-    """A function of one vector: ``z``, then the index, then the context.
+    """A function of one vector: ``z``, then the index, then the conditioning variables.
 
     It skips the unused components if that changes nothing.
     """
 
     def __init__(self, target: CountedTarget, components: Components, rng: Generator):
         self.target, self.components = target, components
-        vector, height = self._graph()
+        vector, logp = self._graph()
         start = self.vector(target.index.initial[0], target.space.initial)
-        values = evaluate_all([height], {vector: start})
+        values = evaluate_all([logp], {vector: start})
         m = vector[target.space.dim].astype("int64")
-        (short,) = trimmed([height], values, {n: m + x for n, x in components.lengths.items()})
+        (short,) = trimmed([logp], values, {n: m + x for n, x in components.lengths.items()})
         examples = np.array(self._examples(rng))
         expected = np.array([self._interpreted(x) for x in examples])
-        functions = (VectorFunction(vector, x) for x in (short, height))
+        functions = (VectorFunction(vector, x) for x in (short, logp))
         if (found := next((x for x in functions if x.gives(expected, examples)), None)) is None:
             raise Unsuitable("Numba cannot compile the model's density.")
         self._function = found
 
     def vector(self, m: int, z: Array) -> Array:
-        """Join a state with the context, and put its unused components at their initial values."""
+        """Return that vector for a state, with its unused components at their initial values."""
         z = np.where(self.components.unused(m), self.target.space.initial, z)
         return self.target.with_context(np.append(z, m))
 

@@ -1,7 +1,9 @@
-"""Proposals that add or remove one component.
+"""Reversible jumps (Green, 1995): births and deaths, and splits and merges.
 
-Each changes ``x`` in place, and returns the log chance of proposing the way back less that of this
-proposal, with the Jacobian. Minus infinity means that it does not apply.
+A jump from ``x`` to ``x'`` is accepted with probability
+``min(1, pi(x') q(x | x') |J| / (pi(x) q(x' | x)))``, where ``J`` is its Jacobian. Each function
+changes ``x`` in place, and returns the log of all but the ``pi``s. Minus infinity means that the
+jump does not apply. Richardson and Green (1997) introduced such moves for mixtures.
 """
 
 import math

@@ -17,7 +17,7 @@ from pymc_cc._moves.request import Source
 _MAX_FITTED = 4  # components that can stand in for each other; five have up to 120 modes
 _MAX_OTHERS = 3  # discrete elements outside the components, which only take random walks
 _N_TRIED = 6  # components in the trial fit; enough to show what is not Gaussian, and quick
-_USABLE_SHARE = 0.1  # of a quick fit's draws; a thorough one then does well enough
+_USABLE_ESS = 0.1  # of a quick fit's draws; a thorough one then does well enough
 
 
 class LocalJumps(Kind):
@@ -66,7 +66,7 @@ class LocalJumps(Kind):
         free, unused = components.moving_with(m[0]), components.unused(m[0])
         posterior = Conditional(target, m, free, unused, target.space.initial)
         fit = fit_pseudo_prior(posterior, self.request.rng, thorough=False)
-        return fit.quality.share >= _USABLE_SHARE
+        return fit.quality.share >= _USABLE_ESS
 
     def _counted(self, target: Target) -> CountedTarget:
         assert self._count is not None

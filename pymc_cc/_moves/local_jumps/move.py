@@ -1,4 +1,8 @@
-"""The move for an index that counts components: many local steps, then one exact correction."""
+"""Many reversible jump steps under an approximate density ``q``, then one exact correction.
+
+The end ``x'`` of the run is accepted with probability ``min(1, w(x') / w(x))``, where
+``w = pi / q``. This is the surrogate transition method (Liu, 2001).
+"""
 
 from typing import NamedTuple
 
@@ -26,8 +30,8 @@ _MOST_STEPS = 400  # proposals on each draw; they then take longer than all the 
 _FEWEST_STEPS = 100  # for a costly model
 _WORK = 15_000_000  # operations on each draw, between those limits
 _N_LISTED_VALUES = 1024  # of the index; beyond them only its own prior rules a value out
-_PLAIN_CHANCE = 0.03  # of a move without the walk, so that a wrong guess cannot hide any state
-_NEWTON_CHANCE = 0.3  # such a move takes about as long as a walk
+_PLAIN_PROBABILITY = 0.03  # of a move without the walk, so that a wrong guess cannot hide any state
+_NEWTON_PROBABILITY = 0.3  # such a move takes about as long as a walk
 _MAX_COEFFICIENTS = 40  # their Hessian costs their square
 
 
@@ -102,11 +106,11 @@ class LocalJumpMove(Move):
     def context_changed(self) -> None:
         self._held = None
 
-    def _weighed(self, m: Array, z: Array, log_chance: float, own: Array) -> _Weighed:
+    def _weighed(self, m: Array, z: Array, log_probability: float, own: Array) -> _Weighed:
         count = self.target.count_in(m)
         x, unused = self._density.vector(count, own), self.components.unused(count)
         if (log_weight := self.target.true_log_density(m, own, unused)) > -np.inf:
-            log_weight -= float(log_chance) + self._density.function(x)
+            log_weight -= float(log_probability) + self._density.function(x)
         return _Weighed(m, z, x, log_weight)
 
     def _walk(self, x: Array, rng: Generator) -> Array:
@@ -121,7 +125,7 @@ class LocalJumpMove(Move):
         target, held, dim = self.target, self._held, self.target.space.dim
         if held is None or held.m is not state.m or held.z is not state.z:
             own = target.from_whole(state.m, state.z, rng)
-            held = self._weighed(state.m, state.z, target.log_chance(state.m, state.z), own)
+            held = self._weighed(state.m, state.z, target.log_probability(state.m, state.z), own)
         end = self._walk(held.x, rng)
         count, own = int(end[dim]), end[:dim]
         target.draw_prior(np.array([[count]]), own[None], self.components.unused(count), rng)
@@ -148,9 +152,9 @@ class LocalJumpMove(Move):
     def advance(self, state: State, rng: Generator) -> tuple[float, ...]:
         count = self.target.count_in(state.m)
         self._jump(state, rng)
-        if self._coefficients.any() and rng.random() < _NEWTON_CHANCE:
+        if self._coefficients.any() and rng.random() < _NEWTON_PROBABILITY:
             self._move_coefficients(state, rng)
-        if rng.random() < _PLAIN_CHANCE:
+        if rng.random() < _PLAIN_PROBABILITY:
             self._move_plainly(state, rng)
         return (self.target.count_in(state.m) != count,)
 

@@ -1,4 +1,8 @@
-"""Move a few tightly correlated coordinates together, such as the coefficients of a spline."""
+"""Metropolis-Hastings with a Newton proposal, for correlated coordinates such as a spline's.
+
+With the gradient ``g`` and the Hessian ``H`` of the log density at ``x``, the proposal is
+``Normal(x - inv(H) @ g, -inv(H))``. Gamerman (1997) uses it for generalised linear models.
+"""
 
 from typing import NamedTuple
 
@@ -20,11 +24,11 @@ class _Gaussian(NamedTuple):
 
 
 def _expansion(posterior: Conditional, x: Array, steps: Array) -> _Gaussian | None:
-    """Match the slope and the curvature at a point, if a Gaussian can."""
-    (slope,), (hessian,) = gradient_and_hessian(posterior, x[None], steps[None])
+    """Match the gradient and the curvature at a point, if a Gaussian can."""
+    (grad,), (hessian,) = gradient_and_hessian(posterior, x[None], steps[None])
     try:
         root = np.linalg.cholesky(-hessian)
-        return _Gaussian(x - np.linalg.solve(hessian, slope), root)
+        return _Gaussian(x - np.linalg.solve(hessian, grad), root)
     except np.linalg.LinAlgError:
         return None
 

@@ -11,8 +11,9 @@ from pymc_cc._numerics import Array, Generator, student_log_density
 _N_KERNELS = 24  # enough for the distinct components of any one posterior
 _N_NEAREST = 12  # past components whose spread is a kernel's width
 _PRIOR_SHARE = 0.5  # of births; these find components that the chain has not yet seen
-_LEAST_DF = 4.0  # a component that the chain holds must have some chance of being proposed
-# A coefficient that can go is smaller than most, and a pair that can merge is closer.
+_LEAST_DF = 4.0  # a component that the chain holds must have some probability of being proposed
+# Some proposals are narrower by this factor. A death is likeliest for a small coefficient, and a
+# merge for a close pair, so the reverse moves must be able to propose those.
 _NARROW = 0.25
 
 

@@ -39,7 +39,7 @@ class Symmetries(NamedTuple):
         return self.exchangeable or max(self.size, self.position) != NO_COLUMN
 
 
-class _Trial:
+class _SymmetryProbe:
     """The likelihood at a few points with at least three components."""
 
     def __init__(self, target: CountedTarget, components: Components, m: Array, z: Array):
@@ -51,8 +51,8 @@ class _Trial:
         self._twins[:, self._columns[1]] = z[:, self._columns[0]]
 
     def _are_alike(self, old: Array, new: Array) -> bool:
-        heights = (self._likelihood.log_density(self._m[None], z) for z in (new, old))
-        return not is_change(*heights).any()
+        logps = (self._likelihood.log_density(self._m[None], z) for z in (new, old))
+        return not is_change(*logps).any()
 
     def _keeps_when_added(self, old: Array, places: Array, amounts: Array | float) -> bool:
         new = old.copy()
@@ -96,13 +96,13 @@ def find_symmetries(target: CountedTarget, components: Components, rng: Generato
     m = next((m for m in values if components.count(m[0]) >= 3), None)
     if m is None or not len(z := possible_points(target, m, rng)):
         return Symmetries(False, np.zeros(len(columns), bool), NO_COLUMN, False, False, NO_COLUMN)
-    trial = _Trial(target, components, m, z)
-    exchangeable = trial.is_exchangeable()
-    additive = np.array([trial.is_additive(column) for column in columns])
+    probe = _SymmetryProbe(target, components, m, z)
+    exchangeable = probe.is_exchangeable()
+    additive = np.array([probe.is_additive(column) for column in columns])
     real = [x for x in columns if np.isinf(target.upper[components.columns[0, x]])]
-    size = next(filter(trial.is_size, real), NO_COLUMN)
-    relative = size != NO_COLUMN and trial.is_relative(size)
+    size = next(filter(probe.is_size, real), NO_COLUMN)
+    relative = size != NO_COLUMN and probe.is_relative(size)
     position = NO_COLUMN
     if not exchangeable and size == NO_COLUMN:
-        position = next(filter(trial.is_position, columns), NO_COLUMN)
-    return Symmetries(exchangeable, additive, size, relative, trial.is_rotatable(), position)
+        position = next(filter(probe.is_position, columns), NO_COLUMN)
+    return Symmetries(exchangeable, additive, size, relative, probe.is_rotatable(), position)

@@ -41,7 +41,7 @@ _JUMPS = [BIRTH, SPLIT]
 
 
 def _weakest_factor(loadings: Array) -> Array:
-    """Turn factors so that one is as small as it can be: that one can most easily go."""
+    """Return the smallest factor that any rotation gives, which a death is likeliest to remove."""
     _, sizes, directions = np.linalg.svd(loadings, full_matrices=False)
     return np.outer([1, -1], sizes[-1] * directions[-1])
 
@@ -75,9 +75,9 @@ class Tuner:
         """Share the jumps between births and splits by how well each has done."""
         rejected, accepted = self._outcomes[:, _JUMPS].sum(2)
         rates = (accepted + 1) / (accepted + rejected + 10)
-        chances = np.array([_FREQUENCIES.get(kind, 0.0) for kind in PROPOSALS])
-        chances[_JUMPS] = (1 - chances.sum()) * (0.15 + 0.7 * rates / rates.sum())
-        return chances.cumsum()
+        probabilities = np.array([_FREQUENCIES.get(kind, 0.0) for kind in PROPOSALS])
+        probabilities[_JUMPS] = (1 - probabilities.sum()) * (0.15 + 0.7 * rates / rates.sum())
+        return probabilities.cumsum()
 
     def _prior_components(self, states: list[tuple[int, Array]], rng: Generator) -> Array:
         """Draw components from their prior, given the other variables of some states."""

@@ -36,7 +36,7 @@ ALL = 6  # the same, of one column in all the components
 SHIFT = 7  # one component gives to another; factors are rotated
 
 _JITTER = 0.9  # deviation of the log step size; one component may be far narrower than another
-_LONGER_LEAP = 0.3  # chance of one more jump
+_LONGER_LEAP = 0.3  # probability of one more jump
 
 
 class Tuning(NamedTuple):
@@ -45,7 +45,7 @@ class Tuning(NamedTuple):
     births: Kernels
     splits: Kernels
     frequencies: Array
-    """Running totals of the chances of the kinds of proposal."""
+    """Running totals of the probabilities of the kinds of proposal."""
     step_sizes: Array
     """By kind and coordinate. The first component's serve for all the components."""
 
@@ -144,7 +144,7 @@ def _copy(source: Array, destination: Array) -> None:
 
 @entry
 def walk(
-    height_at: Callable[[Array], float],
+    logp_at: Callable[[Array], float],
     records: tuple[ComponentMap, Tuning, Scratch],
     x: Array,
     n_steps: int,
@@ -156,7 +156,7 @@ def walk(
     The kinds are drawn at random, so the whole run is reversible as each step is.
     """
     parts, tuning, scratch = by_address(records[0]), by_address(records[1]), by_address(records[2])
-    offer, height = scratch.offer, height_at(x)
+    offer, logp = scratch.offer, logp_at(x)
     for _ in range(n_steps):
         _copy(x, offer)
         kind, key = choose(tuning.frequencies, rng), 0
@@ -167,10 +167,10 @@ def walk(
         if not log_ratio > -math.inf:
             continue
         clear_unused(parts, offer)
-        new_height = height_at(offer) if is_in_support(parts, offer) else -math.inf
-        if math.log(rng.random()) < new_height - height + log_ratio and new_height < math.inf:
+        new_logp = logp_at(offer) if is_in_support(parts, offer) else -math.inf
+        if math.log(rng.random()) < new_logp - logp + log_ratio and new_logp < math.inf:
             _copy(offer, x)
-            height = new_height
+            logp = new_logp
             outcomes[1, kind, key] += 1
         else:
             outcomes[0, kind, key] += 1

@@ -1,4 +1,7 @@
-"""How far a proposal goes. Tuning shortens it until the true density accepts it."""
+"""Adaptation of the proposals' lengths, by stochastic approximation (Robbins and Monro, 1951).
+
+During tuning, ``log(length) += rate * (acceptance - wanted acceptance)``.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -16,7 +19,7 @@ _LEAST_LOG_RENEWAL = -5.0  # smaller steps would get nowhere
 _MEMORY = 50  # draws over which outcomes are averaged
 _FEWEST_CHECKS, _MOST_CHECKS = 0.05, 3.0  # a draw; three cost as much as all the rest of it
 _FIRST_CHECKS = 30  # enough to tell an exact surrogate from a rough one
-_ROUGH = 0.03  # the mean squared chance of rejection in a well-behaved logistic regression
+_ROUGH = 0.03  # the mean squared probability of rejection in a well-behaved logistic regression
 _NOISE_COST = 3.0  # checks add noise to every predictor, while the term helps mainly uncertain ones
 
 _MOVES_BY_INCLUDED = 18  # successive draws of uncorrelated predictors are then all but independent
@@ -27,7 +30,7 @@ _CHEAP_MOVE = 2000  # multiplications; a move with more than this costs in propo
 
 @dataclass
 class Outcomes:
-    """The chances of acceptance that one draw's proposals had."""
+    """The probabilities of acceptance that one draw's proposals had."""
 
     walks: list[float] = field(default_factory=list)
     renewals: list[float] = field(default_factory=list)
@@ -39,10 +42,10 @@ class Outcomes:
 
 
 class Adaptation:
-    """The tuned settings of one chain."""
+    """The tuning parameters of one chain."""
 
     def __init__(self, dim: int):
-        self.full_walk, self.hub_share = _SHORTEST_WALK, 0.0
+        self.full_walk, self.hyper_share = _SHORTEST_WALK, 0.0
         self._log_share = self._log_renewal = 0.0
         self.steps = np.full(dim, 0.3)
         """Of the random walks of the scalars, by place in ``z``."""
@@ -51,14 +54,14 @@ class Adaptation:
         self.acceptance = 1.0
         """Of recent walks."""
 
-    def size_up(self, n_on: float, n_in: float, design: Array, n_hubs: int) -> None:
+    def size_up(self, n_on: float, n_in: float, design: Array, n_hypers: int) -> None:
         """Set the length of a full walk, from the usual numbers of indicators and columns in."""
         n_columns, n_rows = design.shape
         searching = _MOVES_BY_COLUMN * n_columns / max((n_in + 1) * n_rows / _CHEAP_MOVE, 1)
         affordable = max(_WALK_WORK / (n_in + 1) ** 2, 2 * n_in)
         self.full_walk = int(min(_MOVES_BY_INCLUDED * (n_on + 3), affordable) + searching)
-        # A hub's move costs as much as a third of the columns coming in.
-        self.hub_share = min(n_hubs / (2 * n_in + 10), 0.5)
+        # A hyperparameter's move costs as much as a third of the columns coming in.
+        self.hyper_share = min(n_hypers / (2 * n_in + 10), 0.5)
 
     @property
     def walk_length(self) -> int:

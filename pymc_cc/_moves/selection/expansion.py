@@ -1,4 +1,8 @@
-"""Expand the likelihood and the slabs to second order, around where the chain has been."""
+"""A Gaussian approximation to a regression's posterior, as in iteratively reweighted least squares.
+
+Each observation's log likelihood is replaced by a parabola in its linear predictor, and each
+coefficient's log prior by a parabola in the coefficient. Both are fitted where the chain has been.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,10 +18,10 @@ from pymc_cc._numerics import Array, Shared
 
 _LEAST_WEIGHT = 1e-8  # relative to the mean; every observation needs some
 _LEAST_SPREAD = 0.1  # of the predictor, relative to one observation's error
-_USUAL_SIZE = 2.5  # of a coefficient that earns its place, in standard errors
+_USUAL_SIZE = 2.5  # of a coefficient that is likely to be included, in standard errors
 _WIDER = 2.0  # a rival group may need larger coefficients than any seen so far
-_FLAT = 1e-10  # a log prior that bends less than this over a coefficient's size shows rounding
-_WEAK = 1e-6  # the bend that then stands in for it
+_FLAT = 1e-10  # a second difference of a log prior that is below this is rounding error
+_WEAK = 1e-6  # the second difference that is used in its place
 
 
 class Visit(NamedTuple):
@@ -29,7 +33,7 @@ class Visit(NamedTuple):
 
     @classmethod
     def to(cls, state: State, target: Target, column_map: ColumnMap) -> "Visit":
-        """Take the notes."""
+        """Record a state's columns, coefficients and linear predictor."""
         columns = column_map.subset_of(state).columns
         predictor = column_map.regression.predictor(target.values(state.m[None], state.z[None]))
         return cls(columns, state.z[column_map.places[columns]], predictor)
@@ -43,14 +47,14 @@ def _finite(x: Array) -> Array:
 def _secant(
     column_map: ColumnMap, values: Values, predictor: Array, spread: Array
 ) -> tuple[Array, Array]:
-    """Return the mean slope and the curvature of each observation's log likelihood."""
+    """Return the mean gradient and the curvature of each observation's log likelihood."""
     ends = np.stack([predictor - spread, predictor + spread])
     below, above = column_map.regression.score(values, ends)
-    slope, curvature = _finite(below + above) / 2, _finite(np.abs(below - above) / (2 * spread))
+    grad, curvature = _finite(below + above) / 2, _finite(np.abs(below - above) / (2 * spread))
     if not curvature.any():
         # As for absolute errors, away from the kink. Fisher's information serves instead.
-        curvature = np.full(len(slope), np.mean(slope**2) or 1.0)
-    return slope, np.maximum(curvature, _LEAST_WEIGHT * curvature.mean())
+        curvature = np.full(len(grad), np.mean(grad**2) or 1.0)
+    return grad, np.maximum(curvature, _LEAST_WEIGHT * curvature.mean())
 
 
 @dataclass(frozen=True)
@@ -113,9 +117,9 @@ class ExpansionPoint(Shared):
     def expansion(self, values: Values) -> Expansion:
         """Expand, given the variables that are not coefficients."""
         regression, weights = self.column_map.regression, self.gram.weights
-        slope, curvature = _secant(self.column_map, values, self.predictor, self.spread)
+        grad, curvature = _secant(self.column_map, values, self.predictor, self.spread)
         sharpness = float(curvature.sum() / weights.sum())
-        response = slope / sharpness + weights * _finite(self.predictor - regression.offset(values))
+        response = grad / sharpness + weights * _finite(self.predictor - regression.offset(values))
         slabs = _slabs(self.column_map, values, self.sizes)
         return Expansion(
             sharpness=sharpness,

@@ -26,7 +26,7 @@ class Gram(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """The log posterior to second order in the coefficients ``b``, with the hubs at their centres.
+    """The log posterior to second order in the coefficients ``b``, at fixed hyperparameters.
 
     With ``eta = (scale * b) @ design``, the log likelihood is ``sharpness * (response @ eta -
     weights @ eta**2 / 2 - misfit)``. Each log prior is ``peak - precision * (b - mean)**2 / 2``.
@@ -46,7 +46,7 @@ class Expansion(NamedTuple):
 
 
 class Shifts(NamedTuple):
-    """How the hubs change the expansion, as shifts of logarithms. Most have one for a variable."""
+    """How hyperparameters shift the logarithms in an expansion. Most shifts are by variable."""
 
     constant: Array
     sharpness: Array
@@ -226,7 +226,7 @@ def whiten(factor: Factor, values: Array) -> float:
 
 
 @inner
-def colour(factor: Factor, values: Array) -> float:
+def unwhiten(factor: Factor, values: Array) -> float:
     """Undo `whiten`."""
     log_density = _log_density(factor, values)
     for i in range(len(values) - 1, -1, -1):

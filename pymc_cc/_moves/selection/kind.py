@@ -20,14 +20,8 @@ class Selection(Kind):
     strategy = "selection"
 
     def suits(self) -> bool:
-        request = self.request
-        is_plain = request.source is Source.FITTED and not callable(request.neighbourhood)
-        return is_plain and self.index.size > 1 and (self.index.counts == 2).all()
-
-    def applies(self) -> bool:
-        if self.request.strategy in (None, "dependent"):
-            return self.suits()
-        return super().applies()
+        is_fitted = self.request.source is Source.FITTED
+        return is_fitted and self.index.size > 1 and (self.index.counts == 2).all()
 
     @cached_property
     def _regression(self) -> Regression:

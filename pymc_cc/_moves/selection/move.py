@@ -15,7 +15,7 @@ from pymc_cc._moves.refresh import Refresh
 from pymc_cc._moves.selection.adaptation import Adaptation, Outcomes
 from pymc_cc._moves.selection.column_map import ColumnMap
 from pymc_cc._moves.selection.expansion import ExpansionPoint, Visit
-from pymc_cc._moves.selection.hubs import find_hubs
+from pymc_cc._moves.selection.hyperparameters import find_hyperparameters
 from pymc_cc._moves.selection.proposals import (
     Mode,
     between_modes,
@@ -32,11 +32,13 @@ from pymc_cc._results import chance_statistics
 
 _PILOT_STAGES = (25, 50)  # draws before each refit; the chains' own tuning does the rest
 _HISTORY = 100  # draws that a refit looks back on
-_UNAIDED_CHANCE = 0.03  # of moves that need no surrogate, so that a wrong one cannot trap the chain
+_UNAIDED_PROBABILITY = (
+    0.03  # of moves that need no surrogate, so that a wrong one cannot trap the chain
+)
 _N_SCALAR_STEPS = 2  # a draw, for each scalar that the walk cannot move
 _N_LOOKS = 500  # predictors whose odds a draw works out; more would cost more than its walk
 _LEAST_LOOK = 1 / 16  # the share of draws on which even a rare predictor's odds are worked out
-_OLD_DRAWS = 10  # what the chances from before a refit count for, against new draws
+_OLD_DRAWS = 10  # the weight of the estimates from before a refit, in draws
 _POOR_ACCEPTANCE = 0.1  # of walks, although tuning has shortened them
 
 
@@ -84,14 +86,14 @@ class SelectionMove(Move):
 
     def advance(self, state: State, rng: Generator) -> tuple[Array]:
         adaptation, self._outcomes = self.adaptation, Outcomes()
-        unaided = rng.random() < _UNAIDED_CHANCE
+        unaided = rng.random() < _UNAIDED_PROBABILITY
         if unaided:
             element = int(rng.integers(len(state.m)))
             gibbs_move(state, window(self.target.index, state.m, element, rng), self.target, rng)
         here = self._position(state)
         self._move_scalars(here, self.surrogate.held.repeat(_N_SCALAR_STEPS), rng)
         if unaided or adaptation.is_cautious:
-            self._move_scalars(here, self.surrogate.hubs.places, rng)
+            self._move_scalars(here, self.surrogate.hypers.places, rng)
             here.offer(here.random_walk(rng), rng)
         if adaptation.renewal < 1:
             self._outcomes.renewals.append(here.offer(here.renewal(adaptation.renewal, rng), rng))
@@ -100,12 +102,12 @@ class SelectionMove(Move):
         if self._widened is not None:
             self._walk(here, self._widened, Outcomes(), rng)
         state.move_to(here.m, here.z)
-        return (self._chances(here, rng),)
+        return (self._probabilities(here, rng),)
 
     def _move_scalars(self, here: Position, places: Array, rng: Generator) -> None:
         for place in places:
             acceptance = here.offer(here.scalar_step(place, self.adaptation.steps[place], rng), rng)
-            if place not in here.surrogate.hubs.places:
+            if place not in here.surrogate.hypers.places:
                 self._outcomes.steps.append((place, acceptance))
 
     def _walk(
@@ -115,12 +117,12 @@ class SelectionMove(Move):
         if candidate is not None:
             outcomes.walks.append(here.offer(candidate, rng))
 
-    def _chances(self, here: Position, rng: Generator) -> Array:
+    def _probabilities(self, here: Position, rng: Generator) -> Array:
         """Return each indicator plus its expected change in a move, whose mean is zero."""
         flows, bits = here.flows(self._looks, self.adaptation.n_checks, rng), here.subset.bits
         self._outcomes.checks += flows.acceptances.tolist()
         self._outcomes.flow = flows.unchecked.sum()
-        self._rough_chances = np.where(bits, 1 - flows.unchecked, flows.unchecked)
+        self._rough_probabilities = np.where(bits, 1 - flows.unchecked, flows.unchecked)
         change = self.adaptation.trust * flows.checked
         is_upper = here.m == self.target.index.upper
         return np.where(is_upper, 1 - change, change).astype(np.float32)
@@ -166,7 +168,7 @@ class SelectionMove(Move):
             report()
 
         start = State(possible[0], initial)
-        state, self._mean_chances = forward_selection(
+        state, self._mean_probabilities = forward_selection(
             target, self.column_map, start, move_scalars, rng
         )
         self._visits.append(Visit.to(state, target, self.column_map))
@@ -198,29 +200,33 @@ class SelectionMove(Move):
         self.adaptation.learn(self._outcomes, 3 / (iteration + 9) ** 0.5)
         self._visits.append(Visit.to(state, self.target, self.column_map))
         self._n_averaged += 1
-        self._mean_chances += (self._rough_chances - self._mean_chances) / self._n_averaged
+        self._mean_probabilities += (
+            self._rough_probabilities - self._mean_probabilities
+        ) / self._n_averaged
 
     def _refit(self, state: State, rng: Generator, search: bool) -> None:
         """Expand around the recent draws, and spend the moves where they were needed."""
         target, column_map = self.target, self.column_map
-        chances, visits = np.clip(self._mean_chances, 0, 1), list(self._visits)
+        probabilities, visits = np.clip(self._mean_probabilities, 0, 1), list(self._visits)
         visits = visits[len(visits) // 4 :]  # the earliest may still be on their way
         values = target.values(state.m[None], state.z[None])
         point = ExpansionPoint.around(
-            column_map, values, visits, favourite_columns(column_map, chances)
+            column_map, values, visits, favourite_columns(column_map, probabilities)
         )
-        self.surrogate = Surrogate(target, point, find_hubs(target, point, state))
+        self.surrogate = Surrogate(target, point, find_hyperparameters(target, point, state))
         wide_point = point.widened(values)
-        self._widened = Surrogate(target, wide_point, self.surrogate.hubs) if wide_point else None
+        self._widened = Surrogate(target, wide_point, self.surrogate.hypers) if wide_point else None
         self._here, self._n_averaged = None, _OLD_DRAWS
         if search:
-            self._modes = rival_subsets(self._widened or self.surrogate, state, chances, rng)
+            self._modes = rival_subsets(self._widened or self.surrogate, state, probabilities, rng)
         self.proposals = make_proposals(
-            column_map, chances, [*stand_ins(point, chances), *between_modes(self._modes)]
+            column_map,
+            probabilities,
+            [*stand_ins(point, probabilities), *between_modes(self._modes)],
         )
         n_in = float(np.mean([len(visit.columns) for visit in visits]))
         self.adaptation.size_up(
-            chances.sum(), n_in, point.gram.design, len(self.surrogate.hubs.places)
+            probabilities.sum(), n_in, point.gram.design, len(self.surrogate.hypers.places)
         )
         self.n_candidates = self._n_walks or self.adaptation.n_walks
         doubt = np.sqrt(np.diff(self.proposals.additions))

@@ -33,25 +33,25 @@ class Mode(NamedTuple):
     log_mass: float
 
 
-def favourite_columns(column_map: ColumnMap, chances: Array) -> Array:
-    """Return the columns that are in most often, given the indicators' chances of being on."""
+def favourite_columns(column_map: ColumnMap, probabilities: Array) -> Array:
+    """Return the columns that are in most often, given the inclusion probabilities."""
     regression = column_map.regression
-    on = chances[regression.gates].min(1)
+    on = probabilities[regression.gates].min(1)
     by_column = np.where(regression.gated, np.where(regression.is_spike, 1 - on, on), np.inf)
     return np.argsort(-by_column, kind="stable")[:_N_FAVOURITES]
 
 
-def stand_ins(point: ExpansionPoint, chances: Array) -> Iterator[Exchange]:
+def stand_ins(point: ExpansionPoint, probabilities: Array) -> Iterator[Exchange]:
     """Pair each likely predictor with those most like it, given the columns that are always in."""
     regression, weights = point.column_map.regression, point.gram.weights
     design, root = regression.design, np.sqrt(weights)
     basis = np.linalg.qr((design[~regression.gated] * root).T)[0]
     explained = sum(((design @ (root * x)) ** 2 for x in basis.T), np.zeros(len(design)))
     lengths = np.sqrt(np.maximum(point.squares - explained, 1e-12 * point.squares) + 1e-300)
-    # A column answers to the gate that is on least often.
-    owners = regression.gates[np.arange(len(design)), chances[regression.gates].argmin(1)]
+    # A column that needs several indicators is assigned to the one that is on least often.
+    owners = regression.gates[np.arange(len(design)), probabilities[regression.gates].argmin(1)]
     is_slab = regression.gated & ~regression.is_spike
-    by_column = np.where(is_slab, chances[owners], 0.0)
+    by_column = np.where(is_slab, probabilities[owners], 0.0)
     likeliest = np.argsort(-by_column)[: min(_N_PAIRED, is_slab.sum())]
     for batch in np.array_split(likeliest, -(-len(likeliest) // _BATCH)):
         own = design[batch] * root
@@ -80,10 +80,10 @@ def _cumulative(weights: Array) -> Array:
 
 
 def make_proposals(
-    column_map: ColumnMap, chances: Array, exchanges: Sequence[Exchange]
+    column_map: ColumnMap, probabilities: Array, exchanges: Sequence[Exchange]
 ) -> Proposals:
     """Propose additions at their odds, so that about as many are accepted as deletions."""
-    odds = chances / np.maximum(1 - chances, chances)
+    odds = probabilities / np.maximum(1 - probabilities, probabilities)
     additions = odds + (_EVEN_SHARE * odds.sum() + 1) / len(odds)
     if column_map.wiring.room < len(column_map.places):
         headroom, counts = column_map.wiring.room - MAX_COLUMNS, column_map.n_columns

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_cc._model import PriorTables, Target
 from pymc_cc._moves.selection.column_map import Subset
 from pymc_cc._moves.selection.expansion import ExpansionPoint
-from pymc_cc._moves.selection.hubs import Hubs
+from pymc_cc._moves.selection.hyperparameters import Hyperparameters
 from pymc_cc._moves.selection.walk import Walker, scan, transform
 from pymc_cc._numerics import Array, Generator
 
@@ -19,19 +19,24 @@ class Candidate(NamedTuple):
     subset: Subset
     z: Array
     log_ratio: float
-    """The log of the chance of proposing the way back, over that of proposing this."""
+    """The log of the probability of proposing the way back, over that of proposing this."""
 
 
 class Surrogate:
     """An expansion whose coefficients can be integrated out, under any subset of predictors.
 
-    It is a function of the other steps' variables and of the scalars that are not hubs, which no
-    proposal made from it changes.
+    It is a function of the other steps' variables and of the scalars that are not hyperparameters,
+    which no proposal made from it changes.
     """
 
-    def __init__(self, target: Target, point: ExpansionPoint, hubs: Hubs):
-        self.target, self.point, self.column_map, self.hubs = target, point, point.column_map, hubs
-        self.held = np.setdiff1d(self.column_map.scalars, hubs.places)
+    def __init__(self, target: Target, point: ExpansionPoint, hypers: Hyperparameters):
+        self.target, self.point, self.column_map, self.hypers = (
+            target,
+            point,
+            point.column_map,
+            hypers,
+        )
+        self.held = np.setdiff1d(self.column_map.scalars, hypers.places)
         self._walker: Walker | None = None
         self._held_values = b""
         self._prior: PriorTables | None = None
@@ -39,7 +44,7 @@ class Surrogate:
 
     def __reduce__(self) -> tuple:
         # A copy of the walker would copy the design, and part its shifts from their memory.
-        return Surrogate, (self.target, self.point, self.hubs)
+        return Surrogate, (self.target, self.point, self.hypers)
 
     def forget(self) -> None:
         """Note that the other steps' variables have moved."""
@@ -51,7 +56,7 @@ class Surrogate:
             return self._walker
         # Nothing that a proposal changes may reach the expansion, even if the model was misread.
         regression, centre = self.column_map.regression, np.zeros(len(z))
-        centre[self.held], centre[self.hubs.places] = z[self.held], self.hubs.tables.centres
+        centre[self.held], centre[self.hypers.places] = z[self.held], self.hypers.tables.centres
         values = self.target.values(regression.on[None], centre[None])
         prior_inputs = [values[name].tobytes() for name in regression.indicator_prior.reads]
         if self._prior is None or prior_inputs != self._prior_inputs:
@@ -59,7 +64,7 @@ class Surrogate:
         self._prior_inputs, self._held_values = prior_inputs, z[self.held].tobytes()
         expansion = self.point.expansion(values)
         self._walker = Walker.of(
-            self.column_map.wiring, self._prior, self.hubs.tables, self.point.gram, expansion
+            self.column_map.wiring, self._prior, self.hypers.tables, self.point.gram, expansion
         )
         return self._walker
 
@@ -71,20 +76,20 @@ class Surrogate:
         self, z: Array, subset: Subset, indicators: Array, threshold: float
     ) -> tuple[Array, Array]:
         """Flip, in turn, those that gain more than the threshold. Return the bits and the gains."""
-        bits, hubs, gains = subset.bits.copy(), z[self.hubs.places], np.empty(len(indicators))
-        scan(self.walker(z), bits, subset.columns, hubs, indicators, threshold, gains)
+        bits, hypers, gains = subset.bits.copy(), z[self.hypers.places], np.empty(len(indicators))
+        scan(self.walker(z), bits, subset.columns, hypers, indicators, threshold, gains)
         return bits, gains
 
     def whiten(self, z: Array, columns: Array) -> tuple[Array, float]:
         """Return the standard normal residuals of some coefficients, and their log density."""
         residuals = z[self.column_map.places[columns]]
-        log_density, _ = transform(self.walker(z), columns, z[self.hubs.places], residuals, True)
+        log_density, _ = transform(self.walker(z), columns, z[self.hypers.places], residuals, True)
         return residuals, log_density
 
-    def colour(self, z: Array, columns: Array, residuals: Array) -> float:
+    def unwhiten(self, z: Array, columns: Array, residuals: Array) -> float:
         """Set the coefficients in ``z`` that have these residuals, and return their log density."""
         values = residuals.copy()
-        log_density, _ = transform(self.walker(z), columns, z[self.hubs.places], values, False)
+        log_density, _ = transform(self.walker(z), columns, z[self.hypers.places], values, False)
         z[self.column_map.places[columns]] = values
         return log_density
 
@@ -93,7 +98,7 @@ class Surrogate:
         z: Array,
         start: Subset,
         end: Subset,
-        hubs: Array,
+        hypers: Array,
         gain: float,
         renewal: float,
         rng: Generator,
@@ -112,8 +117,8 @@ class Surrogate:
             kept = slice(len(staying))
             after[kept] = np.sqrt(1 - renewal**2) * before[kept] + renewal * after[kept]
         z = z.copy()
-        z[self.hubs.places] = hubs
-        log_forward = self.colour(z, np.concatenate([staying, entering]), after)
+        z[self.hypers.places] = hypers
+        log_forward = self.unwhiten(z, np.concatenate([staying, entering]), after)
         return Candidate(end, z, log_backward - log_forward - gain)
 
     def complete(self, candidates: Sequence[Candidate], rng: Generator) -> tuple[Array, ...]:

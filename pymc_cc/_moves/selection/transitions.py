@@ -1,4 +1,8 @@
-"""The Metropolis-Hastings moves of variable selection. The true density judges each."""
+"""The Metropolis-Hastings moves of variable selection, each accepted by the true density.
+
+A walk that is reversible for the surrogate ``q`` proposes ``x'``, which is accepted with
+probability ``min(1, (pi(x') / q(x')) / (pi(x) / q(x)))``.
+"""
 
 from typing import NamedTuple
 
@@ -8,12 +12,12 @@ from scipy.special import expit
 from pymc_cc._moves.kernel import State
 from pymc_cc._moves.selection.adaptation import Adaptation, Outcomes
 from pymc_cc._moves.selection.surrogate import Candidate, Surrogate
-from pymc_cc._moves.selection.walk import HubMoves, Proposals, walk
+from pymc_cc._moves.selection.walk import HyperMoves, Proposals, walk
 from pymc_cc._numerics import Array, Generator
 
 
 class Flows(NamedTuple):
-    """Estimates of each indicator's chance of flipping in one reversible move."""
+    """Estimates of each indicator's probability of flipping in one reversible move."""
 
     checked: Array
     """Unbiased."""
@@ -30,28 +34,28 @@ class Position:
         self.m, self.z, self.surrogate = state.m, state.z, surrogate
         self.subset = surrogate.column_map.subset_of(state)
         left_out = surrogate.column_map.left_out(self.subset)
-        self.height = surrogate.target.log_density(self.m[None], self.z[None], left_out[None])[0]
+        self.logp = surrogate.target.log_density(self.m[None], self.z[None], left_out[None])[0]
 
     @property
-    def _hubs(self) -> Array:
-        return self.z[self.surrogate.hubs.places]
+    def _hypers(self) -> Array:
+        return self.z[self.surrogate.hypers.places]
 
     @np.errstate(invalid="ignore")
-    def _chances(self, candidates: list[Candidate], heights: Array) -> Array:
-        log_ratios = heights - self.height + [candidate.log_ratio for candidate in candidates]
+    def _probabilities(self, candidates: list[Candidate], logps: Array) -> Array:
+        log_ratios = logps - self.logp + [candidate.log_ratio for candidate in candidates]
         return np.fmax(np.exp(np.minimum(log_ratios, 0.0)), 0.0)
 
     def acceptances(self, candidates: list[Candidate], rng: Generator) -> Array:
-        """Return the chance that each candidate would be accepted."""
-        *_, heights = self.surrogate.complete(candidates, rng)
-        return self._chances(candidates, heights)
+        """Return the probability that each candidate would be accepted."""
+        *_, logps = self.surrogate.complete(candidates, rng)
+        return self._probabilities(candidates, logps)
 
     def offer(self, candidate: Candidate, rng: Generator) -> float:
-        """Accept a candidate or not, and return the chance that it had."""
-        m, z, heights = self.surrogate.complete([candidate], rng)
-        (acceptance,) = self._chances([candidate], heights)
+        """Accept a candidate or not, and return the probability that it had."""
+        m, z, logps = self.surrogate.complete([candidate], rng)
+        (acceptance,) = self._probabilities([candidate], logps)
         if rng.random() < acceptance:
-            self.m, self.z, self.subset, self.height = m[0], z[0], candidate.subset, heights[0]
+            self.m, self.z, self.subset, self.logp = m[0], z[0], candidate.subset, logps[0]
         return acceptance
 
     def walk(
@@ -63,35 +67,41 @@ class Position:
         rng: Generator,
     ) -> Candidate | None:
         """Walk under a surrogate, and return the end unless nothing has changed."""
-        start, places = self.subset, surrogate.hubs.places
-        bits, hubs, uniforms = (
+        start, places = self.subset, surrogate.hypers.places
+        bits, hypers, uniforms = (
             start.bits.copy(),
-            self._hubs,
+            self._hypers,
             rng.random((adaptation.walk_length, 4)),
         )
-        moves = HubMoves.of(adaptation.hub_share, adaptation.steps[places])
-        gain = walk(surrogate.walker(self.z), proposals, bits, start.columns, hubs, moves, uniforms)
+        moves = HyperMoves.of(adaptation.hyper_share, adaptation.steps[places])
+        gain = walk(
+            surrogate.walker(self.z), proposals, bits, start.columns, hypers, moves, uniforms
+        )
         for place, n_tried, n_accepted in zip(places, moves.n_tried, moves.n_accepted):
             if n_tried:
                 outcomes.steps.append((place, n_accepted / n_tried))
         # Fresh coefficients would add the surrogate's errors in all of them to those of the flips.
         renewal = 1.0 if adaptation.renewal == 1 else 0.0
-        if not renewal and np.array_equal(bits, start.bits) and np.array_equal(hubs, self._hubs):
+        if (
+            not renewal
+            and np.array_equal(bits, start.bits)
+            and np.array_equal(hypers, self._hypers)
+        ):
             return None
         end = surrogate.column_map.subset(bits)
-        return surrogate.candidate(self.z, start, end, hubs, gain, renewal, rng)
+        return surrogate.candidate(self.z, start, end, hypers, gain, renewal, rng)
 
     def renewal(self, share: float, rng: Generator) -> Candidate:
         """Move only the coefficients, by a step that leaves the surrogate invariant."""
         subset = self.subset
-        return self.surrogate.candidate(self.z, subset, subset, self._hubs, 0.0, share, rng)
+        return self.surrogate.candidate(self.z, subset, subset, self._hypers, 0.0, share, rng)
 
     def random_walk(self, rng: Generator) -> Candidate:
         """Move the coefficients by a symmetric step, which also works where the tails are heavy."""
         z, columns = self.z.copy(), self.subset.columns
         residuals, _ = self.surrogate.whiten(z, columns)
         size = np.exp(rng.uniform(-1, 1.5)) / np.sqrt(len(columns) + 1)  # around the best, 2.4
-        self.surrogate.colour(z, columns, residuals + size * rng.standard_normal(len(columns)))
+        self.surrogate.unwhiten(z, columns, residuals + size * rng.standard_normal(len(columns)))
         return Candidate(self.subset, z, 0.0)
 
     def scalar_step(self, place: int, step: float, rng: Generator) -> Candidate:
@@ -104,13 +114,13 @@ class Position:
         bits = self.subset.bits.copy()
         bits[indicator] = not bits[indicator]
         end = self.surrogate.column_map.subset(bits)
-        return self.surrogate.candidate(self.z, self.subset, end, self._hubs, gain, 0.0, rng)
+        return self.surrogate.candidate(self.z, self.subset, end, self._hypers, gain, 0.0, rng)
 
     def flows(self, looks: Array, n_checks: float, rng: Generator) -> Flows:
         """Estimate how likely the surrogate's Gibbs move is to flip each indicator and be accepted.
 
-        Indicators that are off are looked at with the chances ``looks``, and about ``n_checks`` of
-        all are put to the true density. Inverse weights make up for both.
+        Indicators that are off are looked at with the probabilities ``looks``, and about
+        ``n_checks`` of all are put to the true density. Inverse weights make up for both.
         """
         bits = self.subset.bits
         seen = (bits | (rng.random(len(bits)) < looks)).nonzero()[0]
@@ -119,11 +129,11 @@ class Position:
         unchecked = np.zeros(len(bits))
         unchecked[seen] = flows
 
-        check_chances = np.minimum(flows * (n_checks / max(flows.sum(), 1.0)), 1.0)
-        chosen = (rng.random(len(seen)) < check_chances).nonzero()[0]
+        check_probabilities = np.minimum(flows * (n_checks / max(flows.sum(), 1.0)), 1.0)
+        chosen = (rng.random(len(seen)) < check_probabilities).nonzero()[0]
         if not len(chosen):
             return Flows(unchecked, unchecked, np.zeros(0))
         acceptances = self.acceptances([self._flipped(seen[i], gains[i], rng) for i in chosen], rng)
         checked = unchecked.copy()
-        checked[seen[chosen]] *= 1 - (1 - acceptances) / check_chances[chosen]
+        checked[seen[chosen]] *= 1 - (1 - acceptances) / check_probabilities[chosen]
         return Flows(checked, unchecked, acceptances)

@@ -1,5 +1,7 @@
-"""Move the indicators and the hubs under the surrogate, with the coefficients integrated out.
+"""Add, delete and swap moves on the indicators (Brown, Vannucci and Fearn, 1998).
 
+The coefficients are integrated out of the surrogate ``q``, and each move is accepted by the
+Metropolis-Hastings rule for ``q(bits, hyperparameters)``. The hyperparameters take random walks.
 Everything here is compiled. ``bits`` marks the indicators that are on.
 """
 
@@ -17,16 +19,18 @@ from pymc_cc._moves.selection.factor import (
     Gram,
     Shifts,
     append,
-    colour,
     factorise,
     log_marginal,
     remove,
+    unwhiten,
     whiten,
 )
 from pymc_cc._numerics import Array
 
 MAX_COLUMNS = 1000  # that are in at once; a flip costs their square
-KNOT_SPACING = 0.25  # of a hub's table; cubic interpolation of exp(2 h) then errs by 0.1 %
+KNOT_SPACING = (
+    0.25  # of a hyperparameter's table; cubic interpolation of exp(2 h) then errs by 0.1 %
+)
 # The shares of the moves. An exchange costs almost nothing where it does not apply.
 _ADD, _DELETE, _SWAP = 0.25, 0.25, 0.1
 
@@ -52,29 +56,29 @@ class Wiring(NamedTuple):
     """The most columns that can be in while a move is tried."""
 
 
-class HubTables(NamedTuple):
-    """Each hub's `Shifts`, laid end to end, at evenly spaced knots around its centre."""
+class HyperTables(NamedTuple):
+    """Each hyperparameter's `Shifts`, laid end to end, at evenly spaced knots around its centre."""
 
     centres: Array
     shifts: Array
     edges: Array
     """Where each field of `Shifts` starts, and where the last one ends."""
     reshapes: Array
-    """Marks the hubs that change the coefficients' posterior."""
+    """Marks the hyperparameters that change the coefficients' posterior."""
 
 
 class Proposals(NamedTuple):
     """How often each move is proposed."""
 
     additions: Array
-    """Cumulative chances that an addition picks each indicator, starting from 0."""
+    """Cumulative probabilities that an addition picks each indicator, starting from 0."""
     exchanges: Array
     """The same for the exchanges. Each turns one of the `sides` off and the next on, or back."""
     sides: Lists
 
 
-class HubMoves(NamedTuple):
-    """The hubs' share of a walk's moves, their step sizes, and counts that the walk fills in."""
+class HyperMoves(NamedTuple):
+    """The hyperparameters' share of the moves, their step sizes, and counts of the outcomes."""
 
     share: float
     steps: Array
@@ -82,7 +86,7 @@ class HubMoves(NamedTuple):
     n_accepted: Array
 
     @classmethod
-    def of(cls, share: float, steps: Array) -> "HubMoves":
+    def of(cls, share: float, steps: Array) -> "HyperMoves":
         """Start the counts at zero."""
         return cls(share, steps, np.zeros(len(steps)), np.zeros(len(steps)))
 
@@ -92,7 +96,7 @@ class Walker(NamedTuple):
 
     wiring: Wiring
     prior: PriorTables
-    hubs: HubTables
+    hypers: HyperTables
     factor: Factor
     shifts: Array
     """The memory that the factor's shifts are views of."""
@@ -106,16 +110,21 @@ class Walker(NamedTuple):
 
     @classmethod
     def of(
-        cls, wiring: Wiring, prior: PriorTables, hubs: HubTables, gram: Gram, expansion: Expansion
+        cls,
+        wiring: Wiring,
+        prior: PriorTables,
+        hypers: HyperTables,
+        gram: Gram,
+        expansion: Expansion,
     ) -> "Walker":
         """Make the room."""
-        shifts, size = np.empty(hubs.edges[-1]), len(wiring.variable)
-        views = Shifts(*(shifts[start:stop] for start, stop in pairwise(hubs.edges.tolist())))
+        shifts, size = np.empty(hypers.edges[-1]), len(wiring.variable)
+        views = Shifts(*(shifts[start:stop] for start, stop in pairwise(hypers.edges.tolist())))
         factor = Factor.empty(gram, expansion, views, wiring.room)
         return cls(
             wiring,
             prior,
-            hubs,
+            hypers,
             factor,
             shifts,
             bits=np.empty(size, bool),
@@ -138,15 +147,15 @@ def _copy(source: Array, destination: Array, length: int) -> None:
 
 
 @inner
-def _interpolate(tables: HubTables, hubs: Array, shifts: Array) -> None:
-    """Add up the hubs' shifts: cubic between the knots, and straight beyond them."""
+def _interpolate(tables: HyperTables, hypers: Array, shifts: Array) -> None:
+    """Add up the hyperparameters' shifts: cubic between the knots, and straight beyond them."""
     n_knots = tables.shifts.shape[1]
     for j in range(len(shifts)):
         shifts[j] = 0.0
-    for hub in range(len(hubs)):
-        place = (hubs[hub] - tables.centres[hub]) / KNOT_SPACING + n_knots // 2
+    for hyper in range(len(hypers)):
+        place = (hypers[hyper] - tables.centres[hyper]) / KNOT_SPACING + n_knots // 2
         knot = int(min(max(place, 1), n_knots - 3))
-        t, table = place - knot, tables.shifts[hub]
+        t, table = place - knot, tables.shifts[hyper]
         bend = t * (t - 1) / 6 if 0 < t < 1 else 0.0
         for j in range(len(shifts)):
             a, b, c, d = table[knot - 1, j], table[knot, j], table[knot + 1, j], table[knot + 2, j]
@@ -155,8 +164,8 @@ def _interpolate(tables: HubTables, hubs: Array, shifts: Array) -> None:
 
 
 @inner
-def _start(walker: Walker, bits: Array, columns: Array, hubs: Array) -> None:
-    _interpolate(walker.hubs, hubs, walker.shifts)
+def _start(walker: Walker, bits: Array, columns: Array, hypers: Array) -> None:
+    _interpolate(walker.hypers, hypers, walker.shifts)
     factorise(walker.factor, columns)
     n_on = 0
     for indicator in range(len(bits)):
@@ -295,22 +304,24 @@ def _move_indicators(walker: Walker, proposals: Proposals, uniforms: Array) -> f
             first, second = second, first
         return _try_exchange(walker, first, second, threshold)
 
-    # An addition is picked by its chance, and a deletion evenly among those that are on.
-    chances = proposals.additions
+    # An addition is picked by its probability, and a deletion evenly among those that are on.
+    probabilities = proposals.additions
     if kind < _ADD:
-        indicator = _pick(chances, uniforms[2])
+        indicator = _pick(probabilities, uniforms[2])
         if walker.bits[indicator]:
             return 0.0
-        threshold += math.log((n_on + 1) * (chances[indicator + 1] - chances[indicator]))
+        threshold += math.log(
+            (n_on + 1) * (probabilities[indicator + 1] - probabilities[indicator])
+        )
     elif n_on == 0:
         return 0.0
     else:
         indicator = walker.on[int(uniforms[3] * n_on)]
-        threshold -= math.log(chances[indicator + 1] - chances[indicator])
+        threshold -= math.log(probabilities[indicator + 1] - probabilities[indicator])
         if kind >= _ADD + _DELETE:
             pair = walker.pair
-            pair[0], pair[1] = indicator, _pick(chances, uniforms[2])
-            threshold += math.log(chances[pair[1] + 1] - chances[pair[1]])
+            pair[0], pair[1] = indicator, _pick(probabilities, uniforms[2])
+            threshold += math.log(probabilities[pair[1] + 1] - probabilities[pair[1]])
             return _try_exchange(walker, pair[:1], pair[1:], threshold)
         threshold -= math.log(n_on)
     gain = _try_flip(walker, indicator, threshold)
@@ -318,8 +329,8 @@ def _move_indicators(walker: Walker, proposals: Proposals, uniforms: Array) -> f
 
 
 @inner
-def _height(walker: Walker) -> float:
-    """Return the part of the log posterior that the hubs can change."""
+def _logp(walker: Walker) -> float:
+    """Return the part of the log posterior that the hyperparameters can change."""
     shifts = walker.factor.shifts
     total = shifts.constant[0] + log_marginal(walker.factor)
     for place in range(walker.n_on[0]):
@@ -328,22 +339,22 @@ def _height(walker: Walker) -> float:
 
 
 @inner
-def _try_hub(walker: Walker, hubs: Array, hub: int, step: float, threshold: float) -> float:
-    """Shift a hub if the gain exceeds the threshold. Return the gain either way."""
-    factor, backup, reshapes = walker.factor, walker.backup, walker.hubs.reshapes[hub]
-    size, before, gain = factor.size[0], hubs[hub], -_height(walker)
-    hubs[hub] += step
-    _interpolate(walker.hubs, hubs, walker.shifts)
+def _try_hyper(walker: Walker, hypers: Array, hyper: int, step: float, threshold: float) -> float:
+    """Shift a hyperparameter if the gain exceeds the threshold. Return the gain either way."""
+    factor, backup, reshapes = walker.factor, walker.backup, walker.hypers.reshapes[hyper]
+    size, before, gain = factor.size[0], hypers[hyper], -_logp(walker)
+    hypers[hyper] += step
+    _interpolate(walker.hypers, hypers, walker.shifts)
     if reshapes:
         _copy(factor.scales, backup, size)
         _copy(factor.whitened, backup[size:], size)
         _copy(factor.lower, backup[2 * size :], size * (size + 1) // 2)
         factorise(factor, factor.columns[:size])
-    gain += _height(walker)
+    gain += _logp(walker)
     if gain > threshold:
         return gain
-    hubs[hub] = before
-    _interpolate(walker.hubs, hubs, walker.shifts)
+    hypers[hyper] = before
+    _interpolate(walker.hypers, hypers, walker.shifts)
     if reshapes:
         _copy(backup, factor.scales, size)
         _copy(backup[size:], factor.whitened, size)
@@ -357,31 +368,31 @@ def walk(
     proposal_record: Proposals,
     bits: Array,
     columns: Array,
-    hubs: Array,
-    hub_moves: HubMoves,
+    hypers: Array,
+    hyper_moves: HyperMoves,
     uniforms: Array,
 ) -> float:
-    """Make a random move for each row of ``uniforms``, changing ``bits`` and ``hubs`` in place.
+    """Make a random move for each row of ``uniforms``, changing ``bits`` and ``hypers`` in place.
 
     The moves are reversible and alike in distribution, so the whole walk is reversible. Returns the
     change in the log posterior.
     """
     walker, proposals, total = by_address(record), by_address(proposal_record), 0.0
-    _start(walker, bits, columns, hubs)
+    _start(walker, bits, columns, hypers)
     for i in range(len(uniforms)):
         row = uniforms[i]
-        if row[0] >= hub_moves.share:
-            row[0] = (row[0] - hub_moves.share) / (1 - hub_moves.share)
+        if row[0] >= hyper_moves.share:
+            row[0] = (row[0] - hyper_moves.share) / (1 - hyper_moves.share)
             total += _move_indicators(walker, proposals, row)
             continue
-        hub, threshold = int(row[2] * len(hubs)), math.log(row[1])
+        hyper, threshold = int(row[2] * len(hypers)), math.log(row[1])
         # A logistic step now and then goes far.
-        step = hub_moves.steps[hub] * math.log(row[3] / (1 - row[3]))
-        gain = _try_hub(walker, hubs, hub, step, threshold)
-        hub_moves.n_tried[hub] += 1
+        step = hyper_moves.steps[hyper] * math.log(row[3] / (1 - row[3]))
+        gain = _try_hyper(walker, hypers, hyper, step, threshold)
+        hyper_moves.n_tried[hyper] += 1
         if gain > threshold:
             total += gain
-            hub_moves.n_accepted[hub] += 1
+            hyper_moves.n_accepted[hyper] += 1
     _copy(walker.bits, bits, len(bits))
     return total
 
@@ -391,14 +402,14 @@ def scan(
     record: Walker,
     bits: Array,
     columns: Array,
-    hubs: Array,
+    hypers: Array,
     indicators: Array,
     threshold: float,
     gains: Array,
 ) -> None:
     """Write each indicator's gain from a flip. In turn, those above the threshold do flip."""
     walker = by_address(record)
-    _start(walker, bits, columns, hubs)
+    _start(walker, bits, columns, hypers)
     for i in range(len(indicators)):
         gains[i] = _try_flip(walker, indicators[i], threshold)
     _copy(walker.bits, bits, len(bits))
@@ -406,14 +417,15 @@ def scan(
 
 @entry
 def transform(
-    record: Walker, columns: Array, hubs: Array, values: Array, whitening: bool
+    record: Walker, columns: Array, hypers: Array, values: Array, whitening: bool
 ) -> tuple[float, float]:
     """Turn coefficients into residuals or back, in place.
 
-    Returns their log density given the indicators and hubs, and the columns' log marginal.
+    Returns their log density given the indicators and hyperparameters, and the columns' log
+    marginal likelihood.
     """
     walker = by_address(record)
-    _interpolate(walker.hubs, hubs, walker.shifts)
+    _interpolate(walker.hypers, hypers, walker.shifts)
     factorise(walker.factor, columns)
-    log_density = whiten(walker.factor, values) if whitening else colour(walker.factor, values)
+    log_density = whiten(walker.factor, values) if whitening else unwhiten(walker.factor, values)
     return log_density, log_marginal(walker.factor)

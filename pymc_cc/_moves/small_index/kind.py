@@ -16,7 +16,7 @@ from pymc_cc._numerics import Array
 
 # Each value costs a fit of its own; beyond these numbers, subsets of the values are faster.
 FEW_VALUES, _FEW_SETTINGS, _FEW_JOINT_SCALARS = 24, 16, 32
-_MAX_VALUES = 1024  # every value is a sampler statistic
+MAX_VALUES = 1024  # every value is a sampler statistic
 _WORTH_TAKING = 2e8  # work for a candidate, in operations on one element; NUTS is cheaper beyond
 
 
@@ -47,9 +47,9 @@ class SmallIndex(Kind):
         return not any(isinstance(key, tuple) for key in given)
 
     def check(self) -> None:
-        if self.index.n_settings > _MAX_VALUES:
+        if self.index.n_settings > MAX_VALUES:
             raise ValueError(
-                f"'{self.index.label}' has more than {_MAX_VALUES} values, too many to weigh on "
+                f"'{self.index.label}' has more than {MAX_VALUES} values, too many to weigh on "
                 "every draw. Leave strategy at None, and pseudo_priors at None or 'prior'."
             )
 

@@ -1,6 +1,9 @@
-"""The paper's index move: every value of a small index is a candidate on every draw."""
+"""Carlin and Chib's move for a small index: every value has candidates on every draw.
 
-import copy
+Value ``j`` gets ``R`` draws ``u`` from its pseudo-prior, each with the weight
+``pi(j, u) / rho_j(u)``. The current state replaces the first draw of its own value.
+"""
+
 import math
 import sys
 from collections.abc import Sequence
@@ -8,7 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cc._fitting import Fit, PseudoPrior, fit_pseudo_prior, local_factor, typical_states
+from pymc_cc._fitting import (
+    NEGLIGIBLE,
+    Fit,
+    PseudoPrior,
+    fit_pseudo_prior,
+    local_factor,
+    typical_states,
+)
 from pymc_cc._model import Conditional
 from pymc_cc._moves.finalists import Finalists, batch_length, log_add, log_mean_weights
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, Proposer, State, pick
@@ -19,17 +29,16 @@ from pymc_cc._results import weight_statistics
 
 _COSTLY = 2e6  # work for a candidate, in operations on one element, beyond which few are taken
 _MAX_CANDIDATES, _WORK_PER_VALUE = 64, 2e6  # keep a draw to a few milliseconds
-_NEGLIGIBLE = 10.0  # log evidence below the best value's
 _BATCH_WORK = 2e9  # of costly candidates, all wasted if the chain ends
-_WORTH_REPLAYING, _SHORTEST_REPLAYED = 5e4, 32  # work for a candidate; draws
-_EVEN = 0.75  # an effective share; below it, the mean of two weights is too uneven to be trusted
-_MOST_ALONE = 4  # draws under one context, after which a batch is likely to repay itself
+_ALWAYS_BATCHED = 32  # draws that a batch may hold, however costly they are
+_EVEN = 0.75  # a relative ESS; below it, the mean of two weights is too uneven to be trusted
+_MOST_ALONE = 4  # draws in which no other step's variable moves; a batch then repays itself
 
 
 def choose_candidates(fits: Sequence[Fit], posteriors: Sequence[Conditional]) -> int:
     """Take enough candidates that the parameters move on most draws, even under one value."""
     best, target = max(fit.quality.log_mean for fit in fits), posteriors[0].target
-    share = min(fit.quality.share for fit in fits if fit.quality.log_mean >= best - _NEGLIGIBLE)
+    share = min(fit.quality.share for fit in fits if fit.quality.log_mean >= best - NEGLIGIBLE)
     cost = max(fit.cost(posterior) for fit, posterior in zip(fits, posteriors))
     fewest = 4
     if cost > _COSTLY and share > _EVEN:
@@ -112,7 +121,7 @@ class AllValuesMove(Move):
         self._draw = 0
 
     def _advance_alone(self, state: State, rng: Generator) -> tuple[float, ...]:
-        """Make one transition by itself, as the context will probably change before another."""
+        """Make one transition by itself, as another step will probably change the weights."""
         proposer, n, position = self.proposer, self.n_candidates, self.position_of(state.m)
         found = [
             proposer.propose_beside(state, n, rng)
@@ -166,7 +175,7 @@ class AllValuesMove(Move):
         return Path(m, z, np.diff(path) != 0, columns)
 
     def position_of(self, m: Array) -> int:
-        """Find a setting among `values`."""
+        """Find a configuration among `values`."""
         return self._positions[m.tobytes()]
 
     def typical_candidate(self, state: State, rng: Generator) -> Array | None:
@@ -215,16 +224,15 @@ class FittedValuesMove(AllValuesMove):
     def __init__(self, posteriors: list[Conditional], fits: list[Fit], n_candidates: int | None):
         self.posteriors = posteriors
         self._use(fits)
-        # With a context, the other variables are still at their starts; tuning fits again.
+        # Other steps' variables are still at their starts, and tuning will fit again.
         self.poor_fit = not posteriors[0].target.context and any(fit.flaw for fit in fits)
         super().__init__(
             posteriors, self.proposer, n_candidates or choose_candidates(fits, posteriors)
         )
         costs = [fit.cost(posterior) for fit, posterior in zip(fits, posteriors)]
         self._longest_batch = max(
-            _SHORTEST_REPLAYED, int(_BATCH_WORK / sum(costs) / self.n_candidates)
+            _ALWAYS_BATCHED, int(_BATCH_WORK / sum(costs) / self.n_candidates)
         )
-        self._replays = max(costs) > _WORTH_REPLAYING and not self.target.context
 
     def _use(self, fits: list[Fit]) -> None:
         self.fits = fits
@@ -252,23 +260,10 @@ class FittedValuesMove(AllValuesMove):
             self._use([fit_pseudo_prior(posterior, rng, thorough) for posterior in self.posteriors])
             self.poor_fit = thorough and any(fit.doubt for fit in self.fits)
             self.context_changed()
-        if self._replays and iteration >= _SHORTEST_REPLAYED and self._draw == self._length:
-            # Nothing adapts, and tuning draws are thrown away, so old candidates will do.
-            self._draw = 0
         super().adapt(state, iteration, rng)
 
     def typical_states(self, rng: Generator) -> list[tuple[Array, Array]]:
         return typical_states(self.posteriors, self.fits, rng)
-
-    def finish_tuning(self) -> None:
-        if self._replays:
-            self._draw = self._length
-        if self._followers:
-            for follower in self._followers:
-                follower.finish_tuning()
-            # A new proposer, so that the state is weighed again.
-            self.proposer = copy.copy(self.proposer)
-            self.context_changed()
 
     def _factor(self, position: int) -> Array:
         return spread_of(self.fits[position])

@@ -1,4 +1,8 @@
-"""Choose the index values at which an `InterpolatedTable` is fitted, and fit it."""
+"""Adaptive grid refinement over the values of a scalar index.
+
+An *anchor* is a value at which the continuous variables get a Laplace approximation. Anchors start
+evenly spaced, and more are added where the index's estimated posterior is high or changes fast.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cc._display import PseudoPriorWarning, warn
-from pymc_cc._fitting import hessian_cost, maximise, strata_of_prior
+from pymc_cc._fitting import NEGLIGIBLE, hessian_cost, maximise, strata_of_prior
 from pymc_cc._model import UNBOUNDED, Conditional, Target
 from pymc_cc._moves.subsets.proposals import HistogramProposal
 from pymc_cc._moves.subsets.table import InterpolatedTable, TableProposer
@@ -22,11 +26,10 @@ _REFINING_WORK = 8 * SECOND
 _FILL_MEMORY = 1e7  # numbers in the table
 _N_SURPRISES = 200  # values that the screen may add as anchors
 _MAX_PASSES, _TRIAL_SPREAD = 10, 3.0  # of the screen, and its points' spread over that of the fits
-_N_PEAKS = 6  # that are climbed however low they are, since an anchor may have only grazed one
+_N_PEAKS = 6  # that are refined however low they are, since an anchor may lie on a peak's flank
 _N_JUDGED = 24  # pairs of close values; enough for a median
 _FARTHEST = 10**12  # an unbounded search stops here, well inside exact floating point
-_NEGLIGIBLE = 12.0  # log mass below the best value's
-_N_STARTS = 8  # for a climb: the interpolated centre or, if that is impossible, a prior draw
+_N_STARTS = 8  # for the optimiser: the interpolated centre or, if that is impossible, a prior draw
 _N_EVIDENCE_DRAWS = 24  # for each anchor; the estimate only shapes a proposal
 _WIDER = 1.2  # the fits, if other steps will move what they depend on
 
@@ -40,12 +43,12 @@ class _Anchor(NamedTuple):
     log_mass: float
 
 
-def _sharp_peaks(heights: Array) -> Array:
+def _sharp_peaks(logps: Array) -> Array:
     """Return the places of the highest local maxima that stand well above a neighbour."""
-    before, after = np.append(heights[0], heights[:-1]), np.append(heights[1:], heights[-1])
-    is_peak = (heights >= np.maximum(before, after)) & (heights > np.minimum(before, after) + 1)
+    before, after = np.append(logps[0], logps[:-1]), np.append(logps[1:], logps[-1])
+    is_peak = (logps >= np.maximum(before, after)) & (logps > np.minimum(before, after) + 1)
     (peaks,) = np.nonzero(is_peak)
-    return peaks[np.argsort(-heights[peaks])[:_N_PEAKS]]
+    return peaks[np.argsort(-logps[peaks])[:_N_PEAKS]]
 
 
 class _Builder:
@@ -99,8 +102,8 @@ class _Builder:
         z = np.tile(space.initial, (_N_STARTS * len(run), 1))
         target.draw_prior(m.repeat(_N_STARTS, 0), z, target.drawable, self.rng)
         z[::_N_STARTS] = space.initial if known is None else known.locate(m)[1]
-        heights = posterior.log_density(z[:, used]).reshape(-1, _N_STARTS)
-        best = np.where(np.isfinite(heights[:, 0]), 0, heights.argmax(1))
+        logps = posterior.log_density(z[:, used]).reshape(-1, _N_STARTS)
+        best = np.where(np.isfinite(logps[:, 0]), 0, logps.argmax(1))
         modes = maximise(posterior, z[_N_STARTS * np.arange(len(run)) + best][:, used], 40)
         fits = zip(posterior.embed(modes.location), modes.factor, modes.log_mass)
         self.anchors.update((value, _Anchor(used, *fit)) for value, fit in zip(run.tolist(), fits))
@@ -152,10 +155,7 @@ class _Builder:
             end = max(end, *self.anchors)
         while upper == UNBOUNDED and end < _FARTHEST:
             values, evidence = self.profile()
-            if (
-                len(values) > 1
-                and evidence[-1] + np.log(end - lower) < evidence.max() - _NEGLIGIBLE
-            ):
+            if len(values) > 1 and evidence[-1] + np.log(end - lower) < evidence.max() - NEGLIGIBLE:
                 break
             self.add(np.geomspace(end - lower, 4 * (end - lower), 16) + lower)
             end = lower + 4 * (end - lower)
@@ -184,14 +184,14 @@ class _Builder:
         every, table = every[index.allows(every[:, None])[:, 0]], self.table()
         n_parts = min(1 + len(every) * cost // _BATCH_WORK, len(every))
         parts = np.array_split(every[:, None], n_parts)
-        heights = np.concatenate([self.target.log_density(m, table.locate(m)[1]) for m in parts])
-        at_anchors = np.fmax(heights[np.searchsorted(every, values)], -1e300)
+        logps = np.concatenate([self.target.log_density(m, table.locate(m)[1]) for m in parts])
+        at_anchors = np.fmax(logps[np.searchsorted(every, values)], -1e300)
         expected = np.interp(every, values, at_anchors)
-        surprising = (heights > expected + 3) & (heights > heights.max() - _NEGLIGIBLE)
-        found = [every[surprising][np.argsort(-heights[surprising])[:_N_SURPRISES]]]
+        surprising = (logps > expected + 3) & (logps > logps.max() - NEGLIGIBLE)
+        found = [every[surprising][np.argsort(-logps[surprising])[:_N_SURPRISES]]]
         for z in self._trial_points(n_passes - 1):
-            heights = np.concatenate([self.target.log_density(m, z[None]) for m in parts])
-            found.append(every[_sharp_peaks(heights)])
+            logps = np.concatenate([self.target.log_density(m, z[None]) for m in parts])
+            found.append(every[_sharp_peaks(logps)])
         self.add(np.concatenate(found))
 
     def _is_rough(self) -> bool:

@@ -5,20 +5,20 @@ import numpy as np
 from pymc_cc._display import PseudoPriorWarning, warn
 from pymc_cc._fitting import find_modes, hessian_cost
 from pymc_cc._model import Conditional, Target, choose_block, impossible_error
-from pymc_cc._moves.index_search import find_index_modes
+from pymc_cc._moves.index_search import PLAUSIBLE, find_index_modes
 from pymc_cc._moves.kernel import Move, State
 from pymc_cc._moves.kind import Kind, Unsuitable
 from pymc_cc._moves.request import Source
+from pymc_cc._moves.small_index.kind import MAX_VALUES
 from pymc_cc._moves.subsets.anchors import build_table
 from pymc_cc._moves.subsets.listing import list_settings
 from pymc_cc._moves.subsets.move import SubsetMove
 from pymc_cc._moves.subsets.proposals import HistogramProposal
 from pymc_cc._numerics import Array
 
-_RIVAL_MODE = 5.0  # log mass below the best mode's; a lighter one holds under 1%
 _MAX_HESSIAN_COST = 5e7  # operations; even a coarse table takes a hundred Hessians
 _MAX_LISTED_ELEMENTS = 8  # with more, no list holds much of the posterior
-_MAX_LISTED_PARAMETERS = 20  # a Hessian for each setting costs their square
+_MAX_LISTED_PARAMETERS = 20  # a Hessian for each configuration costs their square
 
 
 class LargeIndex(Kind):
@@ -61,18 +61,24 @@ class LargeIndex(Kind):
             return False
         posterior = Conditional(target, m, used, ~used, target.space.initial)
         modes, _ = find_modes(posterior, rng, thorough=False)
-        if len(modes) < 2 or modes.log_mass[1] <= modes.log_mass[0] - _RIVAL_MODE:
+        if len(modes) < 2 or modes.log_mass[1] <= modes.log_mass[0] - PLAUSIBLE:
             return False
+        remedy = "Pass strategy='all', which fits every mode of every value."
+        if self.index.n_settings > MAX_VALUES:
+            remedy = (
+                "Pass pseudo_priors='prior' and many candidates, such as candidates=100, since "
+                "draws from the prior reach every mode."
+            )
         warn(
             f"The posterior of {target.space.names_of(used)} given {self.index.describe(m)} has "
-            "several modes, and the chain may miss some. Pass strategy='all'.",
+            f"several modes, and the chain may miss some. {remedy}",
             PseudoPriorWarning,
         )
         return True
 
 
 class TiedSupports(Kind):
-    """A few elements that bound each other or share a total, whose likely settings are listed."""
+    """A few elements that bound each other or share a total. Their likely values are listed."""
 
     strategy = "listed"
 

@@ -1,4 +1,4 @@
-"""List the settings around the modes of an index, and fit a pseudo-prior to each."""
+"""List the configurations around the modes of an index, and fit a pseudo-prior to each."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ _MAX_GAIN = 0.03  # the same, when the budget ends; with more, the list is far f
 
 
 def _fit(target: Target, m: Array, starts: Array) -> tuple[Array, Modes]:
-    """Climb under each setting, from the better of its own start and the model's."""
+    """Optimise under each configuration, from the better of its own start and the model's."""
     free, initial = np.ones(target.space.dim, bool), target.space.initial
     better = target.log_density(m, starts) > target.log_density(m, initial[None])
     starts = np.where(better[:, None], starts, initial)
@@ -32,7 +32,7 @@ def _fit(target: Target, m: Array, starts: Array) -> tuple[Array, Modes]:
 def _new_neighbours(
     target: Target, m: Array, rows: Array, tried: set[bytes], rng: Generator
 ) -> list[tuple[Array, int]]:
-    """Return the untried settings in random windows through some rows, each with its row."""
+    """Return the untried configurations in random windows through some rows, each with its row."""
     index, found = target.index, []
     for row in rows:
         for member in window(index, m[row], int(rng.integers(index.size)), rng):
@@ -52,8 +52,8 @@ def list_settings(
     with Budget(_WORK, report):
         while len(m) and len(tried) < _MAX_SETTINGS and max(gained[-3:]) > _COMPLETE:
             # Every other round picks by flattened masses, so that the search crosses valleys.
-            chances = softmax(modes.log_mass * (FLATTENING if len(gained) % 2 else 1.0))
-            rows = rng.choice(len(m), _N_WINDOWS + len(m) // 20, p=chances)
+            probabilities = softmax(modes.log_mass * (FLATTENING if len(gained) % 2 else 1.0))
+            rows = rng.choice(len(m), _N_WINDOWS + len(m) // 20, p=probabilities)
             before = log_sum_exp(modes.log_mass)
             if new := _new_neighbours(target, m, rows, tried, rng):
                 settings, parents = map(np.array, zip(*new))

@@ -1,4 +1,4 @@
-"""Rough posteriors of an index, from which settings are drawn without regard to the state."""
+"""Rough posteriors of an index, from which configurations are drawn without regard to the state."""
 
 import numpy as np
 from scipy.special import softmax
@@ -10,20 +10,20 @@ FLATTENING = 0.3  # a power of the masses that reaches the modes which the fits 
 
 
 class ListProposal(Shared):
-    """A distribution over the settings of a table."""
+    """A distribution over the configurations of a table."""
 
     def __init__(self, table: FitTable, log_mass: Array):
-        chances = 0.9 * softmax(log_mass) + 0.1 * softmax(FLATTENING * log_mass)
-        self._table, self._cumulative = table, chances.cumsum()
-        self._log_chances = np.append(np.log(chances + 1e-300), -np.inf)
+        probabilities = 0.9 * softmax(log_mass) + 0.1 * softmax(FLATTENING * log_mass)
+        self._table, self._cumulative = table, probabilities.cumsum()
+        self._log_probabilities = np.append(np.log(probabilities + 1e-300), -np.inf)
 
     def sample(self, rng: Generator, n: int) -> Array:
-        """Draw ``n`` settings."""
+        """Draw ``n`` configurations."""
         return self._table.m[np.searchsorted(self._cumulative[:-1], rng.random(n))]
 
     def log_density(self, m: Array) -> Array:
-        """Evaluate rows of settings."""
-        return self._log_chances[self._table.rows_of(m)]
+        """Evaluate rows of configurations."""
+        return self._log_probabilities[self._table.rows_of(m)]
 
 
 class HistogramProposal(Shared):
@@ -35,10 +35,10 @@ class HistogramProposal(Shared):
         widths = np.diff(np.append(edges, end + 1))
         self._edges, self._widths = edges[widths > 0], widths[widths > 0]
         in_gaps = np.logaddexp(log_evidence, np.append(log_evidence[1:], -np.inf)) - np.log(2)
-        height = np.stack([log_evidence, in_gaps], 1).ravel()[widths > 0]
+        logp = np.stack([log_evidence, in_gaps], 1).ravel()[widths > 0]
         log_width = np.log(self._widths)
-        mass = 0.75 * softmax(height + log_width)
-        mass += 0.15 * softmax(FLATTENING * height + log_width)
+        mass = 0.75 * softmax(logp + log_width)
+        mass += 0.15 * softmax(FLATTENING * logp + log_width)
         mass += 0.1 * softmax(log_width)  # for modes that the anchors have missed
         self._cumulative, self._log_density = np.cumsum(mass), np.log(mass) - log_width
 

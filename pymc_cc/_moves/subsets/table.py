@@ -1,4 +1,4 @@
-"""Pseudo-priors for every setting of an index, from Laplace fits at some of them."""
+"""Pseudo-priors for every configuration of an index, from Laplace fits at some of them."""
 
 import numpy as np
 
@@ -7,16 +7,16 @@ from pymc_cc._model import Target
 from pymc_cc._moves.kernel import Geometry, Proposer
 from pymc_cc._numerics import Array, Generator, Shared, student_log_density, zero_where_undefined
 
-N_LENDERS = 24  # the heaviest settings, which lend their fits to those that have none
+N_HEAVIEST = 24  # the heaviest configurations, whose fits also serve those that have none
 
 
 class FitTable(Shared):
-    """Student-t fits at the settings ``m``, the heaviest first.
+    """Student-t fits at the configurations ``m``, the heaviest first.
 
     Attributes
     ----------
     used : ndarray
-        For each setting, the coordinates that its fit covers.
+        For each configuration, the coordinates that its fit covers.
     factor : ndarray
         Their Cholesky factors, each in the first corner of an identity matrix.
     """
@@ -36,14 +36,14 @@ class FitTable(Shared):
         return cls(m, everything, modes.location, widening * modes.factor)
 
     def rows_of(self, m: Array) -> Array:
-        """Return each setting's own row, or -1."""
+        """Return each configuration's own row, or -1."""
         return np.array([self._rows.get(setting.tobytes(), -1) for setting in m])
 
     def locate(self, m: Array) -> tuple[Array, Array]:
-        """Return the row whose fit serves each setting, and the centre of its pseudo-prior."""
+        """Return the row whose fit serves each configuration, and its pseudo-prior's centre."""
         rows = self.rows_of(m)
         if (lacking := rows < 0).any():
-            rows[lacking] = np.abs(m[lacking, None] - self.m[:N_LENDERS]).sum(-1).argmin(1)
+            rows[lacking] = np.abs(m[lacking, None] - self.m[:N_HEAVIEST]).sum(-1).argmin(1)
         return rows, self.z[rows]
 
 
@@ -64,8 +64,8 @@ class InterpolatedTable(FitTable):
 class TableProposer(Proposer):
     """Candidates from a table.
 
-    A fit's pattern of used coordinates is only a guess for other settings, so the rest are drawn
-    from their priors before a candidate is scored.
+    A fit's pattern of used coordinates is only a guess for other configurations, so the rest are
+    drawn from their priors before a candidate is scored.
     """
 
     def __init__(self, target: Target, table: FitTable):
@@ -99,5 +99,5 @@ class TableProposer(Proposer):
         return Geometry(dim, self.table.used[row], self.table.factor[row, :dim, :dim])
 
     def geometry(self, m: Array) -> Geometry:
-        """Describe the posterior under one setting."""
+        """Describe the posterior under one configuration."""
         return self._geometry_at(self.table.locate(m[None])[0][0])

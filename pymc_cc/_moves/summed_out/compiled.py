@@ -92,7 +92,7 @@ def _summed_out(marginal: Marginal) -> Variable:
 
 
 def compiled_density(marginal: Marginal, examples: Array) -> VectorFunction | None:
-    """Return a function of ``z`` and the context, which gives the density and then its gradient.
+    """Return the log density and gradient, as a function of ``z`` and the conditioning variables.
 
     There is none if it would not pay, or does not agree with the marginal at some rows.
     """
@@ -102,10 +102,10 @@ def compiled_density(marginal: Marginal, examples: Array) -> VectorFunction | No
     if not (marginal.single.terms and marginal.is_differentiable()):
         return None
     total = _summed_out(marginal)
-    if not (slopes := gradients(total, [p.value for p in target.space.parameters])):
+    if not (grads := gradients(total, [p.value for p in target.space.parameters])):
         return None
     vector, inputs = vector_of(graph, [*target.space.names, *target.context])
-    joined = pt.concatenate([x.ravel() for x in (total, *slopes)])
+    joined = pt.concatenate([x.ravel() for x in (total, *grads)])
     logger.info("Compiling a gradient, which can take a minute unless it is in the cache.")
     function = VectorFunction(vector, *with_inputs(graph, [joined], inputs))
     arguments = np.array([target.with_context(z) for z in examples])

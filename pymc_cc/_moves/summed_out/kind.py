@@ -7,6 +7,7 @@ from pymc_cc._display import logger
 from pymc_cc._fitting import Fit, TooCostly, fit_mixture, fit_pseudo_prior, marginal_for
 from pymc_cc._graph import VectorFunction
 from pymc_cc._model import (
+    FEW_COUNTS,
     Forest,
     Marginal,
     Target,
@@ -135,7 +136,16 @@ class ChainsBesideNuts(SummedOut):
     """Whole chains drawn given the shared variables, which are left to NUTS."""
 
     def applies(self) -> bool:
-        return self.request.strategy is None and not self.request.given and self.suits()
+        is_free = self.request.strategy is None and not self.request.given
+        return is_free and self.suits() and not self._has_large_tied_counts()
+
+    def _has_large_tied_counts(self) -> bool:
+        """Given large counts, NUTS could hardly move their rates. They must move together."""
+        index, forest = self.index, self._forest
+        is_large = (index.initial - index.lower).max() > FEW_COUNTS
+        return bool(
+            forest and forest.pair_terms and is_large and not index.may_have_far_parts.any()
+        )
 
     def default_variables(self) -> list[str]:
         return []

@@ -41,7 +41,7 @@ class ModelsWithLatentStates(SummedOut):
 
     @cached_property
     def _models(self) -> Index:
-        """The scalars whose joint settings are weighed: those with the fewest values."""
+        """The scalars whose joint configurations are weighed: those with the fewest values."""
         index, chosen, n_settings = self.index, [], 1
         counts = {p.name: index.counts[index.slices[p.name].start] for p in index.parameters}
         for p in sorted(index.parameters, key=lambda p: counts[p.name]):
@@ -77,7 +77,7 @@ class ModelsWithLatentStates(SummedOut):
         return
 
     def _marginal(self, whole: Target, setting: Array) -> Marginal:
-        """Sum the states out under one setting, and drop the variables that it does not use."""
+        """Sum the states out under one model, and drop the variables that it does not use."""
         graph, states, forest = self.graph, self._states, self._forest_of_states
         assert forest is not None
         fixed, names = self._models.values(setting[None]), whole.space.names

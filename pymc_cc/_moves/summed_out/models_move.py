@@ -1,4 +1,7 @@
-"""Carlin and Chib's move among models whose latent states are summed out, and then drawn back."""
+"""Carlin and Chib's move among models whose latent states are summed out, and then drawn back.
+
+A candidate ``u`` for model ``j`` has the weight ``sum(pi(j, s, u) for all states s) / rho_j(u)``.
+"""
 
 import math
 
@@ -6,8 +9,8 @@ import numpy as np
 
 from pymc_cc._fitting import Fit
 from pymc_cc._model import Conditional, Marginal, Target
-from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.kernel import Geometry, Move, State, pick
+from pymc_cc._moves.probabilities import ProbabilityRecord
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.small_index.move import choose_candidates, spread_of
 from pymc_cc._moves.summed_out.shared import RENEWAL, Jumps, Place
@@ -18,7 +21,7 @@ _N_FOR_A_START = 32  # candidates
 
 
 class ModelsMove(Move):
-    """``posteriors`` give each model's setting and the coordinates that its marginal covers."""
+    """``posteriors`` give each model's index value and the coordinates that its marginal covers."""
 
     def __init__(
         self,
@@ -44,7 +47,7 @@ class ModelsMove(Move):
         places = [models.slices.get(name, slice(0)) for name in index.names]
         settings = [[x.m[0, place].tolist() for place in places] for x in posteriors]
         self.statistics, self.weighed = weight_statistics(settings, exact=True), models.names
-        self._record = ChanceRecord(index)
+        self._record = ProbabilityRecord(index)
         if self._is_exact:
             self.statistics += self._record.names
             self.statistic_lengths = self._record.lengths
@@ -79,11 +82,11 @@ class ModelsMove(Move):
         posterior.target.draw_prior(posterior.m, z, posterior.drawn, rng)
         return z[0]
 
-    def _recorded_chances(self, m: Array, of_states: Array) -> tuple[Array, ...]:
+    def _recorded_probabilities(self, m: Array, of_states: Array) -> tuple[Array, ...]:
         index = self.target.index
-        chances = 1.0 * (index.lower + np.arange(index.counts.max())[:, None] == m)
-        chances[: len(of_states), ~self._is_model] = of_states
-        return self._record.statistics(chances)
+        probabilities = 1.0 * (index.lower + np.arange(index.counts.max())[:, None] == m)
+        probabilities[: len(of_states), ~self._is_model] = of_states
+        return self._record.statistics(probabilities)
 
     def advance(self, state: State, rng: Generator) -> tuple:
         n, position, own = self.n_candidates, self._position_of(state.m), self._place_of(state, rng)
@@ -101,9 +104,9 @@ class ModelsMove(Move):
         else:
             self._place = places[chosen][replica]
             self._z = self._completed(chosen, self._place.z, rng)
-        m, chances = self._with_states_drawn(chosen, self._place, rng)
+        m, probabilities = self._with_states_drawn(chosen, self._place, rng)
         state.move_to(m, self._z)
-        recorded = self._recorded_chances(m, chances) if self.statistic_lengths else ()
+        recorded = self._recorded_probabilities(m, probabilities) if self.statistic_lengths else ()
         return (*means.tolist(), held, position, n, *recorded)
 
     def warm_start(self, state: State, rng: Generator) -> None:

@@ -1,4 +1,8 @@
-"""Move the shared variables with the index summed out, then draw the index given them."""
+"""Collapsed Gibbs sampling (Liu, 1994), by ``pi(m, z) = pi(z) pi(m | z)``.
+
+The shared variables ``z`` move under their marginal density, with the index summed out. The index
+is then drawn from its conditional distribution.
+"""
 
 import math
 from collections.abc import Mapping
@@ -9,19 +13,19 @@ import numpy as np
 from pymc_cc._fitting import Fit, fit_mixture, marginal_for
 from pymc_cc._graph import VectorFunction
 from pymc_cc._model import Marginal, Target
-from pymc_cc._moves.chances import ChanceRecord
 from pymc_cc._moves.kernel import REFIT_ITERATIONS, Geometry, Move, State
+from pymc_cc._moves.probabilities import ProbabilityRecord
 from pymc_cc._moves.proposers import PriorProposer
 from pymc_cc._moves.refresh import Refresh
 from pymc_cc._moves.summed_out.shared import RENEWAL, GradientMoves, Jumps, Place
 from pymc_cc._numerics import Array, Generator
 from pymc_cc._results import DIVERGENT
 
-# Effective shares of a fit's draws.
-_POOR_SHARE = 0.15  # below this NUTS gives more for its cost than jumps do
-_FAIR_SHARE = 0.3  # below this its tails need help
-_NO_FUNNEL = 0.5  # this shows the data to have filled in any funnel
-_HELPING_CHANCE = 0.1  # of NUTS, which uncompiled costs as much as hundreds of candidates
+# Thresholds on the relative ESS of a fit's draws.
+_POOR_ESS = 0.15  # below this NUTS gives more for its cost than jumps do
+_FAIR_ESS = 0.3  # below this its tails need help
+_NO_FUNNEL = 0.5  # above this, the posterior is unlikely to have a funnel that the fit misses
+_HELPING_PROBABILITY = 0.1  # of NUTS, which uncompiled costs as much as hundreds of candidates
 _MAX_WORK = 2e6  # for the candidates of one draw: a few milliseconds
 _N_BESIDE_NUTS = 4  # candidates, which then serve to change modes
 _FREE_WORK = 20_000  # operations that take less time than PyMC's own work on a draw
@@ -40,9 +44,9 @@ def chance_of_nuts(marginal: Marginal, fit: Fit | None) -> float:
     if fit is None or marginal.target.context:
         return 1.0
     may_miss_a_neck = fit.nested is None and has_hyperparameters(marginal.target)
-    if fit.quality.share < (_NO_FUNNEL if may_miss_a_neck else _POOR_SHARE):
+    if fit.quality.share < (_NO_FUNNEL if may_miss_a_neck else _POOR_ESS):
         return 1.0
-    return _HELPING_CHANCE if fit.quality.share < _FAIR_SHARE else 0.0
+    return _HELPING_PROBABILITY if fit.quality.share < _FAIR_ESS else 0.0
 
 
 def _first_shape(marginal: Marginal, fit: Fit | None) -> Geometry:
@@ -72,24 +76,24 @@ class SummedOutMove(Move):
         self._is_exact = marginal.strata.is_exact
         self._jumps = Jumps(marginal, fit) if fit else None
         self._gradient_moves = GradientMoves(_first_shape(marginal, fit), compiled)
-        self._nuts_chance = chance_of_nuts(marginal, fit)
+        self._nuts_probability = chance_of_nuts(marginal, fit)
         self.n_candidates = n_candidates or self._enough_candidates(fit)
         self._place: Place | None = None
         self._is_tuning = False
 
-        self._record = ChanceRecord(self.target.index)
+        self._record = ProbabilityRecord(self.target.index)
         if self._is_exact:
             self.statistics, self.statistic_lengths = self._record.names, self._record.lengths
-        if self._nuts_chance == 1:
+        if self._nuts_probability == 1:
             self.statistics += (DIVERGENT,)
         what = "in chains or trees" if marginal.forest.pair_terms else "independent"
-        how = "by NUTS" if self._nuts_chance == 1 else f"with {self.n_candidates} proposal(s)"
+        how = "by NUTS" if self._nuts_probability == 1 else f"with {self.n_candidates} proposal(s)"
         self.description = f"{self.target.index.size} elements, {what}, summed out and drawn back"
         if marginal.dim:
             self.description += f"; the rest moves {how}"
 
     def _enough_candidates(self, fit: Fit | None) -> int:
-        if fit is None or self._nuts_chance == 1:
+        if fit is None or self._nuts_probability == 1:
             return _N_BESIDE_NUTS
         cost = fit.cost(self.marginal)
         needed = min(0.8 / fit.quality.share**1.5, max(_MAX_WORK / cost, _N_BESIDE_NUTS))
@@ -115,13 +119,13 @@ class SummedOutMove(Move):
         place = self._place_of(state, rng)
         if self._jumps is not None:
             place = self._jumps(place, self.n_candidates, rng)
-        if self._nuts_chance and rng.random() < self._nuts_chance:
+        if self._nuts_probability and rng.random() < self._nuts_probability:
             place = gradient_moves(marginal, place, rng, self._is_tuning)
         self._place, (m, given) = place, place.draw_index(marginal, rng)
         state.move_to(m, place.z)
 
         recorded = self._record.statistics(given.chances) if self.statistic_lengths else ()
-        return (*recorded, gradient_moves.diverged) if self._nuts_chance == 1 else recorded
+        return (*recorded, gradient_moves.diverged) if self._nuts_probability == 1 else recorded
 
     def adapt(self, state: State, iteration: int, rng: Generator) -> None:
         self._is_tuning = True

@@ -1,4 +1,9 @@
-"""Moves of the shared variables on their marginal density."""
+"""Moves of the shared variables on their marginal density: an independence sampler, and NUTS.
+
+A draw from the pseudo-prior ``rho`` is accepted with probability ``min(1, w' / w)``, where
+``w = pi(z) / rho(z)``. If ``pi(z)`` is an unbiased estimate, the state keeps its own, as in
+pseudo-marginal MCMC (Andrieu and Roberts, 2009).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -137,7 +142,7 @@ class GradientMoves:
         return end if accept(error_at_end - error_at_start, rng) else place
 
     def _learn(self, path: Trajectory) -> None:
-        """Balance the spread of the moves against that of the forces (Seyboldt and others).
+        """Rescale each axis by ``(var(moves) / var(gradients)) ** 0.25``, much as nutpie does.
 
         Unlike the spread of the draws, neither grows with the distance between modes.
         """

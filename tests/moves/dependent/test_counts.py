@@ -39,6 +39,23 @@ def test_counts_move_with_their_rate():
     assert_thinned_counts()
 
 
+@pytest.mark.long
+def test_large_counts_that_cannot_be_summed_out_are_not_left_to_pin_their_rates():
+    """Only the product of the risk and the reported share is identified by the data."""
+    people = np.array([40_000, 90_000, 150_000, 60_000])
+    seen = np.random.default_rng(0).binomial(people, 0.002)
+    with pm.Model() as model:
+        reported, risk = pm.Beta("reported", 60, 40), pm.Beta("risk", 1, 9, shape=4)
+        cases = pm.Binomial("cases", pm.Binomial("exposed", people, 0.3), risk)
+        pm.Binomial("y", cases, reported, observed=seen)
+        result = run(cc.FrozenCCStep(["exposed", "cases"]), model, 600, tune=300)
+    share, risks = np.linspace(0.35, 0.85, 201), np.linspace(0.003, 0.03, 1000)
+    towns = stats.binom.pmf(seen, people, 0.3 * np.outer(share, risks)[..., None])
+    exact = stats.beta.pdf(share, 60, 40) * (stats.beta.pdf(risks, 1, 9) @ towns).prod(1)
+    found = special.expit(values(result, "reported_logodds__"))
+    assert_mean(found, exact @ share / exact.sum(), 100)
+
+
 @pytest.fixture
 def tilted_between_the_integers(monkeypatch):
     """Make the stand-in for the density favour a high rate."""

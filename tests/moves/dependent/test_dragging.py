@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -112,3 +113,18 @@ def test_a_term_whose_length_another_step_changes():
     exact = special.softmax((every * np.roll(every, 1, 1)).sum(1))
     assert_mean(values(result, "m").sum(-1), exact @ every.sum(1))
     assert_mean(values(result, "n"), special.softmax([0, 0.5, -0.5]) @ [1, 2, 3])
+
+
+@pytest.mark.long
+def test_the_rates_of_guessing_and_slipping_mix_beside_hidden_skills():
+    """Each answer needs two of a pupil's four skills. Without dragging, the rates hardly move."""
+    rng, (first, second) = np.random.default_rng(0), np.triu_indices(4, 1)
+    truth = rng.binomial(1, 0.6, (40, 4))
+    right = rng.binomial(1, special.expit(4 * truth[:, first] * truth[:, second] - 2))
+    with pm.Model() as model:
+        m = pm.Bernoulli("m", pm.Beta("share", 2, 2, shape=4), shape=(40, 4))
+        guess, slip = pm.Beta("guess", 1, 5), pm.Beta("slip", 1, 5)
+        pm.Bernoulli("y", pt.switch(m[:, first] * m[:, second], 1 - slip, guess), observed=right)
+        result = run(cc.FrozenCCStep([m]), model, 1000, tune=300)
+    for name in ("guess", "slip"):
+        assert az.ess(special.expit(values(result, f"{name}_logodds__")), method="mean") > 150

@@ -1,4 +1,4 @@
-"""Tabulate the hubs: scalars that rescale the noise or the slabs, or set the inclusion rate.
+"""Tabulate the hyperparameters: the scales of the noise and the slabs, and the inclusion rate.
 
 The walk can then move them along with the indicators, with the coefficients integrated out.
 """
@@ -12,7 +12,7 @@ from pymc_cc._model import PriorTables, Target
 from pymc_cc._moves.kernel import State
 from pymc_cc._moves.selection.expansion import ExpansionPoint
 from pymc_cc._moves.selection.factor import Expansion, Shifts
-from pymc_cc._moves.selection.walk import KNOT_SPACING, HubTables, Walker, transform
+from pymc_cc._moves.selection.walk import KNOT_SPACING, HyperTables, Walker, transform
 from pymc_cc._numerics import Array, Shared
 
 REACH = 6.0  # of a table, either way; a factor of 400 in a scale
@@ -21,11 +21,11 @@ _TOLERANCE = 1e-3  # in the log density of one observation, coefficient or indic
 
 
 @dataclass(frozen=True)
-class Hubs(Shared):
-    """The hubs' places in ``z``, and their tables."""
+class Hyperparameters(Shared):
+    """The hyperparameters' places in ``z``, and their tables."""
 
     places: Array
-    tables: HubTables
+    tables: HyperTables
 
 
 def _mean_by(groups: Array, x: Array, n_groups: int) -> Array:
@@ -91,7 +91,7 @@ class _Tabulator:
         yield prior.by_rule - self.prior.by_rule
         yield prior.by_size[-1:] - self.prior.by_size[-1:]
 
-    def is_hub(self, place: int) -> bool:
+    def is_hyperparameter(self, place: int) -> bool:
         """Tell whether shifts describe all that a scalar does, whatever the others' values."""
         graph, regression = self.target.graph, self.column_map.regression
         (name,) = self.target.space.names_of(np.arange(len(self.state.z)) == place)
@@ -108,7 +108,7 @@ class _Tabulator:
         columns = subset.columns
         z[column_map.places[columns]] /= np.exp(shifts.scale[column_map.variable[columns]])
         table = np.tile(np.concatenate(shifts), (1, 4, 1))
-        fixed = HubTables(np.zeros(1), table, self.edges, np.zeros(1, bool))
+        fixed = HyperTables(np.zeros(1), table, self.edges, np.zeros(1, bool))
         walker = Walker.of(column_map.wiring, self.prior, fixed, self.point.gram, self.expansion)
         surrogate = sum(
             transform(walker, columns, np.zeros(1), z[column_map.places[columns]], True)
@@ -129,15 +129,19 @@ class _Tabulator:
 
 
 @np.errstate(all="ignore")
-def find_hubs(target: Target, point: ExpansionPoint, state: State) -> Hubs:
+def find_hyperparameters(target: Target, point: ExpansionPoint, state: State) -> Hyperparameters:
     """Tabulate each scalar that can be, around its value in ``state``."""
     tabulator = _Tabulator(target, point, state)
     found = {
-        x: tabulator.table(x) for x in point.column_map.scalars.tolist() if tabulator.is_hub(x)
+        x: tabulator.table(x)
+        for x in point.column_map.scalars.tolist()
+        if tabulator.is_hyperparameter(x)
     }
     found = {place: table for place, table in found.items() if np.isfinite(table).all()}
     places, edges = np.array(list(found), np.int64), tabulator.edges
     shifts = np.array(list(found.values())).reshape(len(found), len(_OFFSETS), edges[-1])
     by_field = Shifts(*np.split(shifts, edges[1:-1], -1))
     reshaping = np.concatenate([by_field.sharpness, by_field.scale, by_field.precision], -1)
-    return Hubs(places, HubTables(state.z[places], shifts, edges, reshaping.any((1, 2))))
+    return Hyperparameters(
+        places, HyperTables(state.z[places], shifts, edges, reshaping.any((1, 2)))
+    )

@@ -1,4 +1,4 @@
-"""Find which elements of an index each term reads, and colour those that share none alike."""
+"""The factor graph of an index: which elements each term reads. It is coloured greedily."""
 
 from dataclasses import dataclass
 
@@ -9,13 +9,13 @@ from pymc_cc._graph import NO_LABEL
 from pymc_cc._model import Addends, PointFunction, Target, index_labels
 from pymc_cc._numerics import Array, Generator
 
-_FEWEST_ELEMENTS = 6  # with fewer, one batch holds all their settings
+_FEWEST_ELEMENTS = 6  # with fewer, one batch holds all their configurations
 _MOST_READ = 12  # elements, by one term
-_N_CALM = 3  # orders in a row that show no new tie
+_N_CALM = 3  # orders in a row that show no new edge
 
 
 @dataclass(frozen=True)
-class Ties:
+class FactorGraph:
     """The terms that read the index, taken apart into single numbers."""
 
     parts: Addends
@@ -57,8 +57,8 @@ def _greedy_colours(reads: sparse.csr_array) -> Array:
     return colours
 
 
-def find_ties(target: Target, rng: Generator) -> Ties | None:
-    """Return the ties, unless some term reads many elements."""
+def find_factor_graph(target: Target, rng: Generator) -> FactorGraph | None:
+    """Return the factor graph, unless some term reads many elements."""
     graph, index = target.graph, target.index
     if index.size < _FEWEST_ELEMENTS or index.sharing_a_total:
         return None
@@ -66,4 +66,4 @@ def find_ties(target: Target, rng: Generator) -> Ties | None:
     parts = Addends(graph, terms)
     if parts.may_change_shape or (reads := _reads(parts, target, rng)) is None:
         return None
-    return Ties(parts, PointFunction(graph, parts.arrays), reads, _greedy_colours(reads))
+    return FactorGraph(parts, PointFunction(graph, parts.arrays), reads, _greedy_colours(reads))

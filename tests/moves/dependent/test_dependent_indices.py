@@ -13,7 +13,6 @@ from scipy import special, stats
 import pymc_cc as cc
 from pymc_cc._model import GroupedTarget
 from pymc_cc._moves.dependent import move, pseudo_priors, sweep, trajectories
-from pymc_cc._moves.selection.kind import Selection
 
 RNG = np.random.default_rng(3)
 DESIGN = RNG.normal(size=(5, 30))
@@ -21,12 +20,6 @@ DESIGN[1] = DESIGN[0] + 0.1 * DESIGN[1]
 RESPONSE = 2 * DESIGN[0] + 0.5 * DESIGN[2] + RNG.normal(size=30)
 MASKS = np.array(list(product((0, 1), repeat=5)))
 LINEAR = np.array([linear_evidence(RESPONSE, DESIGN * mask[:, None]) for mask in MASKS])
-
-
-@pytest.fixture(autouse=True)
-def no_selection(monkeypatch):
-    """Regressions have exact answers, so here they stand for models that no other kind takes."""
-    monkeypatch.setattr(Selection, "suits", lambda _: False)
 
 
 @pytest.fixture
@@ -53,7 +46,8 @@ def masked(m):
 def assert_joint(
     model, log_joint, kind=cc.FrozenCCStep, others=(), draws=2500, min_ess=200, **options
 ):
-    step = kind([model["m"]], model=model, **options)
+    """Regressions have exact answers, so here they stand for models that no other kind takes."""
+    step = kind([model["m"]], model=model, strategy="dependent", **options)
     result = run([step, *others], model, draws)
     assert step.strategy == "dependent"
     assert_distribution(codes(values(result, "m")), normalise(log_joint), min_ess)
@@ -156,7 +150,6 @@ def test_beyond_the_normal_model(family):
         model,
         np.log([stats.norm.pdf(a) @ np.where(mask, on, off).prod(1) for mask in MASKS]),
         min_ess=100,
-        strategy="dependent",
     )
 
 
@@ -164,7 +157,7 @@ def test_fair_indicators_do_not_flip_in_lockstep():
     with pm.Model() as model:
         m = pm.Bernoulli("m", 0.5, shape=2)
         pm.Normal("y", pt.sum(m * pm.Normal("beta", shape=2)), 1e4, observed=0.0)
-    assert_joint(model, np.zeros(4), strategy="dependent")
+    assert_joint(model, np.zeros(4))
 
 
 @pytest.mark.parametrize(("kind", "sd"), [(cc.FrozenCCStep, 0.3), (cc.IndexGibbsStep, 1.0)])
@@ -195,7 +188,7 @@ def test_a_hundred_predictors():
     with pm.Model() as model:
         m = pm.Bernoulli("m", 0.2, shape=100)
         pm.Normal("y", (m * pm.Normal("beta", shape=100)) @ design, 1, observed=y)
-        step = cc.FrozenCCStep([m])
+        step = cc.FrozenCCStep([m], strategy="dependent")
     draws = values(run(step, model, 700), "m")
     estimates = design @ y / 100
     exact = special.expit(
@@ -335,6 +328,4 @@ def test_a_multivariate_prior_that_an_element_changes_is_drawn_whole():
     masks = np.array(list(product((0, 1), repeat=3)))
     residuals = y - masks[..., None] * [0, 1]
     log_joint = stats.multivariate_normal.logpdf(residuals, cov=covariance + np.eye(2)).sum(1)
-    assert_joint(
-        model, log_joint + np.cos(masks.sum(1)), draws=1500, min_ess=100, strategy="dependent"
-    )
+    assert_joint(model, log_joint + np.cos(masks.sum(1)), draws=1500, min_ess=100)

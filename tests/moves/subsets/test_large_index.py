@@ -111,10 +111,24 @@ def test_far_apart_modes_among_thousands_of_values():
     assert not [name for name in result["sample_stats"].data_vars if "chance" in name]
 
 
+def two_signs(upper):
+    with pm.Model() as model:
+        shift = pm.DiscreteUniform("m", 0, upper) / upper
+        pm.Normal("y", pm.Normal("z") ** 2 + shift, 0.1, observed=3.0)
+    return model
+
+
 def test_several_modes_under_one_value_draw_a_warning():
-    with pm.Model(), pytest.warns(cc.PseudoPriorWarning, match="'z'.*several modes"):
-        pm.Normal("y", pm.Normal("z") ** 2 + pm.DiscreteUniform("m", 0, 99) / 99, 0.1, observed=3.0)
-        cc.FrozenCCStep(["m"])
+    with pytest.warns(cc.PseudoPriorWarning, match="'z'.*several modes.*strategy='all'"):
+        cc.FrozenCCStep(["m"], model=two_signs(99))
+
+
+def test_that_warning_has_a_remedy_where_the_values_are_too_many_to_fit():
+    model = two_signs(1999)
+    with pytest.warns(cc.PseudoPriorWarning, match="pseudo_priors='prior'.*candidates=100"):
+        cc.FrozenCCStep(["m"], model=model)
+    step = cc.FrozenCCStep(["m"], pseudo_priors="prior", candidates=100, model=model)
+    assert_mean(values(run(step, model, 600), "z") > 0, 0.5)
 
 
 def test_one_value_that_dominates_is_not_called_stuck():
@@ -163,7 +177,7 @@ def test_no_upper_bound_and_impossible_values(prior, reference):
 
 
 @pytest.mark.long
-def test_asubsets_move_beside_another_step():
+def test_a_subset_move_beside_another_step():
     with pm.Model() as model:
         rate = pm.Gamma("rate", 20, 2)
         z = pm.Normal("z", pm.Poisson("m", rate), 0.05)

@@ -1,5 +1,6 @@
 """An index that counts components, moved by births, deaths, splits and merges."""
 
+from functools import cache
 from itertools import product
 
 import cloudpickle
@@ -25,6 +26,7 @@ def log_normal(y, cov):
     return -0.5 * (np.linalg.slogdet(cov)[1] + np.linalg.solve(cov, y[:, None])[..., 0] @ y)
 
 
+@cache
 def by_allocation(k):
     """List the allocations and their log densities, with the weights and means integrated out."""
     labels = np.array(list(product(range(k), repeat=len(Y))))
@@ -57,6 +59,10 @@ def mixture(spelling, is_allocated=False):
 
 def assert_counts(model, exact, draws, min_ess, kind=cc.FrozenCCStep, **options):
     step = kind([x for x in model.free_RVs if "int" in x.dtype], model=model, **options)
+    return assert_run(model, exact, step, draws, min_ess)
+
+
+def assert_run(model, exact, step, draws, min_ess):
     result = run(step, model, draws, tune=100)
     assert step.strategy == "local_jumps"
     assert_distribution(values(result, "m"), exact, min_ess)
@@ -78,8 +84,14 @@ def test_a_mixture_of_unknown_size(spelling):
     assert_counts(*mixture(spelling), 1500, 800)
 
 
-def assert_allocations(spelling, draws, min_ess):
-    result = assert_counts(*mixture(spelling, is_allocated=True), draws, min_ess)
+@pytest.fixture(scope="module")
+def allocated():
+    model, exact = mixture("slice", is_allocated=True)
+    return model, exact, cc.FrozenCCStep(["m", "own"], model=model)
+
+
+def assert_allocations(allocated, draws, min_ess):
+    result = assert_run(*allocated, draws, min_ess)
     labels, log_joint = map(np.concatenate, zip(*map(by_allocation, range(1, 7))))
     own = values(result, "own")
     exact = special.softmax(log_joint) @ (labels[:, 2] == labels[:, 3])
@@ -87,18 +99,18 @@ def assert_allocations(spelling, draws, min_ess):
 
 
 @pytest.mark.long
-def test_a_mixture_of_unknown_size_with_slices_and_allocations():
-    assert_allocations("slice", 1000, 500)
+def test_a_mixture_of_unknown_size_with_slices_and_allocations(allocated):
+    assert_allocations(allocated, 1000, 500)
 
 
 @pytest.mark.long
-def test_allocations_whose_chances_are_forgotten_fail(monkeypatch):
+def test_allocations_whose_chances_are_forgotten_fail(allocated, monkeypatch):
     weighed = move.LocalJumpMove._weighed
     monkeypatch.setattr(
         move.LocalJumpMove, "_weighed", lambda self, m, z, _, own: weighed(self, m, z, 0.0, own)
     )
     with pytest.raises(Biased):
-        assert_allocations("slice", 1000, 50)
+        assert_allocations(allocated, 1000, 50)
 
 
 TIMES = np.array([0.03, 0.06, 0.1, 0.12, 0.17, 0.2, 0.24, 0.55, 0.83, 0.9, 0.93, 0.97])
@@ -113,18 +125,29 @@ def change_points(is_dirichlet=False):
         length, rate = gap / gap.sum(), pm.Gamma("rate", 1, 0.1, shape=5)
         piece = pt.minimum((TIMES[:, None] > length.cumsum()).sum(1), m)
         pm.Potential("y", pt.log(rate)[piece].sum() - rate @ length)
+    return model, exact_change_points()
+
+
+@cache
+def exact_change_points():
     log_joint = []
     for k in range(1, 6):
         lengths = np.random.default_rng(0).dirichlet(np.full(k, 2), 100_000)
         n = np.diff(np.searchsorted(TIMES, lengths.cumsum(1)), prepend=0)
         pieces = np.log(0.1) + special.gammaln(1 + n) - (1 + n) * np.log(0.1 + lengths)
         log_joint.append(special.logsumexp(pieces.sum(1)))
-    return model, normalise(log_joint)
+    return normalise(log_joint)
+
+
+@pytest.fixture(scope="module")
+def in_continuous_time():
+    model, exact = change_points()
+    return model, exact, cc.CarlinChibStep(["m"], model=model)
 
 
 @pytest.mark.long
-def test_change_points_in_continuous_time():
-    assert_counts(*change_points(), 2000, 1000, cc.CarlinChibStep)
+def test_change_points_in_continuous_time(in_continuous_time):
+    assert_run(*in_continuous_time, 2000, 1000)
 
 
 @pytest.mark.long
@@ -138,7 +161,7 @@ def test_dirichlet_lengths_are_split_as_gammas_are():
 
 @pytest.mark.long
 @pytest.mark.parametrize("fit", ["for_births", "for_splits"])
-def test_a_jump_that_misreads_its_pseudo_prior_fails(fit, monkeypatch):
+def test_a_jump_that_misreads_its_pseudo_prior_fails(fit, in_continuous_time, monkeypatch):
     honest = getattr(tuner, fit)
 
     def careless(*arguments):
@@ -147,7 +170,7 @@ def test_a_jump_that_misreads_its_pseudo_prior_fails(fit, monkeypatch):
 
     monkeypatch.setattr(tuner, fit, careless)
     with pytest.raises(Biased):
-        assert_counts(*change_points(), 2000, 200)
+        assert_run(*in_continuous_time, 2000, 200)
 
 
 def misleading():
@@ -159,16 +182,23 @@ def misleading():
     return model, normalise(stats.norm.logpdf(5, 0, variances**0.5), range(1, 6))
 
 
-@pytest.mark.long
-def test_a_wrong_guess_of_what_is_unused_costs_only_speed():
-    assert_counts(*misleading(), 15_000, 100, candidates=8)
+@pytest.fixture(scope="module")
+def misled():
+    """The step is shared, since each new one compiles its density."""
+    model, exact = misleading()
+    return model, exact, cc.FrozenCCStep(["m"], model=model, candidates=8)
 
 
 @pytest.mark.long
-def test_that_guess_without_its_correction_fails(monkeypatch):
+def test_a_wrong_guess_of_what_is_unused_costs_only_speed(misled):
+    assert_run(*misled, 15_000, 100)
+
+
+@pytest.mark.long
+def test_that_guess_without_its_correction_fails(misled, monkeypatch):
     monkeypatch.setattr(move, "accept", lambda *_: True)
     with pytest.raises(Biased):
-        assert_counts(*misleading(), 1000, 20, candidates=8)
+        assert_run(*misled, 1000, 20)
 
 
 def test_a_lone_weight_that_cancels_does_not_hide_the_weights():

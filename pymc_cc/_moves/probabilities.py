@@ -12,7 +12,7 @@ _MAX_NUMBERS = (
 )
 
 
-class ChanceRecord(Shared):
+class ProbabilityRecord(Shared):
     """The statistics of a move that weighs every value of every element. There may be none."""
 
     def __init__(self, index: Index):
@@ -24,10 +24,12 @@ class ChanceRecord(Shared):
         self.lengths = dict.fromkeys(self.names, index.size)
         self._offsets = index.lower - lowest
 
-    def statistics(self, chances: Array) -> tuple[Array, ...]:
-        """Lay out ``chances[k, i]``, the probability that element i is k above its lower bound."""
+    def statistics(self, probabilities: Array) -> tuple[Array, ...]:
+        """Lay out ``probabilities[k, i]``, which is for element i being k above its lower bound."""
         if self._offsets.any():
-            shifted = np.zeros((self._n_values + len(chances), len(self._offsets)))
-            np.put_along_axis(shifted, self._offsets + np.arange(len(chances))[:, None], chances, 0)
-            chances = shifted[: self._n_values]
-        return tuple(chances[1:].astype(np.float32))
+            shifted = np.zeros((self._n_values + len(probabilities), len(self._offsets)))
+            np.put_along_axis(
+                shifted, self._offsets + np.arange(len(probabilities))[:, None], probabilities, 0
+            )
+            probabilities = shifted[: self._n_values]
+        return tuple(probabilities[1:].astype(np.float32))

@@ -14,7 +14,7 @@ from models import normalise
 from scipy import optimize, special, stats
 
 import pymc_cc as cc
-from pymc_cc._moves.selection import hubs, surrogate, transitions
+from pymc_cc._moves.selection import expansion, surrogate, transitions
 from pymc_cc._moves.selection.move import SelectionMove
 
 RNG = np.random.default_rng(7)
@@ -93,7 +93,7 @@ def observe(mean, noise=1.0):
 class Problem(NamedTuple):
     build: Callable
     log_joint: Callable
-    n_hubs: int = 0
+    n_hypers: int = 0
 
 
 def noise_scaled():
@@ -154,16 +154,18 @@ def slabs_with_a_pseudo_prior():
 
 
 def negative_binomial(eta, scalars):
-    shape = np.exp(scalars)
-    terms = stats.nbinom.logpmf(COUNTS, shape, shape / (shape + np.exp(eta)))
-    return terms.sum(-1) + stats.norm.logpdf(scalars[..., 0], 1, 0.5)
+    """Up to a constant. SciPy's would take three log gamma functions for each observation."""
+    shape, (counts, repeats) = np.exp(scalars), np.unique(COUNTS, return_counts=True)
+    gammas = (special.gammaln(counts + shape) - special.gammaln(shape)) @ repeats
+    terms = shape * scalars + COUNTS * eta - (COUNTS + shape) * np.log(shape + np.exp(eta))
+    return gammas + terms.sum(-1) + stats.norm.logpdf(scalars[..., 0], 1, 0.5)
 
 
 PROBLEMS = {
     "unknown noise": Problem(
         lambda: observe(predictor(indicators() * slabs()), pm.HalfNormal("sigma")),
         lambda: over_a_scale(lambda gram, s: gram + 4 + s**2 * np.eye(36)),
-        n_hubs=1,
+        n_hypers=1,
     ),
     "noise-scaled slab": Problem(
         noise_scaled, lambda: over_a_scale(lambda gram, s: 4 + s**2 * (gram + np.eye(36))), 1
@@ -171,12 +173,12 @@ PROBLEMS = {
     "hierarchical slab": Problem(
         lambda: observe(predictor(indicators() * slabs(pm.HalfNormal("tau")))),
         lambda: over_a_scale(lambda gram, s: s**2 * gram + 4 + np.eye(36)),
-        n_hubs=1,
+        n_hypers=1,
     ),
     "non-centred slab": Problem(
         lambda: observe(predictor(indicators() * slabs() * pm.HalfNormal("tau"))),
         lambda: over_a_scale(lambda gram, s: s**2 * gram + 4 + np.eye(36)),
-        n_hubs=1,
+        n_hypers=1,
     ),
     "slabs with a mean": Problem(
         slabs_with_a_mean,
@@ -194,7 +196,7 @@ PROBLEMS = {
     "continuous spike": Problem(
         lambda: observe(predictor(slabs(pt.switch(indicators(), 1, 0.15))), pm.HalfNormal("sigma")),
         lambda: over_a_scale(lambda gram, s: gram + 4 + s**2 * np.eye(36), masks=SPIKED),
-        n_hubs=1,
+        n_hypers=1,
     ),
     "non-centred spike": Problem(
         lambda: observe(predictor(slabs() * pt.switch(indicators(), 1, 0.15))),
@@ -204,7 +206,7 @@ PROBLEMS = {
     "beta rate": Problem(
         lambda: observe(predictor(indicators(pm.Beta("w", 1, 2)) * slabs())),
         lambda: known_noise() + special.betaln(1 + SIZES, 7 - SIZES),
-        n_hubs=1,
+        n_hypers=1,
     ),
     "random effects": Problem(random_effects, lambda: over_a_scale(random_effects_covariance), 1),
     "groups": Problem(
@@ -286,8 +288,10 @@ def assert_problem(name, min_ess=100, **options):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_against_enumeration(name):
-    step, _ = assert_problem(name)
-    assert len(step._chain.move.surrogate.hubs.places) == PROBLEMS[name].n_hubs
+    step, result = assert_problem(name)
+    assert len(step._chain.move.surrogate.hypers.places) == PROBLEMS[name].n_hypers
+    if name == "hierarchical slab":
+        assert_the_scale_and_the_left_out_coefficients(result)
 
 
 def test_the_chances_of_a_linear_model_are_its_conditional_probabilities():
@@ -302,8 +306,7 @@ def test_the_chances_of_a_linear_model_are_its_conditional_probabilities():
     np.testing.assert_allclose(chances, special.expit(log_odds), atol=1e-5)
 
 
-def test_the_scale_and_the_left_out_coefficients():
-    _, result = sample_problem("hierarchical slab")
+def assert_the_scale_and_the_left_out_coefficients(result):
     scales = GRID[:, None, None]
     joint = [normal_evidence(scales**2 * (X * m @ X.T) + 4 + np.eye(36)) for m in MASKS]
     tau = np.exp(values(result, "tau_log__"))
@@ -343,11 +346,11 @@ def test_short_walks_that_keep_the_residuals(name, monkeypatch):
 @pytest.mark.long
 def test_a_wrong_surrogate_changes_only_the_speed(monkeypatch):
     def distorted(self, values):
-        found = expansion(self, values)
+        found = honest(self, values)
         return found._replace(peak=found.peak + 0.7, response=1.1 * found.response)
 
-    expansion = hubs.ExpansionPoint.expansion
-    monkeypatch.setattr(hubs.ExpansionPoint, "expansion", distorted)
+    honest = expansion.ExpansionPoint.expansion
+    monkeypatch.setattr(expansion.ExpansionPoint, "expansion", distorted)
     # The first indicator is then off in rare, long spells, which a short run cannot measure.
     assert_problem("groups", min_ess=50, draws=4000)
 
@@ -390,11 +393,11 @@ def test_chances_that_the_true_density_has_not_checked_fail(monkeypatch):
 
 def test_a_hopeless_surrogate_draws_a_warning(monkeypatch):
     def misplaced(self, values):
-        found = expansion(self, values)
+        found = honest(self, values)
         return found._replace(response=found.response + 1000 * X[:, 0])
 
-    expansion = hubs.ExpansionPoint.expansion
-    monkeypatch.setattr(hubs.ExpansionPoint, "expansion", misplaced)
+    honest = expansion.ExpansionPoint.expansion
+    monkeypatch.setattr(expansion.ExpansionPoint, "expansion", misplaced)
     monkeypatch.setattr(transitions.Adaptation, "renewal", 1.0)
     with pytest.warns(cc.PseudoPriorWarning, match="'m' selects is far from normal"):
         _, result = sample_problem("groups", draws=5)
