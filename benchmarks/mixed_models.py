@@ -65,7 +65,7 @@ def crossed(response: str, is_centred: bool = False, has_indicator: bool = False
 
 
 def intercepts(name: str, codes: np.ndarray) -> pt.TensorVariable:
-    return (pm.Exponential(f"{name}_sd", 1) * pm.Normal(name, shape=codes.max() + 1))[codes]
+    return (pm.Exponential(f"{name}_sd", 1) * pm.Normal(name, shape=int(codes.max()) + 1))[codes]
 
 
 def schools() -> None:

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -7,6 +8,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
+
+# Graphs are many small objects, and collecting them as often as usual takes a tenth of the time.
+gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture

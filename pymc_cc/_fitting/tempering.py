@@ -160,6 +160,8 @@ def fit_by_tempering(attempts: Attempts) -> None:
     domain = None if attempts.best is None else attempts.best.fit.domain
     sample = AdaptiveSample(attempts, _DRAWS_PER_COORDINATE * (4 + attempts.posterior.dim), domain)
     sample.temper()
+    if not np.isfinite(sample.log_mass):
+        return
     for _ in rounds(_N_COLD_ROUNDS):
         sample.add(sample.pseudo_prior())
     attempts.offer(Fit(sample.pseudo_prior(), domain=domain))

@@ -93,7 +93,8 @@ def test_a_prior_with_a_point_mass_is_refused(name):
 
 
 @pytest.mark.long
-def test_scalar_likelihoods():
+def test_scalar_likelihoods(monkeypatch):
+    monkeypatch.setattr("pymc_cc._model.reading.graph.LONG_LOOP", np.inf)  # a term for each name
     with pm.Model() as model:
         for name, case in SCALARS.items():
             case.make(name, observed=case.data)
