@@ -9,7 +9,6 @@ from pymc_cc._numerics.arrays import (
     zero_where_undefined,
 )
 from pymc_cc._numerics.bridge_sampling import Bridge, bridge
-from pymc_cc._numerics.curves import Curves, fit_curves
 from pymc_cc._numerics.integrator import leapfrog, straight_drift
 from pymc_cc._numerics.lattice import logits_of, shifted_logits, skew_logistic
 from pymc_cc._numerics.margins import Margins
@@ -46,7 +45,6 @@ __all__ = [
     "Bridge",
     "Budget",
     "CholeskyFactors",
-    "Curves",
     "Generator",
     "Margins",
     "NormalEquations",
@@ -67,7 +65,6 @@ __all__ = [
     "element_names",
     "find_pattern",
     "fit_copula",
-    "fit_curves",
     "fit_student",
     "leapfrog",
     "lightest_df",
