@@ -34,8 +34,8 @@ class _Weighted(NamedTuple):
 def _largest_gap(posterior: Conditional, draws: Array, ours: _Weighted) -> tuple[float, str]:
     """Return the largest significant gap between the two distributions, and where it is."""
     draws = draws[:, :: max(1, draws.shape[0] * draws.shape[1] // _MAX_WEIGHED)]
-    heights = posterior.log_density(np.concatenate(draws)).reshape(*draws.shape[:2], 1)
-    theirs = np.concatenate([draws, np.maximum(heights, -1e300)], -1)
+    logps = posterior.log_density(np.concatenate(draws)).reshape(*draws.shape[:2], 1)
+    theirs = np.concatenate([draws, np.maximum(logps, -1e300)], -1)
     x = np.column_stack([ours.x, posterior.log_density(ours.x)])
     weights, quantiles = softmax(ours.log_weights), np.quantile(theirs, _LEVELS, (0, 1))
     gaps = np.abs([weights @ (x <= row) - level for row, level in zip(quantiles, _LEVELS)])

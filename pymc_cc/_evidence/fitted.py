@@ -17,7 +17,7 @@ from pymc_cc._fitting import (
     restratified,
     typical_states,
 )
-from pymc_cc._model import Conditional, Marginal, ModelGraph, Referee, Values
+from pymc_cc._model import Conditional, LogpCheck, Marginal, ModelGraph, Values
 from pymc_cc._numerics import SECOND, Array, Generator
 
 _FOR_AN_INTEGRAL = Purpose(is_for_integral=True)
@@ -82,12 +82,10 @@ class FittedParts:
         by_target: dict[int, list[tuple[Conditional, Fit]]] = {}
         for posterior, fit in sorted(zip(self.posteriors, self.fits), key=_heaviest_first):
             by_target.setdefault(id(posterior.target), []).append((posterior, fit))
-        referee = Referee(self.graph)
+        check = LogpCheck(self.graph)
         for pairs in list(by_target.values())[:_N_CHECKED]:
             posteriors, fits = zip(*pairs)
-            if not referee.check_states(
-                posteriors[0].target, typical_states(posteriors, fits, rng)
-            ):
+            if not check.check_states(posteriors[0].target, typical_states(posteriors, fits, rng)):
                 return False
         return True
 

@@ -139,7 +139,7 @@ class IndexPrior:
         ends = index.extreme_settings()
         is_possible = target.log_density(ends, nothing) > -np.inf
         m = np.where(is_possible[:, None], ends, index.initial)[every % 2]
-        heights = target.log_density(m, nothing)
+        logps = target.log_density(m, nothing)
         n_sweeps = int(np.clip(_GIBBS_WORK / (_N_CHAINS * index.size * target.cost), 20, 1000))
         means = np.zeros((_N_CHAINS, len(groups)))
         for sweep in range(-n_sweeps // 4, n_sweeps):
@@ -147,9 +147,9 @@ class IndexPrior:
                 m[:, element] ^= 1
                 flipped = target.log_density(m, nothing)
                 with np.errstate(invalid="ignore"):
-                    is_taken = rng.logistic(size=_N_CHAINS) < flipped - heights
+                    is_taken = rng.logistic(size=_N_CHAINS) < flipped - logps
                 m[~is_taken, element] ^= 1
-                heights = np.where(is_taken, flipped, heights)
+                logps = np.where(is_taken, flipped, logps)
             if sweep >= 0:
                 means += np.transpose([m[:, group].any(1) for group in groups]) / n_sweeps
         errors = means.std(0) / math.sqrt(_N_CHAINS)

@@ -153,8 +153,8 @@ class PriorPart:
         fixed = fixed | {name: graph.initial_values()[name] + shift for name in self.held}
         if all(p.discrete for p in free) and (index := Index(graph, free)).n_settings <= ENUMERATED:
             target = Target(graph, index, [], fixed, self.terms)
-            heights = target.log_density(index.settings(), np.zeros((1, 0)))
-            return Estimate(float(log_sum_exp(heights)), 0.0)
+            logps = target.log_density(index.settings(), np.zeros((1, 0)))
+            return Estimate(float(log_sum_exp(logps)), 0.0)
         return integrate(graph, fixed, self.terms, goal, rng)
 
     def log_mass(self, fixed: Values, rng: Generator, goal: Goal = _PRIOR_GOAL) -> Estimate:

@@ -59,7 +59,7 @@ def _further_starts(sample: AdaptiveSample, is_covered: GiveUp) -> Array:
 def _laplace(attempts: Attempts) -> StudentMixture:
     """Put a component on each mode or, if there is none, on the highest point reached."""
     modes, ends = attempts.search.modes, attempts.search.ends
-    return mixture_of(modes if len(modes) else ends[[int(ends.height.argmax())]])
+    return mixture_of(modes if len(modes) else ends[[int(ends.logp.argmax())]])
 
 
 def _refine(attempts: Attempts, sample: AdaptiveSample, rounds_worth: float) -> float:
@@ -90,9 +90,9 @@ def _first_modes(attempts: Attempts, prior: AdaptiveSample) -> bool:
         starts = attempts.rng.choice(np.concatenate(attempts.draws), 16)
     search.scale = prior.prior_scale
     search.optimise_from(np.vstack([starts, prior.x[prior.logp.argmax()]]))
-    if not np.isfinite(search.ends.height).any():
+    if not np.isfinite(search.ends.logp).any():
         search.optimise_from(rare_starts(attempts.posterior, attempts.rng))
-    return bool(np.isfinite(search.ends.height).any())
+    return bool(np.isfinite(search.ends.logp).any())
 
 
 def fit_black_box(attempts: Attempts) -> None:

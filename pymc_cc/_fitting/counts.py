@@ -143,8 +143,8 @@ def _rough_draws(marginal: Marginal, starts: Array, rng: Generator) -> tuple[Arr
     if not marginal.dim:
         return starts, starts.repeat(_N_SEEDS, 0), np.zeros(_N_SEEDS)
     modes = maximise(marginal, starts)
-    modes = modes[np.argsort(-modes.height)]
-    modes = modes[modes.height >= modes.height[0] - _RIVAL]
+    modes = modes[np.argsort(-modes.logp)]
+    modes = modes[modes.logp >= modes.logp[0] - _RIVAL]
     gaps = np.linalg.solve(modes.factor[0], (modes.location - modes.location[0]).T)
     modes = modes[np.append(True, np.linalg.norm(gaps, axis=0)[1:] > 1)]
     # Wide and heavy-tailed, to reach along a ridge between the counts and their rate.

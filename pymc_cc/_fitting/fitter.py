@@ -95,7 +95,7 @@ class Fitting:
             thorough=attempts.thorough,
             is_too_costly=self._too_costly is not None,
             has_context=bool(posterior.target.context),
-            has_density=bool(kind or not len(search.ends) or search.ends.height.max() > -np.inf),
+            has_density=bool(kind or not len(search.ends) or search.ends.logp.max() > -np.inf),
             has_gradient=not posterior.is_black_box,
             has_hyperparameters=any(graph.parents(x) & {*names} for x in names),
             n_bounded=int(posterior.space.transformed[posterior.free].sum()),
@@ -197,8 +197,8 @@ class Fitting:
         attempts, findings = self.attempts, self.attempts.findings
         if not attempts.posterior.dim:
             fit = Fit(_NOTHING)
-            height = float(attempts.posterior.log_density(np.zeros((1, 0)))[0])
-            return replace(fit, quality=replace(fit.quality, log_mean=height))
+            logp = float(attempts.posterior.log_density(np.zeros((1, 0)))[0])
+            return replace(fit, quality=replace(fit.quality, log_mean=logp))
         if attempts.best is None:
             return None
         fit = attempts.best.fit

@@ -41,7 +41,7 @@ class _GridPoints(NamedTuple):
     """Points of a grid, with the other coordinates at their best."""
 
     x: Array
-    height: Array
+    logp: Array
     log_cell: Array
     is_peak: Array
 
@@ -102,15 +102,15 @@ class _Grid:
         log_density, steps = self.posterior.log_density, 0.1 * np.sqrt(np.diag(covariance))
         offsets = np.zeros((2 * len(others) + 1, x.shape[1]))
         offsets[:, others] = axis_offsets(len(others)) * steps
-        height = log_density(x)
+        logp = log_density(x)
         for _ in range(_N_NEWTON_STEPS if len(others) else 0):
             around = log_density((x[:, None] + offsets).reshape(-1, x.shape[1]))
             slope = np.nan_to_num(central_differences(around.reshape(len(x), -1))[0] / steps)
             trial = x.copy()
             trial[:, others] += slope @ covariance
-            better = (new := log_density(trial)) > height
-            x[better], height[better] = trial[better], new[better]
-        return x, height
+            better = (new := log_density(trial)) > logp
+            x[better], logp[better] = trial[better], new[better]
+        return x, logp
 
     def points(self, columns: list[int], best: Array) -> tuple[_GridPoints, Array]:
         """Evaluate a grid, coarser than it should be if need be. Also return the others' spread."""
@@ -123,25 +123,25 @@ class _Grid:
         log_cell = sum(np.meshgrid(*(np.log(np.gradient(axis)) for axis in axes), indexing="ij"))
         others = np.setdiff1d(np.arange(len(best)), columns)
         covariance, points = self._others_covariance(others), grid.reshape(-1, len(columns))
-        x, height = np.tile(best, (len(points), 1)), np.full(len(points), -np.inf)
+        x, logp = np.tile(best, (len(points), 1)), np.full(len(points), -np.inf)
         n_parts = 1 + x.size * 2 * len(best) // _CHUNK_ELEMENTS
         for start in (best, np.median(self.peaks.location, 0)):
             for rows in np.array_split(np.arange(len(points)), n_parts):
                 trial = np.tile(start, (len(rows), 1))
                 trial[:, columns] = points[rows]
                 trial, new = self._profile(trial, others, covariance)
-                better = new >= height[rows]
-                x[rows[better]], height[rows[better]] = trial[better], new[better]
-        shaped = height.reshape(grid.shape[:-1])
+                better = new >= logp[rows]
+                x[rows[better]], logp[rows[better]] = trial[better], new[better]
+        shaped = logp.reshape(grid.shape[:-1])
         is_peak = (shaped == maximum_filter(shaped, 3)) & (shaped > -np.inf)
         spread = np.zeros((len(best), len(best)))
         spread[np.ix_(others, others)] = covariance
-        return _GridPoints(x, height, np.ravel(log_cell), is_peak.ravel()), spread
+        return _GridPoints(x, logp, np.ravel(log_cell), is_peak.ravel()), spread
 
 
 def _background(on_grid: _GridPoints, spread: Array, modes: Modes) -> StudentMixture | None:
     """Cut the grid's mass away from the kept modes into slices, and give each a component."""
-    mass = softmax(on_grid.height + on_grid.log_cell)
+    mass = softmax(on_grid.logp + on_grid.log_cell)
     heaviest = np.argsort(-mass)[: 20 * len(modes)]
     mass[heaviest[distances(modes, on_grid.x[heaviest]) < 9]] = 0.0
     if (share := mass.sum()) < 1e-3:
@@ -171,7 +171,7 @@ def search_grid(search: ModeSearch) -> GridModes | None:
         n_searched, is_affordable = n_wanted, n_wanted <= grid.affordable
         for gridded in [columns] if is_affordable else [[column] for column in columns]:
             on_grid, spread = grid.points(gridded, modes.location[0])
-            highest = np.argsort(-np.where(on_grid.is_peak, on_grid.height, -np.inf))
+            highest = np.argsort(-np.where(on_grid.is_peak, on_grid.logp, -np.inf))
             starts = on_grid.x[highest[: min(_N_OPTIMISED, on_grid.is_peak.sum())]]
             search.optimise_from(starts)
             modes = search.modes

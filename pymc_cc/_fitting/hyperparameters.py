@@ -124,7 +124,7 @@ def _further_starts(attempts: Attempts, density: HyperPosterior, mode: Modes) ->
     is_signed = ~density.space.transformed[density.free]
     if is_signed.any() and not attempts.search.symmetry.relabellings:
         images = np.unique(np.where(is_signed, [*mirrored(density, top)], top), axis=0)
-        starts += list(images[density.log_density(density.scores(images)) > mode.height[0] - 1])
+        starts += list(images[density.log_density(density.scores(images)) > mode.logp[0] - 1])
     noise = attempts.rng.standard_normal((_N_FURTHER_STARTS, density.dim))
     return starts + list(density.margins.apply(noise + top * ~density.margins.is_mapped)[0])
 
@@ -137,7 +137,7 @@ def _all_modes(attempts: Attempts, density: HyperPosterior, first: Modes) -> Mod
         for start in _further_starts(attempts, density, first):
             if distances(modes, density.scores(start[None]))[0] > 4:
                 end = density.optimise(start)
-                is_higher = end.height[0] > modes.height.max() + 1
+                is_higher = end.logp[0] > modes.logp.max() + 1
                 if (end.converged[0] or is_higher) and distances(modes, end.location)[0] > 4:
                     modes += end
     modes = modes[np.argsort(-modes.log_mass)]

@@ -36,24 +36,22 @@ class Modes:
     location: Array
     factor: Array
     """Lower Cholesky factors of the inverse curvature."""
-    height: Array
+    logp: Array
     converged: Array
 
     def __getitem__(self, rows: Array | list[int]) -> "Modes":
-        return Modes(
-            self.location[rows], self.factor[rows], self.height[rows], self.converged[rows]
-        )
+        return Modes(self.location[rows], self.factor[rows], self.logp[rows], self.converged[rows])
 
     def __add__(self, other: "Modes") -> "Modes":
         return Modes(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
 
     def __len__(self) -> int:
-        return len(self.height)
+        return len(self.logp)
 
     @property
     def log_mass(self) -> Array:
         """Laplace's estimate of the mass around each mode, up to a common constant."""
-        return self.height + np.log(np.diagonal(self.factor, 0, 1, 2)).sum(1)
+        return self.logp + np.log(np.diagonal(self.factor, 0, 1, 2)).sum(1)
 
 
 class _Quadratic(NamedTuple):
@@ -68,9 +66,9 @@ class _Quadratic(NamedTuple):
     is_concave: Array
 
 
-def _expand(posterior: Conditional, x: Array, height: Array, scale: Array) -> _Quadratic:
+def _expand(posterior: Conditional, x: Array, logp: Array, scale: Array) -> _Quadratic:
     # Far from the mode the density is huge in size, and small differences drown in rounding.
-    relative = np.clip(1e-6 * np.sqrt(np.abs(height)), posterior.stride, 1e2)[:, None]
+    relative = np.clip(1e-6 * np.sqrt(np.abs(logp)), posterior.stride, 1e2)[:, None]
     slope, hessian = gradient_and_hessian(posterior, x, relative * scale)
     is_defined = np.isfinite(hessian).all((1, 2)) & np.isfinite(slope).all(1)
     slope[~is_defined], hessian[~is_defined] = 0.0, -np.eye(x.shape[1])
@@ -99,14 +97,14 @@ class _Optimisers:
     def __init__(
         self, posterior: Conditional, starts: Array, give_up: GiveUp | None, scale: Array | float
     ):
-        self.posterior, self.x, self.height = (
+        self.posterior, self.x, self.logp = (
             posterior,
             starts.copy(),
             posterior.log_density(starts),
         )
         self.scale = scale * np.ones_like(starts)
         self.root = np.tile(scale * np.eye(starts.shape[1]), (len(starts), 1, 1))
-        self.converged = np.isfinite(self.height) & (starts.shape[1] == 0)
+        self.converged = np.isfinite(self.logp) & (starts.shape[1] == 0)
         self.small_gain = posterior.stride / 10
         self.is_frugal = posterior.cost > _CHEAP_POINT or posterior.is_black_box
         self._give_up, self.was_given_up = give_up, np.zeros(len(starts), bool)
@@ -114,38 +112,38 @@ class _Optimisers:
     def goes_on(self, rows: Array) -> Array:
         """Mark the rows that are not given up where they now are."""
         if self._give_up is not None:
-            self.was_given_up[rows] = self._give_up(self.x[rows], self.height[rows])
+            self.was_given_up[rows] = self._give_up(self.x[rows], self.logp[rows])
         return ~self.was_given_up[rows]
 
     def ends(self, rows: Array) -> Modes:
         too_wide = np.linalg.norm(self.root[rows], axis=2) / self.posterior.widest
         factor = _lower_triangular(self.root[rows] / np.maximum(too_wide, 1)[..., None])
-        return Modes(self.x[rows], factor, self.height[rows], self.converged[rows])
+        return Modes(self.x[rows], factor, self.logp[rows], self.converged[rows])
 
     def _line_search(self, rows: Array, direction: Array) -> tuple[Array, Array]:
         """Step to the best of several points on each line. Return the lengths and the gains."""
-        start, old = self.x[rows], self.height[rows]
+        start, old = self.x[rows], self.logp[rows]
         length, best, left = np.zeros(len(rows)), old.copy(), np.arange(len(rows))
         too_far = (np.abs(direction) / self.posterior.widest).max(1, initial=0)
         share = 1 / np.maximum(too_far, 1)
         direction = share[:, None] * direction
         for lengths in np.split(_STEP_LENGTHS, [2, 5] if self.is_frugal else []):
             trials = start[left, None] + lengths[:, None] * direction[left, None]
-            heights = self.posterior.select(rows[left]).log_density(np.concatenate(trials))
-            heights = heights.reshape(len(left), -1)
-            rising = heights.max(1) > old[left]
-            length[left[rising]] = lengths[heights.argmax(1)[rising]]
-            best[left[rising]] = heights.max(1)[rising]
+            logps = self.posterior.select(rows[left]).log_density(np.concatenate(trials))
+            logps = logps.reshape(len(left), -1)
+            rising = logps.max(1) > old[left]
+            length[left[rising]] = lengths[logps.argmax(1)[rising]]
+            best[left[rising]] = logps.max(1)[rising]
             if not len(left := left[~rising]):
                 break
         self.x[rows] = np.where(length[:, None] > 0, start + length[:, None] * direction, start)
-        self.height[rows] = best
+        self.logp[rows] = best
         return share * length, best - old
 
     def newton_step(self, rows: Array) -> Array:
         """Measure the curvature and take one step. Return the rows that must go on."""
         old_scale = self.scale[rows]
-        local = _expand(self.posterior.select(rows), self.x[rows], self.height[rows], old_scale)
+        local = _expand(self.posterior.select(rows), self.x[rows], self.logp[rows], old_scale)
         _, gain = self._line_search(rows, np.einsum("pij,pj->pi", local.root, local.white_slope))
         # Differences are trusted once the scale has changed by less than a factor of two.
         is_steady = (np.abs(np.log(local.scale / old_scale)) < 0.7).all(1) & local.is_defined
@@ -159,7 +157,7 @@ class _Optimisers:
     def _slope(self, rows: Array) -> Array:
         posterior, x, scale = self.posterior.select(rows), self.x[rows], self.scale[rows]
         if self.posterior.is_black_box:
-            slope = forward_gradient(posterior, x, self.height[rows], scale)
+            slope = forward_gradient(posterior, x, self.logp[rows], scale)
         else:
             slope = gradient(posterior, x, scale)
         return np.nan_to_num(slope, posinf=0, neginf=0)
@@ -211,7 +209,7 @@ def maximise(
     """
     optimisers, learns = _Optimisers(posterior, starts, give_up, scale), learns_curvature(posterior)
     is_smooth = posterior.stride == Conditional.stride
-    rows = np.flatnonzero(np.isfinite(optimisers.height) & ~optimisers.converged)
+    rows = np.flatnonzero(np.isfinite(optimisers.logp) & ~optimisers.converged)
     for iteration in range(-(-max_iterations // 6) if learns else max_iterations):
         if not len(rows := rows[optimisers.goes_on(rows)]):
             break
@@ -224,9 +222,9 @@ def maximise(
                 break
         rows = optimisers.newton_step(rows)
     ends = optimisers.ends(np.flatnonzero(~optimisers.was_given_up))
-    if len(doubtful := np.flatnonzero(~ends.converged & np.isfinite(ends.height))) and is_smooth:
+    if len(doubtful := np.flatnonzero(~ends.converged & np.isfinite(ends.logp))) and is_smooth:
         is_false = is_rounding_error(posterior.select(doubtful), ends.location[doubtful])
-        ends.height[doubtful[is_false]] = -np.inf
+        ends.logp[doubtful[is_false]] = -np.inf
     return ends
 
 

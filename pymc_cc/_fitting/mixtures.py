@@ -96,9 +96,9 @@ def fit_to_modes(attempts: Attempts) -> None:
         search.optimise_from(attempts.rng.choice(np.concatenate(attempts.draws), 16))
     # Only as a last resort: in a funnel the highest point lies far down the neck.
     if attempts.posterior.log_density(attempts.starts).max() == -np.inf:
-        attempts.starts = search.ends.location[[search.ends.height.argmax()]]
-    if not len(search.modes) and search.ends.height.max() > -np.inf:
-        attempts.offer(_plain(mixture_of(search.ends[[int(search.ends.height.argmax())]])))
+        attempts.starts = search.ends.location[[search.ends.logp.argmax()]]
+    if not len(search.modes) and search.ends.logp.max() > -np.inf:
+        attempts.offer(_plain(mixture_of(search.ends[[int(search.ends.logp.argmax())]])))
     elif search.is_rugged and attempts.thorough and len(search.modes):
         attempts.offer(_plain(mixture_of(search.modes)))
     else:

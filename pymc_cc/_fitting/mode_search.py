@@ -38,9 +38,9 @@ def draw_starts(posterior: Conditional, rng: Generator, n_starts: int) -> Array:
     near = z[: max(n_starts // 4, 1), posterior.free]
     target.draw_prior(posterior.m, z, posterior.free & target.drawable, rng)
     prior = z[:, posterior.free]
-    heights = posterior.log_density(prior)
-    best = prior[np.argsort(-heights)[: max(n_starts // 2, 1)]]
-    return np.concatenate([initial[None], near, best, prior[np.isfinite(heights)]])[:n_starts]
+    logps = posterior.log_density(prior)
+    best = prior[np.argsort(-logps)[: max(n_starts // 2, 1)]]
+    return np.concatenate([initial[None], near, best, prior[np.isfinite(logps)]])[:n_starts]
 
 
 def rare_starts(posterior: Conditional, rng: Generator) -> Array:
@@ -126,8 +126,8 @@ class ModeSearch:
         if search.learn(x) and search.symmetry.size > self.symmetry.size:
             self._of_likelihood = search.symmetry
             images = search.symmetry.random_images(np.tile(x, (_N_IMAGES, 1)), self.rng)
-            heights = self.posterior.log_density(np.vstack([x, images]))
-            if self._folds and WeightQuality.of(heights).share > _EVEN_IMAGES:
+            logps = self.posterior.log_density(np.vstack([x, images]))
+            if self._folds and WeightQuality.of(logps).share > _EVEN_IMAGES:
                 self.symmetry = search.symmetry
 
     @property
@@ -158,12 +158,12 @@ class ModeSearch:
 
     def _worth_a_hessian(self, near_top: Modes) -> Array:
         """Mark the runs that are neither far too low nor about to end where another does."""
-        order = np.argsort(-near_top.height)
+        order = np.argsort(-near_top.logp)
         self.learn_symmetry(near_top.location[order[0]])
-        top = max(near_top.height.max(), self.modes.height.max(initial=-np.inf))
+        top = max(near_top.logp.max(), self.modes.logp.max(initial=-np.inf))
         worth, known = np.zeros(len(order), bool), self.modes
-        for row in order[near_top.height[order] > top - NEGLIGIBLE - self.posterior.dim / 2]:
-            alike = known[np.abs(known.height - near_top.height[row]) < 0.2]
+        for row in order[near_top.logp[order] > top - NEGLIGIBLE - self.posterior.dim / 2]:
+            alike = known[np.abs(known.logp - near_top.logp[row]) < 0.2]
             if self._distances(alike, near_top.location[[row]])[0] > 1:
                 worth[row], known = True, known + near_top[[row]]
         return worth
@@ -177,8 +177,8 @@ class ModeSearch:
         if not len(ends):
             return ends
         self.ends += ends
-        if ends.height.max() > before.height.max(initial=-np.inf) + 0.1:
-            self.learn_symmetry(highest := ends.location[ends.height.argmax()])
+        if ends.logp.max() > before.logp.max(initial=-np.inf) + 0.1:
+            self.learn_symmetry(highest := ends.location[ends.logp.argmax()])
             self._learn_rough_symmetry(highest)
         self.modes = self._distinct(before + ends)
         return self.modes[self._distances(before, self.modes.location) > 0.5]
@@ -190,7 +190,7 @@ class ModeSearch:
             images = list(mirrored(self.posterior, new.location))
             if self._of_likelihood.size > self.symmetry.size:
                 images += self._of_likelihood.neighbours(new.location)
-            points, floor = np.concatenate(images), np.tile(new.height, len(images)) - NEGLIGIBLE
+            points, floor = np.concatenate(images), np.tile(new.logp, len(images)) - NEGLIGIBLE
             points = points[self.posterior.log_density(points) > floor]
             points = points[self._distances(self.modes, points) > 4 * self.posterior.dim]
             new = self._optimise(points[: 2 * MAX_MODES]) if len(points) else new[[]]
@@ -206,15 +206,15 @@ class ModeSearch:
         """Optimise from a few starts."""
         n_starts = self._n_starts(_WORK_PER_ROUND, 32 if thorough else 8)
         self.optimise_from(draw_starts(self.posterior, self.rng, n_starts))
-        if thorough and not np.isfinite(self.ends.height).any():
+        if thorough and not np.isfinite(self.ends.logp).any():
             self.optimise_from(rare_starts(self.posterior, self.rng))
 
     @property
     def is_rugged(self) -> bool:
         """Several local maxima, however light, are a sign of more."""
         ended = self.ends.converged | learns_curvature(self.posterior)
-        heights = self.ends.height[ended & np.isfinite(self.ends.height)]
-        is_uneven = len(heights) > 0 and np.ptp(heights) > 0.5
+        logps = self.ends.logp[ended & np.isfinite(self.ends.logp)]
+        is_uneven = len(logps) > 0 and np.ptp(logps) > 0.5
         return bool(len(self.modes) > 1 or is_uneven or self.has_labels)
 
     def _further_starts(self) -> Array:
@@ -227,7 +227,7 @@ class ModeSearch:
         starts[::2] += outwards * (starts[::2] - np.median(starts, 0))
         if self.has_labels:
             # A poor partition has one component on two clusters, and another to spare.
-            best = self.ends.location[[self.ends.height.argmax()] * len(starts)]
+            best = self.ends.location[[self.ends.logp.argmax()] * len(starts)]
             labels = self.symmetry if self.symmetry.has_labels else self._of_likelihood
             starts = np.vstack([starts[1::2], labels.with_a_label_split(best, self.rng)])
         return starts

@@ -77,7 +77,7 @@ class Chains:
         temperature: float = 1.0,
     ):
         self.posterior, self.rng, self.temperature = posterior, rng, temperature
-        self.x, self.height = starts.copy(), posterior.log_density(starts)
+        self.x, self.logp = starts.copy(), posterior.log_density(starts)
         self._factor, self._pull = np.diag(scale), np.zeros_like(starts)
         self._step = np.full((len(starts), 1), _FIRST_STEP)
 
@@ -86,28 +86,28 @@ class Chains:
 
     def _restart_the_lost(self) -> None:
         """Chains left far behind would distort the metric, so they start again from the others."""
-        typical = np.quantile(self.height, 0.7, method="higher")
-        lost = ~(self.height >= typical - 3 * self.posterior.dim - 30)
+        typical = np.quantile(self.logp, 0.7, method="higher")
+        lost = ~(self.logp >= typical - 3 * self.posterior.dim - 30)
         self.x[lost] = self.x[self.rng.choice(np.flatnonzero(~lost), lost.sum())]
-        self.height, self._pull = self.posterior.log_density(self.x), self._force(self.x)
+        self.logp, self._pull = self.posterior.log_density(self.x), self._force(self.x)
 
     def _move(self) -> Array:
         """Make one transition, and return each chain's probability of accepting it."""
         momentum = self.rng.normal(0, np.sqrt(self.temperature), self.x.shape)
-        energy = (momentum**2).sum(1) / 2 - self.height
+        energy = (momentum**2).sum(1) / 2 - self.logp
         step = self._step * np.exp(self.rng.uniform(*_JITTER, self._step.shape))
         drift = straight_drift(step, self._factor)
         spend(_N_LEAPFROGS * self.x.size * (20 + self.posterior.dim / 8))
         x, momentum, pull = leapfrog(
             self.x, momentum, self._force, drift, step, _N_LEAPFROGS, self._pull
         )
-        height = self.posterior.log_density(x)
-        error = energy - (momentum**2).sum(1) / 2 + height
+        logp = self.posterior.log_density(x)
+        error = energy - (momentum**2).sum(1) / 2 + logp
         chance = np.nan_to_num(np.exp(np.minimum(error, 0) / self.temperature))
         moved = self.rng.random(len(x)) < chance
         self.x = np.where(moved[:, None], x, self.x)
         self._pull = np.where(moved[:, None], pull, self._pull)
-        self.height = np.where(moved, height, self.height)
+        self.logp = np.where(moved, logp, self.logp)
         return chance
 
     @np.errstate(all="ignore")

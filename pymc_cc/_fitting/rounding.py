@@ -19,9 +19,9 @@ _ROUGH = 1.0  # a second difference of the log density
 @np.errstate(all="ignore")
 def is_rounding_error(posterior: Conditional, x: Array) -> Array:
     """Mark the rows about which the density is rough."""
-    heights = posterior.log_density(np.concatenate(x[:, None] * _NUDGES)).reshape(len(x), -1)
-    bends = np.nan_to_num(np.diff(heights, 2), posinf=0, neginf=0)
-    return np.abs(bends).max(1) > _ROUGH + 1e-9 * np.abs(heights.min(1))
+    logps = posterior.log_density(np.concatenate(x[:, None] * _NUDGES)).reshape(len(x), -1)
+    bends = np.nan_to_num(np.diff(logps, 2), posinf=0, neginf=0)
+    return np.abs(bends).max(1) > _ROUGH + 1e-9 * np.abs(logps.min(1))
 
 
 def discard_rounding_errors(

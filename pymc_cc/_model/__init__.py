@@ -51,7 +51,7 @@ from pymc_cc._model.pymc_internals import OwnStep, default_transform
 from pymc_cc._model.reading.functions import PointFunction
 from pymc_cc._model.reading.graph import ModelGraph
 from pymc_cc._model.reading.labelled import in_terms_of
-from pymc_cc._model.reading.logp_check import Referee, read_model
+from pymc_cc._model.reading.logp_check import LogpCheck, read_model
 from pymc_cc._model.reading.potentials import (
     Reading,
     check_overrides,
@@ -105,6 +105,7 @@ __all__ = [
     "Index",
     "LabelledTerm",
     "LinearPredictors",
+    "LogpCheck",
     "Marginal",
     "Measure",
     "ModelGraph",
@@ -115,7 +116,6 @@ __all__ = [
     "Predictors",
     "PriorTables",
     "Reading",
-    "Referee",
     "Regression",
     "Rival",
     "Rows",

@@ -111,7 +111,7 @@ class _CoordinateAscent:
 
 def rough_log_mass(modes: Modes) -> Array:
     """Return Laplace's estimate, or the log density where the optimiser has not converged."""
-    return np.where(modes.converged, modes.log_mass, modes.height)
+    return np.where(modes.converged, modes.log_mass, modes.logp)
 
 
 def _heaviest_distinct(m: Array, log_mass: Array) -> Array:

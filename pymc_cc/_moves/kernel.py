@@ -77,7 +77,7 @@ class Geometry:
     factor: Array
     """A square root of the covariance of the free coordinates; a vector if it is diagonal."""
 
-    def colour(self, noise: Array) -> Array:
+    def unwhiten(self, noise: Array) -> Array:
         """Unwhiten: turn rows of standard normal noise into rows with this covariance."""
         return noise * self.factor if self.factor.ndim == 1 else noise @ self.factor.T
 

@@ -81,7 +81,7 @@ class Trajectory:
 
     def _one_step(self, point: _Point, step: float) -> _Stretch | None:
         def drift(x: Array, momentum: Array) -> tuple[Array, Array]:
-            return x + step * self._shape.colour(momentum), momentum
+            return x + step * self._shape.unwhiten(momentum), momentum
 
         moved = leapfrog(point.x, point.momentum, self._force, drift, step, 1, point.force)
         point = _Point(*moved, self._log_density)

@@ -129,7 +129,7 @@ class RandomWalkRefresh(Refresh):
         shape = move.geometry(state.m)
         if dim := len(shape.factor):
             z = np.stack([state.z, state.z])
-            z[1, shape.free] += self._sizes.get(shape.key, dim) * shape.colour(
+            z[1, shape.free] += self._sizes.get(shape.key, dim) * shape.unwhiten(
                 rng.standard_normal(dim)
             )
             old, new = self.target.log_density(state.m[None], z).tolist()

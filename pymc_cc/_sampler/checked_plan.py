@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cc._model import ModelGraph, Referee, check_index_matters
+from pymc_cc._model import LogpCheck, ModelGraph, check_index_matters
 from pymc_cc._numerics import Array
 from pymc_cc._sampler.chain import Chain
 from pymc_cc._sampler.options import Options
@@ -22,7 +22,7 @@ def _first_state(plan: Plan) -> list[tuple[Array, Array]]:
     return [(chain.state.m, chain.state.z)]
 
 
-def _passes(plan: Plan, check: Referee) -> bool:
+def _passes(plan: Plan, check: LogpCheck) -> bool:
     target = plan.target
     states = plan.move.typical_states(np.random.default_rng(0)) or _first_state(plan)
     z = states[0][1] if states else target.space.initial
@@ -33,7 +33,7 @@ def _passes(plan: Plan, check: Referee) -> bool:
 def checked_plan(model: Any, options: Options) -> Plan:
     """Return a plan that passes. The loop ends, since each failure drops a shortcut for good."""
     graph = ModelGraph(model)
-    check = Referee(graph)
+    check = LogpCheck(graph)
     check.check_the_start()
     while not _passes(plan := make_plan(graph, options), check):
         continue

@@ -49,7 +49,7 @@ def test_a_wrong_proof_is_dropped(pymc_log):
 
 @pytest.mark.usefixtures("wrong_density")
 def test_without_the_logp_check_the_answer_is_wrong(monkeypatch):
-    monkeypatch.setattr(logp_check.Referee, "check_density", lambda *_: True)
+    monkeypatch.setattr(logp_check.LogpCheck, "check_density", lambda *_: True)
     with pytest.raises(AssertionError, match="exact"):
         check(slope_model(), SLOPE)
 

@@ -631,7 +631,7 @@ def test_a_start_with_too_many_predictors_gets_initvals_or_tuning():
 
 
 def test_divergences_end_with_a_higher_target_accept(monkeypatch):
-    monkeypatch.setattr("pymc_cc._moves.summed_out.move.chance_of_nuts", lambda *_: 1)
+    monkeypatch.setattr("pymc_cc._moves.summed_out.move.probability_of_nuts", lambda *_: 1)
     with pm.Model():
         pm.Normal("y", pm.Normal("mu"), scale := pm.LogNormal("s"), observed=Y)
         pm.Normal("z", pm.Bernoulli("m", 0.5, shape=3), scale, observed=SEEN)

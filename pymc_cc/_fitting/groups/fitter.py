@@ -182,7 +182,7 @@ def fit_groups(attempts: Attempts, draws: Array | None = None) -> None:
     density = _QuadratureMarginal(rule, start, attempts.rng)
     if draws is not None:
         adapt(attempts, density, through_draws(density, draws))
-    elif (first := first_mode(attempts, density)).height[0] > -np.inf:
+    elif (first := first_mode(attempts, density)).logp[0] > -np.inf:
         adapt(attempts, density, around_modes(attempts, density, first))
 
 

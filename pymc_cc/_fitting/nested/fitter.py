@@ -143,7 +143,7 @@ def _fit(attempts: Attempts, partition: Partition, draws: Array | None) -> None:
         return  # the groups' own integrals will count their second modes
     if draws is None:
         first = first_mode(attempts, density)
-        if first.height[0] == -np.inf:
+        if first.logp[0] == -np.inf:
             return
         if not density.laplace.is_accurate():
             # The patterns at the start do not hold at the mode.

@@ -86,10 +86,10 @@ class SymmetrySearch:
         x = self._lift.down(old.x)
         slope = gradient(self.posterior, x, np.ones(x.shape[1]))
         slope = self._lift.gradient(np.nan_to_num(slope, posinf=0, neginf=0))
-        height = np.nan_to_num(self.posterior.log_density(x[:1])[0], neginf=0)
+        logp = np.nan_to_num(self.posterior.log_density(x[:1])[0], neginf=0)
         rounding = 1e-12 if self.posterior.has_gradient else 1e-8
         steepest = np.abs(slope).max()
-        noise = rounding * (1 + abs(height) + steepest) + 1e-15 * abs(height) * steepest
+        noise = rounding * (1 + abs(logp) + steepest) + 1e-15 * abs(logp) * steepest
         sign = np.where((old.sign == 0) & (np.abs(slope) > noise), np.sign(slope), old.sign)
         key = (sign * slope).ravel()
         order = np.lexsort([key, old.colour.ravel()])
@@ -169,9 +169,9 @@ class SymmetrySearch:
         undone = np.tile(anchor, (len(sets) + 1, 1))
         for row, members in zip(undone, sets):
             row[members] = sign[members] * (sign[members] * anchor[members]).mean()
-        *heights, top = self._heights(undone)
-        for i in np.argsort(heights):
-            if heights[i] < top - _BROKEN:
+        *logps, top = self._heights(undone)
+        for i in np.argsort(logps):
+            if logps[i] < top - _BROKEN:
                 yield sets[i].tolist()
 
     def _relabelling(

@@ -51,7 +51,7 @@ def _agree(ours: Array, theirs: Array) -> bool:
     return bool(close[defined].all())
 
 
-class Referee:
+class LogpCheck:
     """The logp check. Its methods return False if they had to change the graph."""
 
     def __init__(self, graph: ModelGraph):
@@ -206,5 +206,5 @@ class Referee:
 def read_model(model: Any, only: Collection[str] | None = None) -> ModelGraph:
     """Read a model, or some of its terms, and check its priors and its density."""
     graph = ModelGraph(model, only)
-    Referee(graph).check_the_start()
+    LogpCheck(graph).check_the_start()
     return graph

@@ -29,7 +29,7 @@ def multiple_try_move(state: State, target: Target, shape: Geometry, rng: Genera
         return
     # The shape is rough, so the step's size varies from a seventh to twice what suits it.
     size = np.exp(rng.uniform(-2, 0.7)) / np.sqrt(dim)
-    steps = size * shape.colour(rng.standard_normal((_N_TRIES, dim)))
+    steps = size * shape.unwhiten(rng.standard_normal((_N_TRIES, dim)))
     z = np.tile(state.z, (_N_TRIES, 1))
     z[:, shape.free] += steps - steps[0]
     if chosen := pick(target.log_density(state.m[None], z), rng):

@@ -77,7 +77,7 @@ class Trajectories:
             return shape.whiten(gradient(posterior, x[None], scale)[0])
 
         def drift(x: Array, momentum: Array) -> tuple[Array, Array]:
-            return x + size * shape.colour(momentum), momentum
+            return x + size * shape.unwhiten(momentum), momentum
 
         first = rng.standard_normal(posterior.dim)
         end, last, _ = leapfrog(start, first, force, drift, size, n_steps)

@@ -25,8 +25,8 @@ from pymc_cc._moves.summed_out.compiled import compiled_density
 from pymc_cc._moves.summed_out.move import (
     MarginalRefresh,
     SummedOutMove,
-    chance_of_nuts,
     has_hyperparameters,
+    probability_of_nuts,
 )
 from pymc_cc._numerics import SECOND
 
@@ -123,7 +123,7 @@ class SummedOut(Kind):
         request.progress.activity = f"Fitting {target.space.names} with the index summed out"
         marginal = self.summed(target, self._forest)
         fit = self._fit(marginal)
-        compiled = self._compiled(marginal) if chance_of_nuts(marginal, fit) == 1 else None
+        compiled = self._compiled(marginal) if probability_of_nuts(marginal, fit) == 1 else None
         return SummedOutMove(marginal, fit, compiled, request.candidates)
 
     def build_refresh(self, name: str, target: Target, move: Move) -> Refresh:

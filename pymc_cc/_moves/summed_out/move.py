@@ -37,7 +37,7 @@ def has_hyperparameters(target: Target) -> bool:
     return any(target.graph.parents(name).intersection(names) for name in names)
 
 
-def chance_of_nuts(marginal: Marginal, fit: Fit | None) -> float:
+def probability_of_nuts(marginal: Marginal, fit: Fit | None) -> float:
     """Say on what share of the draws the shared variables need their gradient."""
     if not marginal.dim:
         return 0.0
@@ -76,7 +76,7 @@ class SummedOutMove(Move):
         self._is_exact = marginal.strata.is_exact
         self._jumps = Jumps(marginal, fit) if fit else None
         self._gradient_moves = GradientMoves(_first_shape(marginal, fit), compiled)
-        self._nuts_probability = chance_of_nuts(marginal, fit)
+        self._nuts_probability = probability_of_nuts(marginal, fit)
         self.n_candidates = n_candidates or self._enough_candidates(fit)
         self._place: Place | None = None
         self._is_tuning = False
