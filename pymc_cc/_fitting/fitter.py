@@ -94,7 +94,6 @@ class Fitting:
             is_for_integral=attempts.purpose.is_for_integral,
             thorough=attempts.thorough,
             is_too_costly=self._too_costly is not None,
-            has_context=bool(posterior.target.context),
             has_density=bool(kind or not len(search.ends) or search.ends.logp.max() > -np.inf),
             has_gradient=not posterior.is_black_box,
             has_hyperparameters=any(graph.parents(x) & {*names} for x in names),

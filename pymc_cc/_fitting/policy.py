@@ -42,7 +42,6 @@ class Situation:
     thorough: bool = True
     is_too_costly: bool = False
     """Whether a fitter has found that a candidate would cost more than is allowed."""
-    has_context: bool = False
     has_density: bool = True
     """False if a search has found no point with any."""
     has_gradient: bool = True
