@@ -85,6 +85,7 @@ class Fitting:
         grouped = [graph.parameters[name] for name in posterior.names_at(in_groups)]
         is_skew = posterior.space.transformed[posterior.free] | isinstance(posterior, Marginal)
         has_odd_priors = any(family(p.rv) not in NORMAL_PRIORS and not p.transform for p in grouped)
+        has_mixture_priors = any(family(p.rv) == "Mixture" for p in grouped)
         return Situation(
             dim=posterior.dim,
             share=attempts.share,
@@ -106,7 +107,8 @@ class Fitting:
             has_skew_groups=(
                 is_skew[in_groups].sum() > FEW and not attempts.has_funnel_beside_groups
             )
-            or (has_odd_priors and attempts.has_few_beside_groups),
+            or (has_odd_priors and attempts.has_few_beside_groups)
+            or has_mixture_priors,
             has_optimised=len(search.ends) > 0,
             is_rugged=len(search.ends) > 0 and search.is_rugged,
             used_a_grid=findings.used_a_grid,

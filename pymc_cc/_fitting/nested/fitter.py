@@ -24,6 +24,7 @@ from pymc_cc._fitting.nested.hessian import NoGradient
 from pymc_cc._fitting.nested.skew import N_PARAMETERS, Skew
 from pymc_cc._fitting.pseudo_prior import TooCostly
 from pymc_cc._fitting.trend import Trend
+from pymc_cc._model import family
 from pymc_cc._numerics import SECOND, Array, Generator, StudentMixture, robust_spread
 
 _TOLERANCE = 0.003  # of Newton's method, tighter than for draws: the determinant must be smooth
@@ -154,7 +155,11 @@ def _fit(attempts: Attempts, partition: Partition, draws: Array | None) -> None:
         core = through_draws(density, draws)
     density.start_at(core.centre)
     is_concave = is_concave and density.laplace.is_log_concave()
-    is_doubtful = not is_concave and _has_other_modes(attempts, density.laplace)
+    # Under a mixture prior each effect can have a mode in every component, which no search finds.
+    parameters = attempts.posterior.target.graph.parameters
+    names = attempts.posterior.names_at(np.flatnonzero(~is_hyper))
+    is_doubtful = any(family(parameters[name].rv) == "Mixture" for name in names)
+    is_doubtful = is_doubtful or (not is_concave and _has_other_modes(attempts, density.laplace))
     adapt(attempts, density, core, _SEVERAL_MODES if is_doubtful else None)
 
 
