@@ -18,7 +18,7 @@ from pymc_cc._fitting.policy import FEW, FITTERS, Situation
 from pymc_cc._fitting.pseudo_prior import TooCostly
 from pymc_cc._fitting.symmetry.rotation import Rotation, find_rotation
 from pymc_cc._fitting.symmetry.search import rough_mode
-from pymc_cc._model import NO_GROUP, Conditional, Marginal, family, find_small_groups
+from pymc_cc._model import NO_GROUP, Conditional, Marginal, Parameter, family, find_small_groups
 from pymc_cc._numerics import SECOND, Array, Budget, Generator, StudentMixture
 
 FIT_WORK, _MIXTURE_WORK = 35 * SECOND, 8 * SECOND
@@ -28,6 +28,24 @@ _ALWAYS_ALLOWED = 2 * SECOND  # however many posteriors share a budget
 _CALLS_PER_COORDINATE = 10_000  # of a black box, whose seconds cannot be known
 _MAX_LAST_RESORT = 200  # coordinates of a dense mixture
 _NOTHING = StudentMixture.single(np.zeros(0), np.eye(0), 3.0)
+
+
+def _in_groups(attempts: Attempts) -> Array:
+    """Return the coordinates that lie in small groups."""
+    owner = attempts.owner
+    return np.zeros(0, int) if owner is None else np.flatnonzero(owner != NO_GROUP)
+
+
+def _has_skew_groups(attempts: Attempts, grouped: list[Parameter]) -> bool:
+    """Tell whether the groups' own integrals should be tried before a Gaussian for them all."""
+    posterior = attempts.posterior
+    if any(family(p.rv) == "Mixture" for p in grouped):
+        return True
+    is_skew = posterior.space.transformed[posterior.free] | isinstance(posterior, Marginal)
+    if is_skew[_in_groups(attempts)].sum() > FEW and not attempts.has_funnel_beside_groups:
+        return True
+    has_odd_priors = any(family(p.rv) not in NORMAL_PRIORS and not p.transform for p in grouped)
+    return has_odd_priors and attempts.has_few_beside_groups
 
 
 class Fitting:
@@ -77,15 +95,7 @@ class Fitting:
             nested = attempts.best.fit.nested
             kind = "groups" if isinstance(nested, Groups) else "nested" if nested else "mixture"
         graph = posterior.target.graph
-        in_groups = (
-            np.zeros(0, int)
-            if attempts.owner is None
-            else np.flatnonzero(attempts.owner != NO_GROUP)
-        )
-        grouped = [graph.parameters[name] for name in posterior.names_at(in_groups)]
-        is_skew = posterior.space.transformed[posterior.free] | isinstance(posterior, Marginal)
-        has_odd_priors = any(family(p.rv) not in NORMAL_PRIORS and not p.transform for p in grouped)
-        has_mixture_priors = any(family(p.rv) == "Mixture" for p in grouped)
+        grouped = [graph.parameters[name] for name in posterior.names_at(_in_groups(attempts))]
         return Situation(
             dim=posterior.dim,
             share=attempts.share,
@@ -104,11 +114,7 @@ class Fitting:
             has_labels=search.symmetry.has_labels,
             has_groups=bool(grouped),
             has_centred_groups=any(graph.parents(p.name) & {*names} for p in grouped),
-            has_skew_groups=(
-                is_skew[in_groups].sum() > FEW and not attempts.has_funnel_beside_groups
-            )
-            or (has_odd_priors and attempts.has_few_beside_groups)
-            or has_mixture_priors,
+            has_skew_groups=_has_skew_groups(attempts, grouped),
             has_optimised=len(search.ends) > 0,
             is_rugged=len(search.ends) > 0 and search.is_rugged,
             used_a_grid=findings.used_a_grid,
