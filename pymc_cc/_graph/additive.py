@@ -72,6 +72,11 @@ def _of_check(term: Variable) -> list[Variable]:
     return [*parts, *(_penalty(*requirement) for requirement in required)]
 
 
+def _negated(x: Variable) -> Variable:
+    """PyTensor subtracts a boolean, as in ``1 - is_ordered``, but cannot negate one."""
+    return -(x.astype("int64") if x.dtype == "bool" else x)
+
+
 def _of_sum(term: Variable) -> list[Variable]:
     node = term.owner
     if any(_is_broadcast(x, node) for x in node.inputs):
@@ -81,7 +86,7 @@ def _of_sum(term: Variable) -> list[Variable]:
         return [term]
     if is_scalar_op(node, ps.Sub):
         # A negated penalty would be +inf, so the subtracted side keeps its checks.
-        parts[1] = [-x for x in _unsummed(node.inputs[1])]
+        parts[1] = [_negated(x) for x in _unsummed(node.inputs[1])]
     return [x for found in parts for x in found]
 
 
@@ -90,7 +95,7 @@ def _unsummed(x: Variable) -> list[Variable]:
         return [part for y in x.owner.inputs for part in _unsummed(y)]
     if is_scalar_op(x.owner, ps.Sub) and not x.ndim:
         added, subtracted = map(_unsummed, x.owner.inputs)
-        return [*added, *(-part for part in subtracted)]
+        return [*added, *map(_negated, subtracted)]
     if is_scalar_op(x.owner, ps.Mul, ps.Neg) and not x.ndim:
         return _of_scalar_product(x)
     return [x]

@@ -227,3 +227,12 @@ def test_a_state_s_weight_is_that_of_a_chosen_candidate(is_held, monkeypatch):
     states = rng.normal(0, rng.choice([0.05, 2], (20_000, 3)))
     ratios = np.exp(-groups.log_weights(states, rng))
     assert (abs(ratios.mean() - 1) < 4.5 * ratios.std() / len(ratios) ** 0.5) == is_held
+
+
+def test_a_penalty_that_subtracts_a_boolean_beside_groups():
+    y = np.array([0.3, -1.0, 0.8])
+    with pm.Model() as model:
+        effects = pm.Normal("effects", shape=3)
+        pm.Potential("sign", -1e10 * (1 - (effects[0] > -8)))
+        pm.Normal("y", effects, observed=y)
+    assert_close(evidence(model), stats.norm.logpdf(y, 0, 2**0.5).sum())
